@@ -1,20 +1,20 @@
 """Ito and Fukuda's family of first-order methods, for problems declared in CVXPY."""
 
+from cvxunify import released as _released  # noqa: F401  (lets old pickles load)
 from cvxunify.autodiff.matvec import matvec
 from cvxunify.bridge import solve
 from cvxunify.errors import ModelError, SubproblemError
 from cvxunify.kernels.base import Kernel
 from cvxunify.lab.check import CheckReport, check
 from cvxunify.lab.compare import Comparison, compare
-from cvxunify.lab.finite_sum import FiniteSum
 from cvxunify.lab.plots import plot
-from cvxunify.lab.verify import verify, verify_prox
-from cvxunify.lab.verify_declarations import verify_model, verify_oracle, verify_sigma
+from cvxunify.lab.verify import verify, verify_model, verify_oracle, verify_prox, verify_sigma
 from cvxunify.methods.gradient import ClassicalGradient, FastGradient
 from cvxunify.methods.psi import Construction
 from cvxunify.methods.schedules import beta_hat, window
 from cvxunify.methods.subgradient import Subgradient
 from cvxunify.methods.universal import Universal
+from cvxunify.modeling.finite_sum import FiniteSum
 from cvxunify.modeling.prox_functions import (
     Burg,
     Entropy,
@@ -36,7 +36,7 @@ from cvxunify.modeling.terms import (
 from cvxunify.problem import Problem
 from cvxunify.result import Result, State
 from cvxunify.standalone import Subproblem
-from cvxunify.subproblem.registry import register_closed_form
+from cvxunify.subproblem.closed.registry import register_closed_form
 
 __all__ = [
     "Burg",

@@ -11,6 +11,15 @@ Numbers: TypeAlias = Any  # a float, or an array that broadcasts in its place
 AnyMatrix: TypeAlias = Any  # a dense array or a SciPy sparse one
 
 EPS = float(np.finfo(float).eps)
+# The ends of the range of floats, with room left for a few more operations. As a divisor, TINY
+# stands in for 0.
+TINY, HUGE = 1e-300, 1e300
+SOLVER_TOLERANCE = 1e-11  # about the most that a conic solver can be asked for in double precision
+# Two ways to compute one product agree to this share of its size, or they are different maps.
+SAME_PRODUCT = 1e-14
+# The share of its terms by which a linear solve in double precision may miss an equation.
+SOLVED_TO = 1e-12
+FAR_OUT = 1e100  # the square or the cube of such a number is still a float
 
 
 def compact(values: Array) -> Numbers:

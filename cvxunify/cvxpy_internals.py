@@ -11,9 +11,11 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.solution import Solution
 from scipy import sparse
 
-from cvxunify.arrays import Array
+from cvxunify.arrays import SOLVER_TOLERANCE, Array
 
 __all__ = ["AffineAtom", "Atom"]
+
+TIGHT_CLARABEL = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), SOLVER_TOLERANCE)
 
 
 class UnexpectedInternals(Exception):

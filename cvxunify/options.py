@@ -2,16 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from difflib import get_close_matches
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from cvxunify.auto.method import Auto
 from cvxunify.errors import ModelError
-from cvxunify.methods.record import Tolerance
+from cvxunify.methods.method import Method
+from cvxunify.methods.named import PUBLISHED
 from cvxunify.modeling.terms import check_constant
+from cvxunify.proof.record import Tolerance
 from cvxunify.result import State
 
+METHODS: dict[str, Method] = {"auto": Auto(), **PUBLISHED}
 # Steps of a closed-form "auto" are cheap and converge; the others may do neither.
 STEPS_OF_AUTO, STEPS_OTHERWISE = 100_000, 10_000
 
@@ -39,3 +44,15 @@ class Options:
             raise ModelError("callback must be a function that takes a State.")
         if self.verbose not in (False, True, "progress"):
             raise ModelError(f"verbose must be False, True or 'progress', not {self.verbose!r}.")
+
+
+def resolve(method: Any) -> Method:
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, str) and method in METHODS:
+        return METHODS[method]
+    close = get_close_matches(str(method), METHODS, n=1)
+    raise ModelError(
+        f"The method {method!r} is unknown. {f'Did you mean {close[0]!r}? ' if close else ''}"
+        f"Use one of {', '.join(METHODS)}, or an object such as FastGradient(model='da')."
+    )

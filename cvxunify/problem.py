@@ -11,19 +11,18 @@ import numpy as np
 from cvxunify.arrays import Array
 from cvxunify.autodiff.layout import Point
 from cvxunify.errors import EmptySet, ModelError, OutOfTime
-from cvxunify.methods.driver import guarded
 from cvxunify.methods.method import Method
-from cvxunify.methods.named import resolve
-from cvxunify.methods.record import Tolerance
-from cvxunify.methods.setting import Setting
+from cvxunify.methods.setting import DEFAULT_TOLERANCE, Setting
 from cvxunify.methods.step import Step
 from cvxunify.modeling.declaration import Declaration, depth_limit
-from cvxunify.options import Options
+from cvxunify.options import Options, resolve
 from cvxunify.planning.explain import explain
 from cvxunify.planning.plan import Choices, Plan, planned
+from cvxunify.proof.record import Tolerance
 from cvxunify.result import Result, State
+from cvxunify.run.driver import guarded
 from cvxunify.solving import Solve, state_of, without_point
-from cvxunify.subproblem.generic import BlockCache
+from cvxunify.subproblem.conic.generic import BlockCache
 
 
 class Problem:
@@ -59,7 +58,7 @@ class Problem:
         self,
         method: str | Method = "auto",
         *,
-        tol: float = 1e-6,
+        tol: float = DEFAULT_TOLERANCE,
         abs_tol: float | None = None,
         max_iter: int | None = None,
         time_limit: float | None = None,

@@ -7,17 +7,17 @@ from time import perf_counter
 import numpy as np
 
 from cvxunify.arrays import Array
+from cvxunify.auto.method import Auto
 from cvxunify.autodiff.layout import Layout
 from cvxunify.display import Display, Log, ProgressBar
-from cvxunify.methods.auto import Auto
-from cvxunify.methods.driver import HISTORY_COLUMNS, Run, drive
-from cvxunify.methods.monitor import Monitor
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Step
 from cvxunify.options import STEPS_OF_AUTO, STEPS_OTHERWISE, Options
 from cvxunify.planning.explain import explain
 from cvxunify.planning.plan import Plan
 from cvxunify.result import Result, State
+from cvxunify.run.driver import HISTORY_COLUMNS, Run, drive
+from cvxunify.run.monitor import Monitor
 
 
 def state_of(step: Step, k: int, layout: Layout) -> State:

@@ -10,7 +10,7 @@ from support import diabetes, reference, simplex
 
 import cvxunify as cu
 from cvxunify.autodiff.compiler import Compiler
-from cvxunify.subproblem import generic
+from cvxunify.subproblem.conic import generic
 
 pytestmark = pytest.mark.filterwarnings("error")
 A, b = diabetes()

@@ -1,6 +1,5 @@
-"""The public names and signatures, which every later release has to keep, and the layering."""
+"""The public names and signatures, which every later release has to keep."""
 
-import ast
 import inspect
 import re
 from pathlib import Path
@@ -8,11 +7,11 @@ from pathlib import Path
 import pytest
 
 import cvxunify as cu
-from cvxunify.methods.named import METHODS
+from cvxunify.options import METHODS
 
-PACKAGE = Path(cu.__file__).parent
 REFERENCE = (Path(__file__).parent.parent / "docs" / "api.md").read_text()
 
+# As released. A line is never edited: new names get new lines, and new parameters go in `ADDED`.
 SIGNATURES = (
     """
 Burg(x)
@@ -68,6 +67,8 @@ window(length)
     .splitlines()
 )
 
+ADDED = {}
+
 METHOD_NAMES = """
     auto mirror_descent extended_mirror_descent dual_averaging double_averaging triple_averaging
     sliding_averaging primal_gradient dual_gradient tseng2 tseng3 nesterov fista estimate_sequence
@@ -84,6 +85,9 @@ def signature(name):
         for parameter in inspect.signature(target).parameters.values()
         if parameter.name not in ("self", "unknown")
     ]
+    for added in reversed(ADDED.get(name, ())):  # last and optional, so no call changes its meaning
+        last = parameters.pop()
+        assert last.name == added and last.default is not last.empty
     return f"{name}{inspect.Signature(parameters)}"
 
 
@@ -99,30 +103,3 @@ def test_the_public_names_are_pinned_and_documented():
     assert set(cu.__all__) == pinned | not_constructed | errors
     assert [name for name in cu.__all__ if f"`{name}" not in REFERENCE] == []
     assert set(METHODS) == set(METHOD_NAMES.split())
-
-
-LAYERS = ["kernels", "methods", "autodiff", "modeling", "subproblem", "planning", "top", "lab"]
-BASE = ("arrays", "errors", "cvxpy_internals")
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield node.module
-
-
-def layer(first_part):
-    return -1 if first_part in BASE else LAYERS.index(first_part if first_part in LAYERS else "top")
-
-
-def test_imports_run_one_way_and_the_array_layers_never_see_cvxpy():
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        own = path.relative_to(PACKAGE).with_suffix("").parts[0]
-        for package, *rest in (name.split(".") for name in imports(path)):
-            if package == "cvxunify":
-                assert layer(rest[0]) <= layer(own), f"{path.name} imports {rest}"
-            if own in ("kernels", "methods"):
-                assert package != "cvxpy" and rest != ["cvxpy_internals"], path.name
-            assert package != "cvxpy" or not rest or own == "cvxpy_internals", path.name

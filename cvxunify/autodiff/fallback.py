@@ -10,7 +10,13 @@ from cvxunify.arrays import Array, Numbers
 from cvxunify.autodiff.affine_atoms import positions
 from cvxunify.autodiff.rules import Rule
 from cvxunify.autodiff.trees import Expression
-from cvxunify.cvxpy_internals import atom_gradients, has_conic_form, is_opaque, with_args
+from cvxunify.cvxpy_internals import (
+    TIGHT_CLARABEL,
+    atom_gradients,
+    has_conic_form,
+    is_opaque,
+    with_args,
+)
 from cvxunify.errors import without_warnings
 
 
@@ -88,7 +94,7 @@ def _solve_quietly(problem: Any, pins: list[Any]) -> tuple[float, Array | None]:
     """Solve without touching any variable's `.value`."""
     with without_warnings():
         data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
-        tight = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
+        tight = TIGHT_CLARABEL
         solution = chain.invert(chain.solve_via_data(problem, data, solver_opts=tight), inverse)
     if solution.status not in cp.settings.SOLUTION_PRESENT:
         return np.inf, None

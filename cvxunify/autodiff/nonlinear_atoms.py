@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from cvxunify.arrays import Array, compact, largest, probe
+from cvxunify.arrays import SAME_PRODUCT, Array, compact, largest, probe
 from cvxunify.autodiff import rules
 from cvxunify.autodiff.affine_atoms import (
     Lowering,
@@ -143,7 +143,7 @@ def _quad_form(atom: Any, args: list[Any]) -> Form:
     ):
         return sum_rows(square(form) * compact(diagonal), positions((1, form.size)))
     sign = 1.0 if diagonal.sum() >= 0 else -1.0
-    if sign < 0 or largest(image - sample @ matrix) > 1e-14 * largest(image):
+    if sign < 0 or largest(image - sample @ matrix) > SAME_PRODUCT * largest(image):
         matrix = sign * (matrix + matrix.T) / 2
     return apply_rule(rules.QuadraticForm(matrix), 1, form) * sign
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from cvxunify.arrays import AnyMatrix, Array, Numbers, row_norms
+from cvxunify.arrays import TINY, AnyMatrix, Array, Numbers, row_norms
 from cvxunify.kernels.scalars import Scalar, clip_to_nonnegative
 
 
@@ -81,7 +81,7 @@ class Norm(Rule):
         top = sizes.max(axis=1)
         if self.p == np.inf:
             return top
-        unit = sizes / np.maximum(top, 1e-300)[:, None]
+        unit = sizes / np.maximum(top, TINY)[:, None]
         return top * (unit**self.p).sum(axis=1) ** (1 / self.p)
 
     def partials(self, value: Array, *args: Array) -> list[Any]:

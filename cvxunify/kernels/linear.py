@@ -4,10 +4,13 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from cvxunify.arrays import EPS, AnyMatrix, Array, Numbers, dot_rows, largest
+from cvxunify.arrays import EPS, TINY, AnyMatrix, Array, Numbers, dot_rows, largest
 from cvxunify.kernels.base import Face, Kernel
 from cvxunify.kernels.roots import increasing_root
 from cvxunify.kernels.separable import Separable
+
+_DIGITS_LOST = 1e4  # a level this many times its target leaves the target twelve digits
+_CONSISTENT = 1e-11  # the residual that rounding explains in equations of moderate condition
 
 
 def _direction(normal: Array, step: Numbers, metric: Numbers) -> Array:
@@ -26,7 +29,7 @@ class Slab(Kernel):
         self.normal, self.least, self.most, self.metric = normal, least, most, metric
         self.direction = normal / dot_rows(normal, normal)
         ends = np.abs(np.append(least, most))
-        self._far = 1e4 * ends[ends > 0].min(initial=np.inf)
+        self._far = _DIGITS_LOST * ends[ends > 0].min(initial=np.inf)
 
     def prox(self, v: Array, step: Numbers) -> Array:
         direction = self.direction
@@ -147,7 +150,7 @@ class SeparableInSlab(Kernel):
             return None
         # The free entries estimate the multiplier, which decides what else to set free.
         free = self.normal * ((face.lower < x) & (x < face.upper))
-        multiplier = dot_rows(free, s + face.slope) / np.maximum(dot_rows(free, free), 1e-300)
+        multiplier = dot_rows(free, s + face.slope) / np.maximum(dot_rows(free, free), TINY)
         face = self.inner.face(x, s - multiplier * self.normal) or face
         return Face(face.lower, face.upper, face.slope, self.normal)
 
@@ -165,7 +168,9 @@ class AffineSet(Kernel):
             self.rows, self.target = right[kept], (target @ left[:, kept]) / values[kept]
             self.factor = None
         point = self.prox(np.zeros((1, matrix.shape[1])), 1.0)[0]
-        if not largest(matrix @ point - target) <= 1e-11 * max(largest(target), largest(point)):
+        if not largest(matrix @ point - target) <= _CONSISTENT * max(
+            largest(target), largest(point)
+        ):
             raise np.linalg.LinAlgError("the equations are inconsistent or too ill conditioned")
 
     def prox(self, v: Array, step: Numbers) -> Array:

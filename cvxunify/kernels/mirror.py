@@ -7,12 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from cvxunify.arrays import EPS, Array, Numbers, dot_rows
+from cvxunify.arrays import EPS, TINY, Array, Numbers, dot_rows
 from cvxunify.errors import NoMinimiser
 from cvxunify.kernels.base import Kernel
 from cvxunify.kernels.roots import increasing_root
 from cvxunify.kernels.scalars import Scalar
 from cvxunify.kernels.separable import Separable
+
+_WORST_MISS = 1e-9  # of a slab, relative to its terms; beyond it the point is not in Q
 
 
 class MirrorKernel(Kernel):
@@ -110,11 +112,11 @@ class SeparableMirror(MirrorKernel):
         for _ in range(3):  # a huge multiplier leaves rounding error, which another pass removes
             v = v - normal * increasing_root(shortfall, np.zeros(width.shape), width, noise)
             z, mirror = self._solve(v, step)
-            terms = (np.abs(normal) * z).sum(axis=1, keepdims=True) + 1e-300
+            terms = (np.abs(normal) * z).sum(axis=1, keepdims=True) + TINY
             miss = np.where(binds, np.abs(level(z) - target) / terms, 0.0)
             if (miss <= 400 * EPS).all():
                 break
-        if np.isfinite(z).all() and not (miss <= 1e-9).all():
+        if np.isfinite(z).all() and not (miss <= _WORST_MISS).all():
             raise NoMinimiser("The subproblem is too badly scaled: d is lost in rounding.")
         return z, mirror
 
@@ -129,7 +131,7 @@ class SquaredPNorm(MirrorKernel):
     def mirror_prox(self, v: Array, step: Numbers) -> tuple[Array, Array]:
         mirror = self.euclidean.prox(v, step)
         q = self.dual_exponent
-        top = np.maximum(np.abs(mirror).max(axis=1, keepdims=True), 1e-300)
+        top = np.maximum(np.abs(mirror).max(axis=1, keepdims=True), TINY)
         unit = np.abs(mirror) / top
         raised = unit ** (q - 1)
         total = np.maximum((raised * unit).sum(axis=1, keepdims=True), 1.0)

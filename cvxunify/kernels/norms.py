@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxunify.arrays import EPS, Array, Numbers, row_norms
+from cvxunify.arrays import EPS, TINY, Array, Numbers, row_norms
 from cvxunify.kernels.base import Conic, Kernel
 from cvxunify.kernels.separable import Separable
 from cvxunify.kernels.simplex import project_l1_ball, project_simplex
@@ -10,7 +10,7 @@ from cvxunify.kernels.simplex import project_l1_ball, project_simplex
 
 def project_l2_ball(v: Array, radius: Numbers) -> Array:
     norms = row_norms(v)
-    np.maximum(norms, np.maximum(radius, 1e-300), out=norms)
+    np.maximum(norms, np.maximum(radius, TINY), out=norms)
     return np.asarray(v * np.divide(radius, norms, out=norms))
 
 
@@ -23,7 +23,7 @@ class GroupNorm(Conic):
     def prox(self, v: Array, step: Numbers) -> Array:
         if self.inner is not None:
             v = self.inner.prox(v, step)
-        shrink = 1 - step * self.weight / np.maximum(row_norms(v), 1e-300)
+        shrink = 1 - step * self.weight / np.maximum(row_norms(v), TINY)
         return np.asarray(v * np.maximum(shrink, 0.0))
 
     def excess(self, s: Array) -> Array:
@@ -103,7 +103,7 @@ class SecondOrderCone(Conic):
         height, norm = v[:, :1], row_norms(v[:, 1:])
         on_surface = np.maximum(height + self.slope * norm, 0.0) / (1 + self.slope**2)
         inside = norm <= self.slope * height
-        x: Array = v * np.where(inside, 1.0, self.slope * on_surface / np.maximum(norm, 1e-300))
+        x: Array = v * np.where(inside, 1.0, self.slope * on_surface / np.maximum(norm, TINY))
         x[:, :1] = np.where(inside, height, on_surface)
         return x
 

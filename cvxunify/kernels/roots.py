@@ -6,7 +6,7 @@ from math import copysign, isinf
 import numpy as np
 from scipy.optimize import brentq
 
-from cvxunify.arrays import EPS, Array, Numbers
+from cvxunify.arrays import EPS, HUGE, TINY, Array, Numbers
 
 _MAX_ROUNDS = 400
 
@@ -63,9 +63,9 @@ def _single_root(
         return known[t]
 
     near = far = guess
-    step = -copysign(max(width, 4 * EPS * abs(guess), 1e-300), value(guess))
+    step = -copysign(max(width, 4 * EPS * abs(guess), TINY), value(guess))
     for round_ in range(_MAX_ROUNDS):
-        if not value(far) * step < 0 or abs(far) > 1e300:
+        if not value(far) * step < 0 or abs(far) > HUGE:
             break
         near, far, step = far, far + step, step * 2.0 ** min(round_ + 1, 20)
     for _ in range(_MAX_ROUNDS):
@@ -75,9 +75,7 @@ def _single_root(
         near, far = (middle, far) if value(middle) * step < 0 else (near, middle)
     if not -np.inf < copysign(1, value(near)) * value(far) < 0 or isinf(value(near)):
         return min(near, far, key=lambda t: abs(value(t)))
-    return float(
-        brentq(value, near, far, xtol=1e-300, rtol=4 * EPS, maxiter=_MAX_ROUNDS, disp=False)
-    )
+    return float(brentq(value, near, far, xtol=TINY, rtol=4 * EPS, maxiter=_MAX_ROUNDS, disp=False))
 
 
 def _bracket(
@@ -85,7 +83,7 @@ def _bracket(
 ) -> tuple[Array, Array, Array, Array]:
     low = high = guess
     at_low = at_high = function(guess)
-    width = np.maximum(width, np.maximum(4 * EPS * np.abs(guess), 1e-300))
+    width = np.maximum(width, np.maximum(4 * EPS * np.abs(guess), TINY))
     for round_ in range(_MAX_ROUNDS):
         left, right = at_low > noise, at_high < -noise
         if not (left | right).any():
@@ -98,5 +96,5 @@ def _bracket(
             np.where(right, trial, np.where(left, low, high)),
             np.where(right, value, np.where(left, at_low, at_high)),
         )
-        width = np.minimum(width * 2.0 ** min(round_ + 1, 20), 1e300)
+        width = np.minimum(width * 2.0 ** min(round_ + 1, 20), HUGE)
     return low, at_low, high, at_high

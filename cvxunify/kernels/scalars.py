@@ -12,6 +12,7 @@ from scipy import special
 from cvxunify.arrays import Array, Numbers, largest
 from cvxunify.kernels.roots import increasing_root
 
+_LEAST_POSITIVE = 1e-320  # its logarithm is finite, so 0·log 0 comes out as 0
 # A conic solver's answer misses a closed domain by about this much.
 DOMAIN_SLACK = 1e-7
 
@@ -216,7 +217,7 @@ class XLogX(Scalar):
 
     def value(self, v: Array) -> Numbers:
         v = clip_to_nonnegative(v)
-        return v * np.log(np.maximum(v, 1e-320))
+        return v * np.log(np.maximum(v, _LEAST_POSITIVE))
 
     def slope(self, v: Array) -> Numbers:
         return 1 + np.log(np.maximum(v, 0.0))

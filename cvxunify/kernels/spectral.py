@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxunify.arrays import Array, Numbers, largest, symmetric_part
+from cvxunify.arrays import FAR_OUT, TINY, Array, Numbers, largest, symmetric_part
 from cvxunify.kernels.base import Kernel
 from cvxunify.kernels.separable import Separable
 
@@ -96,7 +96,7 @@ class OnSingularValues(Kernel):
         return tall, tall.swapaxes(1, 2) @ tall
 
     def _suits_gram(self, rows: Array) -> bool:
-        return self._thresholds and 1e-100 < largest(rows) < 1e100
+        return self._thresholds and 1 / FAR_OUT < largest(rows) < FAR_OUT
 
     def prox(self, v: Array, step: Numbers) -> Array:
         if self._suits_gram(v):
@@ -104,7 +104,7 @@ class OnSingularValues(Kernel):
             blurred = _BLURRED_BELOW * np.sqrt(gram.trace(axis1=1, axis2=2))[:, None]
             if not self.inner.prox(np.repeat(blurred, gram.shape[1], axis=1), step).any():
                 squares, right = np.linalg.eigh(gram)
-                values = np.sqrt(np.maximum(squares, 1e-300))
+                values = np.sqrt(np.maximum(squares, TINY))
                 shares = self.inner.prox(values, step) / values
                 x = with_spectrum(tall @ right, shares, right.swapaxes(1, 2)).reshape(tall.shape)
                 return (x.swapaxes(1, 2) if self.shape[1] < self.shape[2] else x).reshape(v.shape)

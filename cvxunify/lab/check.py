@@ -9,6 +9,7 @@ from time import perf_counter
 import numpy as np
 
 from cvxunify.arrays import Array, largest
+from cvxunify.auto.smoothing import Smoothing
 from cvxunify.autodiff.layout import Point
 from cvxunify.autodiff.trees import describe
 from cvxunify.errors import ModelError, SubproblemError
@@ -16,14 +17,15 @@ from cvxunify.lab import inequalities as named
 from cvxunify.lab.claims import claims_of, declared_L
 from cvxunify.lab.inequalities import Audit, Probe, Violation
 from cvxunify.methods.method import Method
-from cvxunify.methods.named import resolve
 from cvxunify.methods.setting import Setting
-from cvxunify.methods.smoothing import Smoothing
 from cvxunify.methods.step import Step
 from cvxunify.modeling.terms import check_constant
+from cvxunify.options import resolve
 from cvxunify.problem import Problem
 from cvxunify.result import Result
 
+_ROUGHLY_FEASIBLE = 1e-6  # a solution may come from any solver, at its default accuracy
+_UNITS_OF_NOISE = 1e4  # of an oracle's precision, which the inequalities sum over many steps
 _TOLERANCES = {"closed_form": 1e-9, "generic": 1e-6}
 _SAMPLE_DISTANCES = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0)
 _PROPERTY_A = named.A_I, named.A_II, named.A_III
@@ -130,7 +132,7 @@ class _CheckedRun:
         if solution is not None:
             samples.append(self.declaration.layout.flatten(solution, "The solution"))
             violation, culprit = plan.specification.feasible.worst_violation(samples[-1])
-            if violation > 1e-6:
+            if violation > _ROUGHLY_FEASIBLE:
                 raise ModelError(
                     f"The solution is outside Q: it violates {describe(culprit)}. Pass the Result "
                     "of a solve, or leave it out."
@@ -144,7 +146,9 @@ class _CheckedRun:
             if audit is None or step.psi.centre is not audit.centre:
                 audit = self._audit(setting, step, samples, tol, audit)
             # An oracle's precision is known only once it has answered.
-            audit.tol = max(tol, *(1e4 * part.precision for part in setting.objective.parts))
+            audit.tol = max(
+                tol, *(_UNITS_OF_NOISE * part.precision for part in setting.objective.parts)
+            )
             answer = audit.observe(step)
             self.checked |= audit.checked
             guarantee = np.nan

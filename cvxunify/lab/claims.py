@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from cvxunify.auto.method import Auto
 from cvxunify.methods.accelerated import Fista, GhadimiLan
-from cvxunify.methods.auto import Auto
 from cvxunify.methods.averaging import SlidingAveraging, TripleAveraging
 from cvxunify.methods.gradient import ClassicalGradient, GradientMethod
 from cvxunify.methods.method import Method

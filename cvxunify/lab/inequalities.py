@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxunify.arrays import Array, largest
+from cvxunify.auto.smoothing import Smoothing
 from cvxunify.lab.claims import Claims, declared_L
 from cvxunify.methods.objective import Piece
 from cvxunify.methods.setting import Setting
-from cvxunify.methods.smoothing import Smoothing
 from cvxunify.methods.step import Step
 
 STRONG_CONVEXITY, MODEL, RELATION = "σ-strong convexity", "(4)", "(R_k)"

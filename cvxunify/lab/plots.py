@@ -11,6 +11,7 @@ from cvxunify.errors import ModelError, optional_module
 from cvxunify.lab.check import CheckReport
 from cvxunify.result import Result
 
+_CREEP = 1e-9  # of equal values the later is kept, so the best one may rise by rounding
 _X_LABELS = {"steps": "steps", "oracle_calls": "oracle calls", "time": "seconds"}
 _LINE_STYLES = ("-", "-.", ":")  # dashes are kept for bounds
 
@@ -95,7 +96,7 @@ def _maximises(run: Run) -> bool:
     if isinstance(run, CheckReport):
         return run._sign < 0
     values = run.history["value"]
-    slack = 1e-9 * abs(run.value)  # of equal values the later is kept, so they may creep up
+    slack = _CREEP * abs(run.value)
     return bool(run.bound > run.value or (len(values) and values[-1] > values[0] + slack))
 
 

@@ -1,1 +1,1 @@
-"""The methods of the paper, their bounds and their driver, on arrays alone."""
+"""The paper: ψ_k, the step, schedules, the step test, Methods A, B and C, and their relatives."""

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from cvxunify.arrays import FAR_OUT
 from cvxunify.errors import ModelError
 from cvxunify.methods.curvature import Trial, check_declared_constant
 from cvxunify.methods.geometry import DiagonalGeometry
@@ -15,6 +16,8 @@ from cvxunify.methods.psi import Psi, Update, md
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Models, Step, gradient_step
 from cvxunify.methods.subgradient import Scales
+
+_BELOW_L = 1 - 1e-6  # the weights divide by L − μ
 
 
 class Tseng(FastGradient):
@@ -123,7 +126,7 @@ class EstimateSequence(Fista):
         if not setting.L or not isinstance(geometry, DiagonalGeometry):
             return 0.0
         mu = setting.modulus() / float(np.max(geometry.metric))
-        return min(mu, (1 - 1e-6) * setting.L / geometry.sigma)
+        return min(mu, _BELOW_L * setting.L / geometry.sigma)
 
     def start(self, setting: Setting, scaling: float) -> Step:
         return replace(super().start(setting, scaling), total_weight=1.0 if setting.L else 0.0)
@@ -142,7 +145,7 @@ class EstimateSequence(Fista):
         curvature = (setting.L or 0.0) / setting.geometry.sigma
         models, step = Models(setting), self.start(setting, curvature)
         while True:
-            if step.total_weight > 1e100:  # β and S grow geometrically; only their ratio matters
+            if step.total_weight > FAR_OUT:  # β and S grow geometrically; only their ratio matters
                 step.psi.scaling, step.total_weight = step.psi.scaling / step.total_weight, 1.0
             trial = self.trial(step, md, self.largest_weight(step, curvature), np.nan, models)
             check_declared_constant(setting, trial, setting.L or 0.0)

@@ -9,11 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxunify.arrays import Array
+from cvxunify.arrays import HUGE, Array
 from cvxunify.errors import ModelError, NoMinimiser, SubproblemError
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import OutsideDomain, Step
 
+_UNITS_OF_ROUNDING = 1e3  # of the objective's precision, in a difference of two values
+_AMPLE = 1e-4  # of the first guess: below this L, steps grow only while f keeps falling
+_LEAST_L = 1e-280  # its reciprocal, summed over many steps, is still a float
+_UNSEEN = 1e-6  # a curvature below this share of L is no measurement
+_CUT_SHORT = 1e8  # a fall this many times the step's own cost was not earned by its length
+_REAL_FALL = 1e-9  # of the value: more than a subproblem's error
+# A declared L is refuted only by an excess of this many units of precision, and this share of L.
+_UNITS_OF_DOUBT, _SHARE_OF_DOUBT = 1e6, 1e-6
 _MAX_REJECTIONS = 200
 _MAX_SOLVER_FAILURES = 6
 _DECAY = 0.9
@@ -53,14 +61,14 @@ class CurvatureSearch:
 
     @property
     def _rounding(self) -> float:
-        return 1e3 * self.objective.precision
+        return _UNITS_OF_ROUNDING * self.objective.precision
 
     def guess(self, step: Step, slope: Array) -> None:
         """A first step of about the start's size. Too long is better: a failure measures L."""
         if np.isnan(self.L):
             size = max(float(np.linalg.norm(step.psi.mirror)), 1.0)
             self.L = (float(np.linalg.norm(slope)) or 1.0) / size
-        self._ample = 1e-4 * self.L
+        self._ample = _AMPLE * self.L
 
     def accepted(self, attempt: Callable[[float], Trial]) -> Step:
         failures = 0
@@ -77,13 +85,13 @@ class CurvatureSearch:
             if needed is None or (needed < np.inf and self._passes(needed, trial)):
                 trial.step.step_size = 1 / self.L
                 self._relax(needed, trial)
-                self.L = max(self.L, 1e-280)
+                self.L = max(self.L, _LEAST_L)
                 return trial.step
             # Far from the test point, the curvature measured may be far beyond what is needed.
             leap = 4.0 if self.calibrated or needed == np.inf else 100.0
             self.L *= min(max(_MARGIN * needed / self.L, 2.0), leap)
             self.calibrated = True
-            if self.L > 1e300:
+            if self.L > HUGE:
                 break
         raise StepCollapsed(
             "No step is short enough to pass the step test. Either a term declared smooth has a "
@@ -105,7 +113,7 @@ class CurvatureSearch:
 
     def _relax(self, needed: float | None, trial: Trial) -> None:
         step = trial.step
-        if needed is not None and needed > 1e-6 * self.L:
+        if needed is not None and needed > _UNSEEN * self.L:
             decay = _DECAY if self.calibrated else 0.1
             self.L = max(decay * self.L, _MARGIN * needed)
         elif self.calibrated and (trial.slack or step.model.delta):  # the allowance hides it
@@ -125,8 +133,8 @@ class CurvatureSearch:
         rounding = self._rounding * float(np.abs(step.model.slope).dot(np.abs(step.psi.z)))
         fall = before - self._value
         # A step that Q stops almost at once has length to spare; its fall may be a solver's error.
-        cut_short = 1e8 * self.L * trial.distance < fall
-        return fall > 1e-9 * abs(self._value) + rounding and not cut_short
+        cut_short = _CUT_SHORT * self.L * trial.distance < fall
+        return fall > _REAL_FALL * abs(self._value) + rounding and not cut_short
 
     def needed(self, trial: Trial) -> float | None:
         """The least L that passes the test, or None if the step is too short to tell."""
@@ -181,14 +189,18 @@ def check_declared_constant(setting: Setting, trial: Trial, L: float) -> None:
     """Raise if this step disproves (4), even in its weaker form relative to d."""
     step, objective, geometry = trial.step, setting.objective, setting.geometry
     u, model, value = trial.tested[: objective.size], step.model, trial.value()
-    noise = 1e6 * objective.precision * (abs(value) + abs(model.base))
+    noise = _UNITS_OF_DOUBT * objective.precision * (abs(value) + abs(model.base))
     excess = value - model.at(u) - model.delta - noise
     if excess <= L / geometry.sigma * trial.distance:
         return
     allowed = geometry.distance(model.y, geometry.gradient(model.y), u, geometry.gradient(u))
     allowed = max(allowed / geometry.sigma, geometry.primal_norm(u - model.y) ** 2 / 2)
-    excess -= 1e6 * objective.precision * float(np.abs(model.slope).dot(np.abs(u)) + L * u.dot(u))
-    if excess > L * allowed * (1 + 1e-6) and allowed > 0:
+    excess -= (
+        _UNITS_OF_DOUBT
+        * objective.precision
+        * float(np.abs(model.slope).dot(np.abs(u)) + L * u.dot(u))
+    )
+    if excess > L * allowed * (1 + _SHARE_OF_DOUBT) and allowed > 0:
         raise ModelError(
             f"The declared L = {L:g} is too small: this run has met a curvature of "
             f"{excess / allowed:.3g}. Declare a larger L, or none to let the method adapt."

@@ -1,18 +1,12 @@
-"""The methods that can be asked for by name."""
+"""The published methods, by name."""
 
-from difflib import get_close_matches
-from typing import Any
-
-from cvxunify.errors import ModelError
 from cvxunify.methods import accelerated, averaging
-from cvxunify.methods.auto import Auto
 from cvxunify.methods.gradient import ClassicalGradient
 from cvxunify.methods.method import Method
 from cvxunify.methods.subgradient import Subgradient
 from cvxunify.methods.universal import Universal
 
-METHODS: dict[str, Method] = {
-    "auto": Auto(),
+PUBLISHED: dict[str, Method] = {
     "mirror_descent": averaging.MirrorDescent("a", "md"),
     "extended_mirror_descent": Subgradient("a", "md", weights=1.0),
     "dual_averaging": Subgradient("a", "da", weights=1.0),
@@ -33,15 +27,3 @@ METHODS: dict[str, Method] = {
     "universal_dual": Universal("dual"),
     "universal_fast": Universal("fast"),
 }
-
-
-def resolve(method: Any) -> Method:
-    if isinstance(method, Method):
-        return method
-    if isinstance(method, str) and method in METHODS:
-        return METHODS[method]
-    close = get_close_matches(str(method), METHODS, n=1)
-    raise ModelError(
-        f"The method {method!r} is unknown. {f'Did you mean {close[0]!r}? ' if close else ''}"
-        f"Use one of {', '.join(METHODS)}, or an object such as FastGradient(model='da')."
-    )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cvxunify.arrays import Array
+from cvxunify.arrays import SOLVED_TO, Array
 from cvxunify.errors import ModelError
 from cvxunify.methods.objective import Model, Piece
 from cvxunify.methods.setting import Centre, Setting
@@ -151,6 +151,6 @@ def constructed(
     built = construction.update(psi, model, weight, scaling)
     if not isinstance(built, Psi):
         raise ModelError("A Construction's update must return what md, da or a sum of them do.")
-    if abs(built.scaling - scaling) <= 1e-12 * scaling:  # shares rarely add up exactly
+    if abs(built.scaling - scaling) <= SOLVED_TO * scaling:  # shares rarely add up exactly
         built.scaling = scaling
     return built

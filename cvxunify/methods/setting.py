@@ -12,6 +12,8 @@ from cvxunify.arrays import Array, Numbers
 from cvxunify.methods.geometry import Geometry
 from cvxunify.methods.objective import Cut, Objective, Pieces
 
+DEFAULT_TOLERANCE = 1e-6
+
 
 class Solution(NamedTuple):
     z: Array
@@ -113,7 +115,7 @@ class Setting:
     """Whether bounds rely on something that the library cannot check, such as an oracle."""
     tracks_psi: bool = False
     """Whether min ψ_k is wanted. The iterates do not depend on it."""
-    accuracy: Callable[[float], float] = lambda value: 1e-6 * abs(value)
+    accuracy: Callable[[float], float] = lambda value: DEFAULT_TOLERANCE * abs(value)
     """The error that is wanted, given the size of f."""
     columns: Array | None = None
     """For a working set, the entries of the whole problem that this one keeps."""

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from cvxunify.arrays import TINY
 from cvxunify.errors import ModelError
 from cvxunify.methods.method import Method, Split
 from cvxunify.methods.objective import Model
@@ -30,6 +31,7 @@ from cvxunify.methods.step import (
     before_start,
 )
 
+_NEGLIGIBLE_WEIGHT = 1e-30  # of S_k: shortening such a step further changes nothing
 _NORMALISED = "normalized"
 
 
@@ -59,8 +61,8 @@ class Scales:
 def _leaves_domain(step: Step, models: Models) -> bool:
     if (
         not models.objective.steep
-        or step.weight < 1e-30 * step.total_weight
-        or step.weight < 1e-300
+        or step.weight < _NEGLIGIBLE_WEIGHT * step.total_weight
+        or step.weight < TINY
     ):
         return False
     try:

@@ -13,6 +13,7 @@ from cvxunify.methods.schedules import positive, update_for
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Models, Step
 
+_FINEST = 1e-12  # of f, as the accuracy when none is asked for: rounding hides anything finer
 _VARIANTS = {
     "primal": ClassicalGradient("md"),
     "dual": ClassicalGradient("da"),
@@ -44,7 +45,7 @@ class Universal(Method):
         first = models(step.z).linearised()
         search.guess(step, first.slope)
         size = first.value + setting.objective.offset + setting.solver.simple_value(first.y)
-        epsilon = self.epsilon or setting.accuracy(size or 1.0) or 1e-12 * abs(size or 1.0)
+        epsilon = self.epsilon or setting.accuracy(size or 1.0) or _FINEST * abs(size or 1.0)
 
         def attempt(curvature: float) -> Trial:
             weight = method.largest_weight(step, curvature)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxunify.arrays import Array, largest, probe
+from cvxunify.arrays import SOLVED_TO, Array, largest, probe
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.layout import Layout, is_symmetric
 from cvxunify.autodiff.nonlinear_atoms import has_whole_line_domain
@@ -128,7 +128,7 @@ def _stays_symmetric(matrix: Expression, compiler: Compiler) -> bool:
     sample = (form.linear.apply(layout.symmetrised(probe(layout.size))) + form.offset).reshape(
         matrix.shape
     )
-    return largest(sample - np.swapaxes(sample, -1, -2)) <= 1e-12 * largest(sample)
+    return largest(sample - np.swapaxes(sample, -1, -2)) <= SOLVED_TO * largest(sample)
 
 
 def atom_domains(expression: Expression) -> list[Constraint]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxunify.arrays import Array, probe
+from cvxunify.arrays import TINY, Array, probe
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.forms import Form, Node
 from cvxunify.autodiff.operators import Select
@@ -13,6 +13,7 @@ from cvxunify.cvxpy_internals import kind
 from cvxunify.modeling.feasible_set import FeasibleSet
 from cvxunify.modeling.summands import Summand, joint_form
 
+_SINGULAR_BELOW = 1e-13  # on a unit diagonal, rounding alone makes an eigenvalue this large
 _RANK_TEST_UP_TO = 1000
 # These are linear along one direction, which an equation in Q can rule out.
 _FLAT_IN_ONE_DIRECTION = ("log_sum_exp", "-geo_mean", "-pnorm", "quad_over_lin", "rel_entr")
@@ -89,5 +90,5 @@ def _is_singular_quadratic(
         if linear is not None:
             normals = gram(linear.matrix(needed), 1.0)
             hessian = hessian + normals * (np.max(hessian) / (normals.max() or 1.0))
-    unit = 1 / np.sqrt(np.maximum(np.diagonal(hessian), 1e-300))
-    return bool(np.linalg.eigvalsh(hessian * unit * unit[:, None])[0] < 1e-13)
+    unit = 1 / np.sqrt(np.maximum(np.diagonal(hessian), TINY))
+    return bool(np.linalg.eigvalsh(hessian * unit * unit[:, None])[0] < _SINGULAR_BELOW)

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.linalg import lapack
 
+from cvxunify.arrays import TINY
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.forms import Form, apply_rule, total
@@ -17,6 +18,8 @@ from cvxunify.autodiff.trees import Expression, Variable, describe, substitute, 
 from cvxunify.cvxpy_internals import kind
 from cvxunify.errors import ModelError
 from cvxunify.kernels.scalars import Square
+
+_INDEFINITE_BEYOND = 1e-11  # of the trace: a computed Gram matrix may be this far from semidefinite
 
 
 @dataclass(eq=False)
@@ -145,7 +148,7 @@ def with_tested_quadratics(root: Expression) -> Expression | None:
             if isinstance(matrix, np.ndarray):
                 sign = 1.0 if matrix.trace() >= 0 else -1.0
                 shifted = (matrix + matrix.T) * (sign / 2)
-                shifted.flat[:: len(matrix) + 1] += 1e-11 * abs(matrix.trace()) + 1e-300
+                shifted.flat[:: len(matrix) + 1] += _INDEFINITE_BEYOND * abs(matrix.trace()) + TINY
                 if lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1]:
                     return None
                 inner = with_tested_quadratics(node.args[0])

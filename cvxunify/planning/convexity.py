@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from cvxunify.arrays import EPS, Array
-from cvxunify.methods.bounds import Strong
 from cvxunify.methods.objective import Objective
 from cvxunify.modeling.declaration import Compiled
 from cvxunify.modeling.terms import Oracle, Smooth
-from cvxunify.subproblem.normal_form import NoClosedForm
-from cvxunify.subproblem.recognise import recognise
+from cvxunify.proof.bounds import Strong
+from cvxunify.subproblem.closed.normal_form import NoClosedForm
+from cvxunify.subproblem.closed.recognise import recognise
 from cvxunify.subproblem.specification import Specification
 
 _EIGENVALUES_UP_TO = 1500

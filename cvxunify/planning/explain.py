@@ -1,10 +1,10 @@
 """The text of `Problem.explain`."""
 
+from cvxunify.auto.method import Auto
+from cvxunify.auto.primal_dual import suits_primal_dual
+from cvxunify.auto.smoothing import Smoothing
 from cvxunify.autodiff.trees import describe
 from cvxunify.errors import SubproblemError
-from cvxunify.methods.auto import Auto
-from cvxunify.methods.primal_dual import suits_primal_dual
-from cvxunify.methods.smoothing import Smoothing
 from cvxunify.modeling.feasible_set import atom_domains
 from cvxunify.modeling.summands import joint_form
 from cvxunify.planning.plan import Plan

@@ -9,18 +9,18 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import AnyMatrix, Array, largest
+from cvxunify.auto.smoothing import DualSet
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.trees import Constraint, Expression
 from cvxunify.errors import EmptySet, ModelError, NoMinimiser
 from cvxunify.methods.objective import Cut
-from cvxunify.methods.smoothing import DualSet
 from cvxunify.modeling.feasible_set import FeasibleSet
 from cvxunify.modeling.prox_checks import prox_function_fault
 from cvxunify.modeling.prox_functions import Euclidean
 from cvxunify.modeling.summands import Summand, summands_of
 from cvxunify.subproblem.choice import Backend
-from cvxunify.subproblem.cones import ConeBlock, Cones, StandIns, compile_block
-from cvxunify.subproblem.pieces import AffineRows
+from cvxunify.subproblem.conic.cones import ConeBlock, Cones, StandIns, compile_block
+from cvxunify.subproblem.conic.pieces import AffineRows
 from cvxunify.subproblem.specification import Specification
 
 # A proximal step this long, relative to the size of U, all but reaches the maximiser.

@@ -8,7 +8,7 @@ from cvxunify.autodiff.affine_atoms import positions
 from cvxunify.autodiff.forms import Form, Node, stack
 from cvxunify.autodiff.tape import Tape
 from cvxunify.methods.objective import Model, Part
-from cvxunify.subproblem.pieces import MaxPiece
+from cvxunify.subproblem.conic.pieces import MaxPiece
 
 _NESTED_UP_TO = 500
 

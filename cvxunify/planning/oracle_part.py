@@ -11,6 +11,10 @@ from cvxunify.errors import ModelError
 from cvxunify.methods.objective import Model, Part
 from cvxunify.modeling.terms import Oracle, check_constant
 
+# A user's code rounds in ways that cannot be seen, so only a plain excess refutes its convexity:
+# this share of the terms, or this many units of the precision that it answers in.
+_PLAIN_EXCESS, _UNITS_OF_NOISE = 1e-6, 1e5
+
 
 class _Answer(NamedTuple):
     y: Array
@@ -94,7 +98,7 @@ class OraclePart(Part):
         above = source.value + source.gradient.dot(change) - target.value - target.delta
         self._size = max(self._size, abs(source.value))
         terms = abs(target.value) + np.abs(source.gradient).dot(np.abs(source.y) + np.abs(target.y))
-        if above > max(1e-6, 1e5 * self.precision) * (self._size + terms):
+        if above > max(_PLAIN_EXCESS, _UNITS_OF_NOISE * self.precision) * (self._size + terms):
             raise ModelError(
                 f"An Oracle's lower model lies above f, by {above:.3g}, so f is not convex, the "
                 "gradient is wrong, or delta is too small. cvxunify.verify_oracle can tell which."

@@ -6,25 +6,25 @@ from functools import cached_property
 import numpy as np
 
 from cvxunify.arrays import Array, compact
+from cvxunify.auto.smoothing import calibrate
 from cvxunify.autodiff.forms import Form, total
 from cvxunify.autodiff.operators import Select
 from cvxunify.autodiff.parts import Loss, objective_of
 from cvxunify.autodiff.trees import Expression, freeze
-from cvxunify.methods.bounds import Bounder, Whole
 from cvxunify.methods.geometry import DiagonalGeometry, Geometry
 from cvxunify.methods.method import Method
 from cvxunify.methods.objective import Cut, Objective
 from cvxunify.methods.setting import Centre, Setting
-from cvxunify.methods.smoothing import calibrate
 from cvxunify.modeling import terms
 from cvxunify.modeling.declaration import Declaration
 from cvxunify.planning.convexity import StrongConvexity
 from cvxunify.planning.split import CHEAP_ONCE, Splitter
 from cvxunify.planning.start import NoInterior, StartFinder
 from cvxunify.planning.whole import solve_whole
+from cvxunify.proof.bounds import Bounder, Whole
 from cvxunify.subproblem.choice import Backend, closed_or_reason
-from cvxunify.subproblem.closed_form import ClosedForm
-from cvxunify.subproblem.generic import BlockCache, GenericSolver
+from cvxunify.subproblem.closed.solver import ClosedForm
+from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver
 
 # Beyond this many coefficients, a conic solve for a bound would dwarf a closed-form run.
 _CONIC_BOUND_UP_TO = 20_000

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from cvxunify.arrays import Array, largest
+from cvxunify.arrays import SOLVER_TOLERANCE, Array, largest
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.forms import Form, stack
@@ -19,10 +19,11 @@ from cvxunify.modeling.terms import Saddle
 from cvxunify.planning.inner_maximum import InnerMaximum, SaddlePiece
 from cvxunify.planning.maxima import TapedPart
 from cvxunify.planning.saddle_structure import read_saddle
-from cvxunify.subproblem.cones import StandIns
-from cvxunify.subproblem.public_solve import solve_with_retries
+from cvxunify.subproblem.conic.cones import StandIns
+from cvxunify.subproblem.conic.public_solve import solve_with_retries
 
-_SOLVER_PRECISION = 1e-12
+_SIGN_SLACK = 1e-7  # of the coefficients, since a conic solver may have found the maximum
+_SOLVER_PRECISION = 1e-12  # of a value from a conic solver, which aims at this gap
 
 
 class SaddleTerm:
@@ -65,7 +66,7 @@ class SaddleTerm:
             in_orthant = np.append(lower >= 0, True)[columns.rows] & (columns.values >= 0)
             for column in np.unique(columns.columns[~in_orthant & (columns.values != 0)]):
                 coefficients = dense(operator.matrix(np.array([column])))[:, 0]
-                if coefficients[-1] - bare.maximum(-coefficients[:-1]) < -1e-7 * largest(
+                if coefficients[-1] - bare.maximum(-coefficients[:-1]) < -_SIGN_SLACK * largest(
                     coefficients
                 ):
                     raise ModelError(
@@ -138,7 +139,7 @@ class _AtMaximiser(_ModelNine):
 class _General(Part):
     """A φ that is not affine in u: CVXPY finds each maximiser, and φ is compiled at it."""
 
-    steep, precision = True, 1e-11
+    steep, precision = True, SOLVER_TOLERANCE
 
     def __init__(self, saddle: SaddleTerm) -> None:
         self.saddle, self.stand_ins = saddle, StandIns(saddle.layout)

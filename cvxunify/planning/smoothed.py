@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from cvxunify.arrays import Array, Numbers, compact
+from cvxunify.auto.smoothing import DualSet, Smoothing
 from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.matrix_rules import Spectral
 from cvxunify.autodiff.operators import Entries
@@ -14,8 +15,9 @@ from cvxunify.autodiff.parts import AffineArgument, gram
 from cvxunify.autodiff.rules import Rule, Sorted
 from cvxunify.kernels import norms, ordered, simplex, spectral
 from cvxunify.kernels.separable import Separable
-from cvxunify.methods.smoothing import DualSet, Smoothing
 
+_LEFT_BY_ROUNDING = 1e-12  # of a curvature, after subtracting one just as large
+_ON_THE_SPHERE = 1e-9  # a projection misses the norm 1 by rounding in each of its entries
 _LARGE_GRID = 1000
 
 
@@ -49,7 +51,7 @@ class SmoothedAffine(Smoothing, AffineArgument):
         if normal is not None:
             blocked, before = normal @ matrix, hessian.diagonal().copy()
             hessian -= np.outer(blocked, blocked / self.mu)
-            curved = hessian.diagonal() > 1e-12 * before  # elsewhere only rounding is left
+            curved = hessian.diagonal() > _LEFT_BY_ROUNDING * before
             hessian *= np.outer(curved, curved)
         return hessian
 
@@ -87,7 +89,7 @@ class _Corners(DualSet):
         return float((np.abs(v) if self.signed else v).max())
 
     def _is_inside(self, u: Array) -> bool:
-        return self.signed and bool(np.abs(u).sum() < 1 - 1e-9)
+        return self.signed and bool(np.abs(u).sum() < 1 - _ON_THE_SPHERE)
 
     def interior(self, u: Array) -> Array:
         return np.asarray((u != 0) | self._is_inside(u))

@@ -19,7 +19,7 @@ from cvxunify.planning.saddle_parts import SaddleTerm
 from cvxunify.planning.smoothed import SmoothedAffine, separate_smoothable
 from cvxunify.planning.user_model import UserModelPart
 from cvxunify.subproblem.choice import closed_or_reason
-from cvxunify.subproblem.closed_form import ClosedForm
+from cvxunify.subproblem.closed.solver import ClosedForm
 from cvxunify.subproblem.specification import Specification
 
 # What a conic solver handles quickly, as (coefficients, rows): once, and at every step of a run.

@@ -15,9 +15,13 @@ from cvxunify.methods.objective import Objective
 from cvxunify.methods.setting import Centre
 from cvxunify.modeling.feasible_set import as_nonpositive, atom_domains
 from cvxunify.subproblem.choice import Backend
-from cvxunify.subproblem.cones import StandIns
-from cvxunify.subproblem.public_solve import solve_with_retries
+from cvxunify.subproblem.conic.cones import StandIns
+from cvxunify.subproblem.conic.public_solve import solve_with_retries
 
+# A solver stops following a barrier down about where its slope falls to the solver's tolerance.
+_RAN_OFF_TO, _WITH_SLOPE = 1e5, 1e-4
+_WELL_INSIDE = 1e-6  # of the largest entry: far more than a solver's error
+_LEAST_MARGIN = 1e-9  # a solver cannot tell a smaller margin from none
 FEASIBILITY_TOLERANCE = 1e-7
 
 
@@ -93,8 +97,8 @@ class StartFinder:
             ran_off = (
                 steep_prox
                 and self.backend.closed is None
-                and largest(z) > 1e5
-                and largest(mirror) < 1e-4
+                and largest(z) > _RAN_OFF_TO
+                and largest(mirror) < _WITH_SLOPE
             )
             if not ran_off and self._f_is_finite(z):
                 return Centre(z, mirror, None)
@@ -122,7 +126,7 @@ class StartFinder:
 
     def _is_well_inside(self, x: Array) -> bool:
         """A conic solver leaves 1e-10 where it means 0, which is inside only in name."""
-        return self.backend.closed is not None or np.abs(x).min() > 1e-6 * largest(x)
+        return self.backend.closed is not None or np.abs(x).min() > _WELL_INSIDE * largest(x)
 
     def _deepest_point(self) -> Array | None:
         """A point of Q with a wide margin in every domain."""
@@ -137,8 +141,10 @@ class StartFinder:
                 constraints.append(domain.expr >> margin * np.eye(domain.expr.shape[-1]))
         size = cp.norm(stand_ins.flat())
         try:
-            solve_with_retries(stand_ins.problem(1e-9 * size - margin, [*constraints, margin <= 1]))
-            if not margin.value > 1e-9:
+            solve_with_retries(
+                stand_ins.problem(_LEAST_MARGIN * size - margin, [*constraints, margin <= 1])
+            )
+            if not margin.value > _LEAST_MARGIN:
                 return None
             solve_with_retries(stand_ins.problem(size, [*constraints, margin >= margin.value / 2]))
         except SubproblemError:

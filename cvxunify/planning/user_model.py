@@ -25,8 +25,9 @@ from cvxunify.methods.objective import Model, Part, Piece
 from cvxunify.modeling.declaration import CompiledTerm
 from cvxunify.modeling.summands import Summand, joint_form, scaled_terms, summands_of
 from cvxunify.modeling.terms import LowerModel, as_expression
-from cvxunify.subproblem.pieces import ExpressionPiece
+from cvxunify.subproblem.conic.pieces import ExpressionPiece
 
+_PLAIN_EXCESS = 1e-8  # of the largest value seen: more than rounding in a sum of atoms
 _WHAT = "A LowerModel's model"
 
 
@@ -123,7 +124,7 @@ class UserModelPart(Part):
             self._size, abs(value), abs(model.base), float(np.abs(model.slope) @ np.abs(x))
         )
         above = model.at(x) - value
-        if above > 1e-8 * self._size:
+        if above > _PLAIN_EXCESS * self._size:
             raise ModelError(
                 f"The lower model of {describe(self.term.f)} lies above f, by {above:.3g}, so no "
                 "bound from it holds. Correct the model; cvxunify.verify_model can test it."

@@ -6,11 +6,11 @@ import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.errors import NoMinimiser, SubproblemError
-from cvxunify.methods.bounds import Whole
 from cvxunify.modeling.declaration import Compiled
 from cvxunify.modeling.summands import Summand, summands_of
 from cvxunify.modeling.terms import Max
-from cvxunify.subproblem.generic import GenericSolver
+from cvxunify.proof.bounds import Whole
+from cvxunify.subproblem.conic.generic import GenericSolver
 from cvxunify.subproblem.specification import Specification
 
 

@@ -6,10 +6,10 @@ from cvxunify.arrays import Array
 from cvxunify.errors import ModelError
 from cvxunify.methods.objective import Pieces
 from cvxunify.methods.setting import Solution, Solver
-from cvxunify.subproblem.closed_form import ClosedForm
-from cvxunify.subproblem.generic import BlockCache, GenericSolver, checked_solver_name
-from cvxunify.subproblem.normal_form import NoClosedForm
-from cvxunify.subproblem.recognise import recognise
+from cvxunify.subproblem.closed.normal_form import NoClosedForm
+from cvxunify.subproblem.closed.recognise import recognise
+from cvxunify.subproblem.closed.solver import ClosedForm
+from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver, checked_solver_name
 from cvxunify.subproblem.specification import Specification
 
 BACKENDS = ("auto", "closed_form", "generic")

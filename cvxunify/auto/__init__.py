@@ -1,0 +1,1 @@
+"""What "auto" adds to the paper. It proposes points, and proves nothing."""

@@ -1,0 +1,119 @@
+"""Non-smooth functions of affine maps, smoothed through their duals.
+
+h(v) = max over U of ⟨u,v⟩ − c(u) becomes the same maximum less (μ/2)‖u − ū‖². Each maximiser u
+also gives a cut below h itself, so the bound and the gap are those of the original problem.
+Moving the centre ū to the latest maximisers removes the bias without driving μ to 0.
+"""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from cvxunify.arrays import Array, random_direction
+from cvxunify.methods.objective import Cut, Model, Objective, Part
+
+_BEYOND_U = 1e6  # a push that reaches the edge of any U of ordinary size
+
+
+class DualSet:
+    """The set U and the cost c of a maximum."""
+
+    is_box = False
+    has_faces = False
+    """Whether each face of U pins some entries and puts at most one equation on the others."""
+
+    def project(self, u: Array, step: float) -> Array:
+        """The minimiser over U of step·c + ½‖· − u‖²."""
+        raise NotImplementedError
+
+    def cost(self, u: Array) -> float:
+        return 0.0
+
+    def maximum(self, v: Array) -> float:
+        raise NotImplementedError
+
+    def interior(self, u: Array) -> Array:
+        """The entries that are free on u's face."""
+        raise NotImplementedError
+
+    def normal(self, u: Array) -> Array | None:
+        """The unit normal of the equation that the free entries keep to, if there is one."""
+        return None
+
+
+class Smoothing(Part):
+    """The smoothed h as a function of its image v. Subclasses supply the affine map."""
+
+    approximate = True
+
+    def __init__(self, dual_set: DualSet, key: Hashable, floor: float, mu: float | None) -> None:
+        self.dual_set, self.key, self.floor = dual_set, key, floor
+        self.fixed = mu is not None
+        self.mu = mu or 1.0
+        self.centre: Array = dual_set.project(np.zeros(self.image_size), 0.0)
+
+    def push_forward(self, dx: Array) -> Array:
+        raise NotImplementedError
+
+    def pull_back(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def constant_for(self, u: Array) -> float:
+        """⟨u, the image of 0⟩."""
+        raise NotImplementedError
+
+    def diameter(self, along: Array) -> float:
+        """Of U, in one direction."""
+        far = _BEYOND_U / (float(np.linalg.norm(along)) or 1.0) * along
+        ends = [self.dual_set.project(self.centre + side, 0.0) for side in (far, -far)]
+        return float(np.linalg.norm(ends[0] - ends[1]))
+
+    def maximiser(self, image: Array) -> Array:
+        return self.dual_set.project(self.centre + image * (1 / self.mu), 1 / self.mu)
+
+    def _at(self, image: Array) -> tuple[Array, float, float]:
+        u = self.maximiser(image)
+        moved = u - self.centre
+        penalty = self.mu / 2 * float(moved.dot(moved))
+        return u, float(u.dot(image)) - self.dual_set.cost(u) - penalty, penalty
+
+    def value(self, x: Array, image: Array) -> float:
+        return self._at(image)[1]
+
+    def upper_value(self, x: Array, image: Array) -> float:
+        return self.dual_set.maximum(image)
+
+    def model(self, x: Array, image: Array) -> Model:
+        u, value, penalty = self._at(image)
+        return Model(x, value, value, self.pull_back(u), headroom=penalty, duals={self.key: u})
+
+    def derivative(self, x: Array, image: Array, dx: Array, dimage: Array) -> float:
+        return float(self.maximiser(image).dot(dimage))
+
+    def tilted(self, x: Array, image: Array, dx: Array, dimage: Array) -> Cut:
+        u = self.maximiser(image)
+        change, normal = self.dual_set.interior(u) * dimage / self.mu, self.dual_set.normal(u)
+        if normal is not None:
+            change -= normal.dot(change) * normal
+        u = self.dual_set.project(u + change, 0.0)
+        return Cut(self.constant_for(u), self.pull_back(u), {self.key: u})
+
+
+def calibrate(objective: Objective, start: Array) -> None:
+    """Start so smooth that the images of points on the scale of the start just span each U.
+
+    The start's own image would not do: it may be 0, or point where U has no width.
+    """
+    if not any(isinstance(part, Smoothing) for part in objective.parts):
+        return
+    direction = random_direction(objective.size)
+    found = [
+        (part, float(np.linalg.norm(image)), part.push_forward(direction))
+        for part, image in objective.each(objective.lift(start))
+        if isinstance(part, Smoothing) and not part.fixed
+    ]
+    gains = [float(np.linalg.norm(typical)) or 1.0 for _, _, typical in found]
+    offsets = (size / gain for (_, size, _), gain in zip(found, gains, strict=True))
+    scale = float(np.mean(start**2)) ** 0.5 or max(offsets, default=0.0) or 1.0
+    for (part, size, typical), gain in zip(found, gains, strict=True):
+        part.mu = max(size, scale * gain) / (part.diameter(typical) or 1.0)

@@ -1,0 +1,223 @@
+"""Checks what a user has declared, by sampling: gradients, lower models, L, δ and σ."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cvxunify.arrays import Array
+from cvxunify.autodiff.trees import variables_in
+from cvxunify.errors import ModelError, SubproblemError
+from cvxunify.lab.verify import claims
+from cvxunify.lab.verify.claims import Breach, Claim, Function
+from cvxunify.lab.verify.formulas import check_effort
+from cvxunify.lab.verify.report import Counterexample, Report
+from cvxunify.lab.verify.sampling import Sampler
+from cvxunify.lab.verify.shrinking import with_few_digits, with_many_zeros
+from cvxunify.methods.geometry import DiagonalGeometry, Geometry
+from cvxunify.methods.gradient import ClassicalGradient
+from cvxunify.modeling.declaration import Declaration, depth_limit
+from cvxunify.modeling.prox_functions import as_prox_function
+from cvxunify.modeling.terms import LowerModel, Oracle, Simple
+from cvxunify.planning.plan import Choices, Plan
+
+_CLIMB_EVERY = 10
+
+
+def verify_oracle(
+    term: Oracle,
+    constraints: Any = (),
+    *,
+    prox_function: Any = None,
+    seed: int = 0,
+    trials: int = 60,
+    tol: float = 1e-6,
+) -> Report:
+    """Check an `Oracle` on points of Q, and say which fails first: convexity, the gradient against
+    finite differences, L and delta, or mu. L is measured in the norm of `prox_function`."""
+    if not isinstance(term, Oracle):
+        raise ModelError(
+            f"verify_oracle needs an Oracle, not {type(term).__name__}. Use verify_model for other "
+            "terms, and for sums."
+        )
+    check_effort(trials, tol)
+    plan = _plan(term, constraints, prox_function)
+    f = Function(plan.objective, plan.split.constants)
+    tests = [
+        _Test(claims.convex(f)),
+        _Test(claims.right_gradient(f, tol)),
+        *_model_tests(plan, f, tol),
+    ]
+    if term.mu:
+        euclidean = DiagonalGeometry(sigma=term.mu)
+        tests.append(_Test(claims.strongly_convex(f, euclidean, "mu", tol), euclidean, -1.0))
+    return _Search(plan, f, seed).run("oracle", tests, trials)
+
+
+def verify_model(
+    term: Any,
+    constraints: Any = (),
+    *,
+    prox_function: Any = None,
+    seed: int = 0,
+    trials: int = 60,
+    tol: float = 1e-6,
+) -> Report:
+    """Check l_f(y;x) ≤ f(x) ≤ l_f(y;x) + L/2·‖x − y‖² + δ on points of Q, for a term or a sum.
+
+    The norm is that of `prox_function`. The right side is checked only if every term that needs
+    an L has one.
+    """
+    check_effort(trials, tol)
+    plan = _plan(term, constraints, prox_function)
+    f = Function(plan.objective, plan.split.constants)
+    subject = "lower model" + (", with no L to check" if None in plan.split.constants else "")
+    return _Search(plan, f, seed).run(subject, _model_tests(plan, f, tol), trials)
+
+
+def verify_sigma(
+    prox_function: Any, constraints: Any = (), *, seed: int = 0, trials: int = 60, tol: float = 1e-6
+) -> Report:
+    """Check ξ(y,x) ≥ σ/2·‖x − y‖² on points of Q, for the σ and the norm that a run would use."""
+    check_effort(trials, tol)
+    prox_function = as_prox_function(prox_function)
+    plan = _plan(Simple(0.0), constraints, prox_function, variables_in(prox_function.expr))
+    d = Function(plan.specification.prox_function)
+    with np.errstate(all="ignore"):
+        geometry = plan.geometry
+    test = _Test(claims.strongly_convex(d, geometry, "sigma", tol), geometry, -1.0)
+    subject = f"sigma = {geometry.sigma:.7g} in the {geometry.norm}-norm"
+    return _Search(plan, d, seed).run(subject, [test], trials)
+
+
+def _plan(term: Any, constraints: Any, prox_function: Any, leading: Any = ()) -> Plan:
+    with np.errstate(all="ignore"), depth_limit():
+        declaration = Declaration(term, constraints, prox_function, leading)
+        return Plan(declaration, Choices(ClassicalGradient()), {})
+
+
+@dataclass(frozen=True)
+class _Test:
+    claim: Claim
+    geometry: Geometry | None = None
+    """If given, also search along the directions of extreme curvature in its norm."""
+    sign: float = 1.0
+    """1 for the largest curvature, −1 for the least."""
+
+
+def _model_tests(plan: Plan, f: Function, tol: float) -> list[_Test]:
+    with np.errstate(all="ignore"):
+        geometry = plan.geometry
+    below = _Test(claims.model_below(f), geometry, -1.0)
+    if None in plan.split.constants:
+        return [below]
+    return [below, _Test(claims.model_close(f, geometry, tol), geometry)]
+
+
+class _Unreadable(Exception):
+    """The function under test raised an exception at a point."""
+
+    def __init__(self, point: Array, error: Exception) -> None:
+        self.point = point
+        known = isinstance(error, ModelError)
+        self.reason = str(error) if known else f"At y it raised {type(error).__name__}: {error}"
+
+
+class _Search:
+    def __init__(self, plan: Plan, f: Function, seed: int) -> None:
+        self.plan, self.f, self.layout = plan, f, plan.layout
+        self.sampler = Sampler(plan.specification, seed)
+        self.sampler.is_usable = self._is_usable
+
+    def _is_usable(self, x: Array) -> bool:
+        if not np.isfinite(self.plan.specification.simple_function.at(x)):
+            return False
+        try:
+            return self.f.is_finite(x)
+        except SubproblemError:
+            return False
+        except Exception as error:
+            raise _Unreadable(x, error) from error
+
+    def _centres(self) -> Iterator[Array]:
+        # A run's start lies inside every domain, but finding it would call the user's code.
+        if not any(
+            isinstance(term, Oracle | LowerModel) for _, term in self.plan.declaration.terms
+        ):
+            with suppress(ModelError, SubproblemError):
+                yield self.plan.setting(None).centre.x
+        yield from self.sampler.plain_points()
+
+    def run(self, subject: str, tests: list[_Test], trials: int) -> Report:
+        pairs: list[tuple[Array, Array]] = []
+        with np.errstate(all="ignore"):
+            try:
+                pairs = self._pairs(trials)
+                found = (self._worst_breach(test, pairs) for test in tests)
+                error, counterexample = next(filter(None, found), (0.0, None))
+            except _Unreadable as failure:
+                inputs = {"y": self.layout.point(failure.point)}
+                error, counterexample = np.inf, Counterexample(failure.reason, inputs)
+        return Report(subject, error, len(pairs), trials, counterexample)
+
+    def _pairs(self, trials: int) -> list[tuple[Array, Array]]:
+        sampler = self.sampler
+        centre = next(filter(self._is_usable, self._centres()), None)
+        if centre is None:
+            return []
+        sampler.centre = centre
+        moderate = [centre, *(sampler.point(spread) for spread in sampler.spreads(2))]
+        self.f.typical = float(np.median([abs(self.f(x).model.value) for x in moderate]))
+        return [(y, x) for y, x in sampler.pairs(trials) if not np.array_equal(x, y)]
+
+    def _breach(self, claim: Claim, y: Array, x: Array) -> Breach | None:
+        if not (self._is_usable(y) and self._is_usable(x)):
+            return None
+        try:
+            return claim(y, x)
+        except ModelError as error:  # from a point between the two
+            return Breach(np.inf, str(error))
+
+    def _candidates(
+        self, test: _Test, pairs: list[tuple[Array, Array]]
+    ) -> Iterator[tuple[Array, Array]]:
+        yield from pairs
+        for y, x in (
+            pairs if test.geometry else ()
+        ):  # over long steps, curvature hides a wrong slope
+            middle = (x + y) / 2
+            yield from ((middle, middle + step * (x - y)) for step in (-1e-3, 1e-3))
+        for k, (y, x) in enumerate(pairs):
+            if test.geometry and k % _CLIMB_EVERY < 2 and self._is_usable(y) and self._is_usable(x):
+                climb = self.sampler.climb(self.f.bend, test.geometry, y, x, test.sign)
+                yield from ((y, higher) for higher in climb)
+
+    def _worst_breach(
+        self, test: _Test, pairs: list[tuple[Array, Array]]
+    ) -> tuple[float, Counterexample] | None:
+        tried = ((self._breach(test.claim, *pair), pair) for pair in self._candidates(test, pairs))
+        breaches = [(breach, pair) for breach, pair in tried if breach]
+        if not breaches:
+            return None
+        error = max(breach.error for breach, _ in breaches)
+        breach, pair = next(each for each in breaches if not each[0].error < error / 2)
+        return error, self._shrunk(test.claim, breach, *pair)
+
+    def _shrunk(self, claim: Claim, breach: Breach, y: Array, x: Array) -> Counterexample:
+        floor = breach.error / 2
+
+        def still_fails(both: Array) -> bool:
+            nonlocal breach, y, x
+            points = [self.layout.symmetrised(half) for half in np.split(both, 2)]
+            found = all(map(self.sampler.contains, points)) and self._breach(claim, *points)
+            if not found or not found.error >= floor:
+                return False
+            breach, (y, x) = found, points
+            return True
+
+        simplifications: list[Callable[..., Array]] = [with_many_zeros, with_few_digits]
+        for simplify in simplifications:
+            simplify(np.concatenate([y, x]), still_fails)
+        return Counterexample(breach.reason, {"y": self.layout.point(y), "x": self.layout.point(x)})

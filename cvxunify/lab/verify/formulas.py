@@ -1,0 +1,212 @@
+"""Checks a formula for a subproblem, or for a proximal operator, against the generic solver."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from itertools import islice
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxunify.arrays import EPS, Array
+from cvxunify.autodiff.layout import Layout, Point
+from cvxunify.autodiff.trees import variables_in
+from cvxunify.errors import ModelError
+from cvxunify.lab.verify.reference import SOLVER_ERROR, Reference, Trial, Verdict
+from cvxunify.lab.verify.report import Counterexample, Report
+from cvxunify.lab.verify.shrinking import rounded, with_few_digits, with_many_zeros
+from cvxunify.lab.verify.trials import Trials
+from cvxunify.modeling.prox_functions import Euclidean
+from cvxunify.modeling.terms import Simple, Term, as_constraints, check_constant
+from cvxunify.standalone import Subproblem
+
+
+def verify(
+    candidate: Callable[[Point, float, float], Point],
+    subproblem: Subproblem,
+    *,
+    seed: int = 0,
+    trials: int = 60,
+    tol: float = 1e-6,
+) -> Report:
+    """Check that `candidate(s, beta, weight)` minimises ⟨s,x⟩ + weight·Ψ(x) + beta·d(x) over Q.
+
+    The reference is the generic solver, whichever back end `subproblem` uses. `tol` is the error
+    allowed, relative to the size of the input and the answer.
+    """
+    if not isinstance(subproblem, Subproblem):
+        raise ModelError(
+            f"verify needs a cvxunify.Subproblem, not {type(subproblem).__name__}. To check "
+            "prox(v, step) against an expression, use verify_prox."
+        )
+    return _Check(candidate, subproblem, tol, is_prox=False).run(seed, trials)
+
+
+def verify_prox(
+    prox: Callable[[Point, float], Point],
+    simple: Any = None,
+    constraints: Any = (),
+    *,
+    seed: int = 0,
+    trials: int = 60,
+    tol: float = 1e-6,
+) -> Report:
+    """Check that `prox(v, step)` minimises step·simple(x) + ½‖x − v‖² under the constraints."""
+    term = simple if isinstance(simple, Term) else Simple(0.0 if simple is None else simple)
+    constraints = as_constraints(constraints)
+    in_terms = (variable for _, each in term.weighted() for variable in each.variables())
+    variables = variables_in(*in_terms, *constraints)
+    if not variables:
+        raise ModelError("verify_prox needs `simple` or `constraints` to contain a cp.Variable.")
+    subproblem = Subproblem(Euclidean(variables), constraints, term, backend="generic")
+    return _Check(prox, subproblem, tol, is_prox=True).run(seed, trials)
+
+
+def check_effort(trials: int, tol: float) -> None:
+    if not isinstance(trials, Integral) or trials < 1:
+        raise ModelError(f"trials must be a positive integer, not {trials!r}.")
+    check_constant("tol", tol, may_be_zero=True)
+
+
+class _Outcome(NamedTuple):
+    trial: Trial
+    solution: Array
+    got: Any
+    verdict: Verdict
+
+
+@dataclass
+class _Check:
+    function: Callable[..., Point]
+    subproblem: Subproblem
+    tol: float
+    is_prox: bool
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise ModelError(f"The first argument must be a function {self._call}.")
+        specification = self.subproblem._current().generic.specification
+        self.layout: Layout = specification.compiler.layout
+        compared = self.layout.indices(self.subproblem._declaration.geometric)
+        self.reference = Reference(specification, compared)
+
+    @property
+    def _call(self) -> str:
+        return "prox(v, step)" if self.is_prox else "candidate(s, beta, weight)"
+
+    def run(self, seed: int, trials: int) -> Report:
+        check_effort(trials, self.tol)
+        with np.errstate(all="ignore"):
+            self.reference.check_not_empty()
+            inputs = islice(Trials(self.reference, seed, not self.is_prox), trials)
+            outcomes = [found for each in inputs if (found := self._outcome(*each))]
+            failures = (each for each in outcomes if each.verdict.fault)
+            failure = min(failures, key=_decades_from_1, default=None)
+            counterexample = failure and self._counterexample(self._shrunk(failure))
+        error = max((each.verdict.error for each in outcomes), default=0.0)
+        return Report(self._call, error, len(outcomes), trials, counterexample)
+
+    def _inputs(self, trial: Trial) -> dict[str, Any]:
+        if self.is_prox:
+            return {"v": self.layout.point(0.0 - trial.s), "step": trial.weight}
+        return {"s": self.layout.point(trial.s), "beta": trial.beta, "weight": trial.weight}
+
+    def _outcome(self, trial: Trial, solution: Array | None) -> _Outcome | None:
+        """Without a solution, even an exception may be right: there may be no minimiser."""
+        if solution is None:
+            return None
+        arguments, before = (list(self._inputs(trial).values()) for _ in range(2))
+        try:
+            got = self.function(*arguments)
+        except Exception as error:
+            detail = f"It raised {type(error).__name__}: {error}"
+            return _Outcome(trial, solution, error, Verdict(np.inf, type(error).__name__, detail))
+        answer = self._read(got)
+        verdict: Verdict | None
+        if not _same(arguments[0], before[0]):
+            verdict = Verdict(np.inf, "changed input", "It changed its input.")
+        elif isinstance(answer, Verdict):
+            verdict = answer
+        else:
+            verdict = self.reference.judge(trial, solution, answer, self.tol, _precision(got))
+            got = self.layout.point(answer)  # the function may reuse its buffer
+        return verdict and _Outcome(trial, solution, got, verdict)
+
+    def _read(self, got: Any) -> Array | Verdict:
+        if got is None:
+            return Verdict(np.inf, "shape", "It returned None, not a point of the right shape.")
+        try:
+            answer = self.layout.flatten(got, "The answer", finite=False)
+        except ModelError as error:
+            return Verdict(np.inf, "shape", str(error))
+        if not np.isfinite(answer).all():
+            what = "NaN" if np.isnan(answer).any() else "infinite entries"
+            return Verdict(np.inf, "not finite", f"The answer contains {what}.")
+        return answer
+
+    def _shrunk(self, worst: _Outcome) -> _Outcome:
+        first = worst.verdict
+        # Shrinking must not wear the error down to where the reference's own would show.
+        floor = min(first.error / 2, 10 * SOLVER_ERROR)
+
+        def still_fails(**changes: Any) -> bool:
+            nonlocal worst
+            trial = replace(worst.trial, **changes)
+            found = self._outcome(trial, self.reference.solve(trial))
+            if found is None or found.verdict.fault != first.fault or found.verdict.error < floor:
+                return False
+            worst = found
+            return True
+
+        def fails_with_slope(s: Array) -> bool:
+            return still_fails(s=self.layout.symmetrised(s))
+
+        trial = worst.trial
+        still_fails(s=trial.s / trial.beta, beta=1.0, weight=trial.weight / trial.beta)
+        if not still_fails(weight=1.0):
+            with_few_digits(np.array([worst.trial.weight]), lambda w: still_fails(weight=w.item()))
+        with_few_digits(np.array([worst.trial.beta]), lambda b: still_fails(beta=b.item()))
+        with_many_zeros(worst.trial.s, fails_with_slope)
+        with_few_digits(worst.trial.s, fails_with_slope)
+        with_many_zeros(worst.trial.s, fails_with_slope)
+        return worst
+
+    def _counterexample(self, outcome: _Outcome) -> Counterexample:
+        trial, solution, got, verdict = outcome
+        inputs, scale = self._inputs(trial), self.reference.scale(trial, solution)
+        allowed = SOLVER_ERROR * scale
+        if np.isfinite(verdict.error):
+            allowed = min(allowed, verdict.error * scale / 2)
+        # Rounded beside the scale, the reference's noise prints as 0.
+        digits = 3 + int(np.log10(scale / allowed))
+        expected = self.layout.point(rounded(np.append(solution, scale), digits)[:-1])
+        name, several = next(iter(inputs)), len(self.layout.variables) > 1
+        each = "[variable]" if several else ""
+        lines = [f"got = {self._call}"]
+        checks = [
+            f"assert np.shape(got{each}) == expected{each}.shape",
+            f"np.testing.assert_allclose(got{each}, expected{each}, rtol=0, atol={allowed:.1e})",
+        ][verdict.fault != "shape" :]
+        if verdict.fault == "changed input":
+            copied = f"{{key: {name}[key].copy() for key in {name}}}"
+            lines.insert(0, f"before = {copied if several else name + '.copy()'}")
+            checks = [f"np.testing.assert_array_equal({name}{each}, before{each})"]
+        if several:
+            checks = ["for variable in expected:", *(f"    {line}" for line in checks)]
+        return Counterexample(verdict.detail, inputs, expected, got, (*lines, *checks))
+
+
+def _decades_from_1(outcome: _Outcome) -> int:
+    trial = outcome.trial
+    return sum(int(abs(np.log10(each))) for each in (trial.size, trial.beta, trial.weight))
+
+
+def _same(point: Point, other: Point) -> bool:
+    if isinstance(other, Mapping):
+        return len(point) == len(other) and all(_same(point.get(k), v) for k, v in other.items())
+    return np.array_equal(point, other)
+
+
+def _precision(point: Point) -> float:
+    arrays = map(np.asarray, point.values() if isinstance(point, Mapping) else [point])
+    return max([EPS, *(float(np.finfo(a.dtype).eps) for a in arrays if a.dtype.kind == "f")])

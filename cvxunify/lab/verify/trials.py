@@ -1,0 +1,148 @@
+"""The inputs that a formula is tried on: many scales and steps, and the edges between its cases."""
+
+from collections.abc import Callable, Iterator
+from itertools import count
+
+import numpy as np
+
+from cvxunify.arrays import Array, largest
+from cvxunify.autodiff.layout import Layout, is_symmetric
+from cvxunify.lab.verify.reference import Reference, Trial, slope_at
+
+_SOLVER_NOISE = 1e-6  # of the trial's size: what a conic solver leaves where the answer is 0
+
+
+def absolute(layout: Layout, x: Array) -> Array:
+    """|x| by entries, or by eigenvalues for a symmetric variable: inside most domains."""
+    result = np.abs(x)
+    for variable in filter(is_symmetric, layout.variables):
+        values, vectors = np.linalg.eigh(x[layout.span(variable)].reshape(variable.shape))
+        rebuilt = (vectors * np.abs(values)[..., None, :]) @ vectors.swapaxes(-1, -2)
+        result[layout.span(variable)] = rebuilt.ravel()
+    return result
+
+
+class Trials:
+    """A trial is the step from some point p, with s = −β∇d(p). Later points are built from the
+    reference's earlier answers, which is how they find the edges of any Q and Ψ."""
+
+    def __init__(self, reference: Reference, seed: int, varies_beta: bool) -> None:
+        self.reference, self.layout, self.varies_beta = reference, reference.layout, varies_beta
+        self.random = np.random.default_rng(seed)
+        self._seen: list[tuple[Trial, Array]] = []
+        self._units = [1.0, *reference.region.sizes]
+
+    def __iter__(self) -> Iterator[tuple[Trial, Array | None]]:
+        """Without end: a trial, and its solution if the solver found one."""
+        # The plainest come first, since they make the clearest counterexamples.
+        opening = [
+            lambda: self._from_point(self._noise(), 1.0),
+            lambda: self._from_point(self._noise(), 0.5),
+            lambda: Trial(np.zeros(self.layout.size), 1.0, 1.0, 1.0),
+        ]
+        independent = [self._dense, self._tied, self._sparse, self._one_sided]
+        derived = [self._on_threshold, self._on_boundary, self._inside, self._nearby]
+        cycle = [kind for pair in zip(independent, derived, strict=True) for kind in pair]
+        for k in count():
+            make: Callable[[], Trial] = opening[k] if k < 3 else cycle[(k - 3) % len(cycle)]
+            trial = make() if self._seen or make not in derived else self._dense()
+            solution = self.reference.solve(trial)
+            if solution is not None:
+                self._seen.append((trial, solution))
+            yield trial, solution
+
+    def _noise(self) -> Array:
+        return self.layout.symmetrised(self.random.standard_normal(self.layout.size))
+
+    def _magnitude(self) -> float:
+        decades = self.random.choice([1.0, 3.0])
+        return float(self.random.choice(self._units) * 10 ** self.random.uniform(-decades, decades))
+
+    def _earlier(self) -> tuple[Trial, Array]:
+        return self._seen[self.random.integers(len(self._seen))]
+
+    def _from_point(self, point: Array, step: float | None = None, size: float = 0.0) -> Trial:
+        point, prox = self.layout.symmetrised(point), self.reference.prox
+        size = max(size, largest(point)) or 1.0
+        if prox.steep:
+            point = absolute(self.layout, point + 1e-3 * size * self._noise() * (not point.all()))
+        mirror = slope_at(prox, point) if np.isfinite(prox.at(point)) else point
+        mirror = mirror if np.isfinite(mirror).all() else point
+        if step is not None:
+            return self._trial(mirror, 1.0, step, size)
+        beta = float(10 ** self.random.uniform(-2, 2)) if self.varies_beta else 1.0
+        return self._trial(mirror, beta, beta * self._step(point, mirror), size)
+
+    def _trial(self, mirror: Array, beta: float, weight: float, size: float) -> Trial:
+        s = np.zeros(self.layout.size)
+        s[self.reference.compared] = (
+            -beta * self.layout.symmetrised(mirror)[self.reference.compared]
+        )
+        return Trial(s + 0.0, beta, weight, size)
+
+    def _step(self, point: Array, mirror: Array) -> float:
+        """Mostly one at which Ψ pulls about as hard as d, whatever their units."""
+        simple = self.reference.simple
+        inside = (p for p in (point, absolute(self.layout, point)) if np.isfinite(simple.at(p)))
+        pull = next((np.linalg.norm(slope_at(simple, p)) for p in inside), 0.0)
+        balance = np.linalg.norm(mirror) / pull
+        return float((balance if 0 < balance < np.inf else 1) * 10 ** self.random.uniform(-2, 1))
+
+    def _dense(self) -> Trial:
+        return self._from_point(self._magnitude() * self._noise())
+
+    def _tied(self) -> Trial:
+        levels = [[1.0], [-1.0, 1.0], [-2.0, -1.0, 0.0, 1.0, 2.0]][self.random.integers(3)]
+        pattern = self.random.choice(levels, self.layout.size)
+        if self.random.random() < 0.5:
+            return self._from_point(pattern, float(self.random.choice([0.5, 1.0, 2.0])))
+        return self._from_point(self._magnitude() * pattern)
+
+    def _sparse(self) -> Trial:
+        """Zeros at scattered places, or in whole stretches, rows or columns, which empty groups."""
+        kept = self.random.random(self.layout.size) < 0.5
+        for variable in self.layout.variables if self.random.random() < 0.7 else ():
+            axis = int(self.random.integers(variable.ndim or 1))
+            place = np.indices(variable.shape or (1,))[axis].ravel()
+            kept[self.layout.span(variable)] = (place > place.max() / 2) == (kept[0])
+        return self._from_point(np.where(kept, self._magnitude() * self._noise(), 0.0))
+
+    def _one_sided(self) -> Trial:
+        if self.reference.prox.steep:  # slopes so far apart that exponentials overflow
+            near, _ = self._earlier() if self._seen else (self._dense(), None)
+            spread = near.beta * self.random.choice([5.0, 1e3]) * (1 + np.abs(self._noise()))
+            return self._trial(-(near.s + spread) / near.beta, near.beta, near.weight, near.size)
+        sign = self.random.choice([-1.0, 1.0])
+        return self._from_point(sign * self._magnitude() * absolute(self.layout, self._noise()))
+
+    def _on_threshold(self) -> Trial:
+        """Keeps the pull of Ψ and Q on an earlier answer, and moves that answer almost to 0."""
+        trial, solution = self._earlier()
+        prox = self.reference.prox
+        if prox.steep:
+            return self._dense()
+        pull = -trial.s / trial.beta - slope_at(prox, solution)
+        stretch = 1 + self.random.choice([-1e-2, 0.0, 3e-4, 1e-2])
+        mirror = slope_at(prox, 1e-2 * solution) + stretch * pull
+        share = largest(mirror) * trial.beta / (largest(trial.s) or np.inf)
+        return self._trial(mirror, trial.beta, trial.weight, trial.size * min(share or 1.0, 1.0))
+
+    def _near_answers(self, point: Array, trial: Trial) -> Trial:
+        if largest(point) < _SOLVER_NOISE * trial.size:
+            return self._dense()
+        return self._from_point(point)
+
+    def _on_boundary(self) -> Trial:
+        trial, solution = self._earlier()
+        stretch = 1 + self.random.choice([-1e-2, 0.0, 0.0, 1e-2])
+        return self._near_answers(stretch * solution, trial)
+
+    def _inside(self) -> Trial:
+        earlier = [self._earlier() for _ in range(3)]
+        mean = np.mean([solution for _, solution in earlier], axis=0)
+        return self._near_answers(mean, max((t for t, _ in earlier), key=lambda t: t.size))
+
+    def _nearby(self) -> Trial:
+        trial, solution = self._earlier()
+        spread = largest(solution) * 10 ** self.random.uniform(-2, 0.5)
+        return self._near_answers(solution + spread * self._noise(), trial)

@@ -1,0 +1,1 @@
+"""The loop of a solve, and the questions that it asks after each step."""

@@ -1,0 +1,151 @@
+"""Watches a stream of steps, and asks at intervals: is it proven, is it running off, is it at
+rest, and what should be tried next?"""
+
+import numpy as np
+
+from cvxunify.arrays import Array
+from cvxunify.methods.objective import Model
+from cvxunify.methods.setting import Setting
+from cvxunify.methods.step import Step
+from cvxunify.proof.bounds import Bounder
+from cvxunify.proof.prover import Prover
+from cvxunify.proof.record import AT_REST, WHILE_MOVING, Record, Tolerance
+from cvxunify.run.check import Check
+from cvxunify.run.efforts import Efforts
+from cvxunify.run.rest import Rest, estimated_gap
+from cvxunify.run.runaway import Runaway
+
+_LONGEST_INTERVAL = 10
+
+
+class Monitor:
+    def __init__(
+        self, setting: Setting, bounder: Bounder, tolerance: Tolerance, automatic: bool
+    ) -> None:
+        """An `automatic` run may count points that its method did not make, and unless someone
+        watches, it evaluates its own only at checks."""
+        self.setting, self.automatic = setting, automatic
+        self.record = Record(setting, tolerance)
+        self.prover = Prover(bounder, self.record)
+        self.verdict: str | None = None
+        self.k = -1
+        self.last: Step | None = None
+        # A user's oracle may fail at any call, so its points are counted at once.
+        self._thorough = setting.tracks_psi or not automatic or bounder.runs_user_code
+        # With restarts and exact Euclidean steps, the newest model gives the better bound.
+        exact = (
+            setting.closed and setting.geometry.is_quadratic and not setting.objective.approximate
+        )
+        self.averages = not (automatic and exact and setting.smooth)
+        self._next_check = self._next_full_check = 0
+        self._shortest_wait = 5 if setting.closed else 1  # beside cheap steps, a check is dear
+        self.rest, self.runaway = Rest(self.record), Runaway(self.prover)
+        self.efforts = Efforts(self.prover, automatic)
+        self._value_at_check = self._estimate_at_effort = np.inf
+
+    def observe(self, step: Step) -> None:
+        self.k += 1
+        self.last, setting = step, step.psi.setting
+        due = self.k >= self._next_check
+        if step.step_size is None:
+            self.record.offer(step.x, setting, step.model.value)
+            due = due or not step.model.slope.any()
+        if due or self._thorough:
+            self._offer(step)
+        if due:
+            self._next_check = self.k + min(1 + self.k // 4, _LONGEST_INTERVAL)
+        if setting.columns is None:  # a working set's models say nothing of the other entries
+            if self.averages:
+                held = dict(zip(step.psi.pieces, step.psi.multipliers, strict=False))
+                self.prover.observe(step.model, held, step.weight, step.weight == step.total_weight)
+            if due:
+                self.check(setting, step.x, step.model, step.step_size)
+
+    def _offer(self, step: Step) -> None:
+        averaged = step.z is not step.x_hat
+        self.record.offer(step.x_hat, step.psi.setting, step.value, averaged)
+        if step.z_in_set and averaged:
+            self.record.offer(step.z, step.psi.setting)
+
+    def check_soon(self) -> None:
+        self._next_check = self._next_full_check = self.k + 1
+
+    def check(
+        self, setting: Setting, x: Array, model: Model, step_size: float | None, full: bool = False
+    ) -> None:
+        """Judge the run, given the model at the lifted point x."""
+        record = self.record
+        fall, self._value_at_check = self._value_at_check - record.value, record.value
+        check = Check(self.k, setting, x, model, step_size, fall)
+        slowing, scheduled = self.rest.is_slowing(check), self.k >= self._next_full_check
+        if not (slowing or scheduled or full or self._thorough):
+            return
+        record.measure_unit(model, anew=scheduled)
+        self.prover.by_formulas(x, model, everything=scheduled or self._thorough)
+        if scheduled:
+            self._next_full_check = max(int(1.5 * self.k) + 1, self.k + self._shortest_wait)
+            self.efforts.scheduled(check)
+        self.rest.gaps.note(record.gap, self.k)
+        if self.runaway.is_unbounded(check):
+            self.verdict = "unbounded"
+        elif record.is_optimal():
+            self.verdict = "optimal"
+        elif slowing and self.rest.can_be_judged(check):
+            self._judge_rest(check)
+
+    def try_newton(self, lifted: Array) -> None:
+        self.efforts.newton(lifted)
+
+    def _judge_rest(self, check: Check) -> None:
+        record, estimate = self.record, estimated_gap(self.record, check)
+        tolerance = record.tolerance(AT_REST)
+        at_rest = self.rest.reached(check, estimate, tolerance)
+        if not (at_rest or estimate <= min(tolerance, self._estimate_at_effort / 30)):
+            return
+        self._estimate_at_effort = estimate or -1.0
+        self.efforts.newton(record.point)
+        self.prover.by_all_means(check.model, surround=at_rest or self.k - self.rest.gaps.since > 5)
+        if at_rest and not record.is_optimal(AT_REST):
+            self.efforts.last_resort()
+        if self.runaway.is_unbounded(check):
+            self.verdict = "unbounded"
+        elif record.is_optimal(AT_REST if at_rest else WHILE_MOVING):
+            self.verdict = "optimal"
+        elif at_rest and not self._rest_is_refuted(tolerance):
+            self.verdict = "converged"
+
+    def _rest_is_refuted(self, tolerance: float) -> bool:
+        whole, setting = self.prover.whole, self.setting
+        if whole is None or whole.point is None:
+            return False
+        better = self.record.evaluate(setting.objective.lift(whole.point), setting)
+        return better < self.record.value - 3 * tolerance
+
+    def close(self) -> None:
+        """A run that ends early still gets the best bound that its last step supports."""
+        step = self.last
+        if step is None or self.verdict is not None:
+            return
+        self._offer(step)
+        x = step.x if step.psi.setting.columns is None else self.record.point
+        model = step.model if x is step.x else self.setting.objective.model(x)
+        self.prover.by_formulas(x, model, everything=True)
+        if not self.prover.has_formula:
+            self.prover.by_conic_solves(model)
+        if self.record.is_optimal():
+            self.verdict = "optimal"
+
+    def rescue(self) -> bool:
+        """When no step can be taken: whether a conic solve settles the problem all the same."""
+        self.efforts.last_resort()
+        if self.prover.whole is not None and self.prover.whole.point is None:
+            self.verdict = "unbounded"
+        elif self.record.is_optimal():
+            self.verdict = "optimal"
+        return self.verdict is not None
+
+    def salvage(self) -> None:
+        """After an interruption: count the last answer, whose value is already known."""
+        step = self.last
+        if step is not None and self.verdict is None and not self._thorough:
+            self.record.offer(step.x_hat, step.psi.setting, step.value, averaged=True)

@@ -1,0 +1,39 @@
+"""Is the run running off? Suspected from the descent, and then put to a conic solver."""
+
+import numpy as np
+
+from cvxunify.arrays import FAR_OUT, largest
+from cvxunify.proof.prover import Prover
+from cvxunify.run.check import Check
+
+# Beside the values or the start, a gap or a point this many times as large says nothing of them.
+_OUT_OF_SCALE = 1e6
+_REAL_FALL = 1e-6  # of the span of the values: more than rounding or a solver's error
+
+
+class Runaway:
+    def __init__(self, prover: Prover) -> None:
+        self.prover, self.record = prover, prover.record
+        self._values: list[float] = []
+
+    def is_unbounded(self, check: Check) -> bool:
+        record, prover, size = self.record, self.prover, largest(check.model.y)
+        if record.gap < _OUT_OF_SCALE * record.span and prover.has_formula:
+            return False
+        ran_off = size > FAR_OUT or record.value < -(FAR_OUT**2)
+        if ran_off and _REAL_FALL * record.span < check.fall < np.inf:
+            return True
+        # So far out, rounding can hide a slope from a conic bound, so ask while it is still clear.
+        far = size > _OUT_OF_SCALE * max(largest(record.setting.centre.x), 1.0)
+        endless = record.gap >= _OUT_OF_SCALE * record.span and self._looks_endless(check.k)
+        suspected = (far or endless) and prover.bounder.floor() == -np.inf
+        whole = prover.by_whole_solve() if suspected else prover.whole
+        return whole is not None and whole.point is None
+
+    def _looks_endless(self, k: int) -> bool:
+        """On a bounded problem, each doubling of the steps eventually gains less than the last."""
+        if k < 4 << len(self._values):
+            return False
+        self._values.append(self.record.value)
+        gains = -np.diff(self._values[-5:])
+        return len(gains) == 4 and bool(gains[0] > 0 and (gains[1:] > 0.9 * gains[:-1]).all())

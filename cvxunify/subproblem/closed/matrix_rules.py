@@ -1,0 +1,191 @@
+"""Closed forms for matrices: restate the block for the spectrum, and use the rule for that."""
+
+from dataclasses import replace
+from math import isqrt
+
+import numpy as np
+
+from cvxunify.arrays import Array
+from cvxunify.autodiff.matrix_rules import NegLogDet, Spectral
+from cvxunify.autodiff.rules import Entrywise
+from cvxunify.kernels.base import Kernel, Moved
+from cvxunify.kernels.scalars import NegLog
+from cvxunify.kernels.spectral import (
+    MirrorOnEigenvalues,
+    OnEigenvalues,
+    OnSingularValues,
+    Symmetrised,
+)
+from cvxunify.subproblem.closed.blocks import Block
+from cvxunify.subproblem.closed.normal_form import Feature
+from cvxunify.subproblem.closed.registry import kernel_for, register_closed_form
+from cvxunify.subproblem.closed.vector_rules import per_row, separable_part
+
+
+class _Spectrum:
+    """Gathers the block that a matrix block amounts to for its `order` spectral values."""
+
+    def __init__(self, rows: int, order: int) -> None:
+        self.shape = (rows, order)
+        self.lower, self.upper = np.full(self.shape, -np.inf), np.full(self.shape, np.inf)
+        self.penalties: list[Feature] = []
+        self.constraints: list[Feature] = []
+
+    def spread(self, values: Array) -> Array:
+        return np.broadcast_to(values, self.shape)
+
+    def at_most(self, scale: Array, shift: Array, most: Array | float) -> None:
+        """scale·λ + shift ≤ most for every value λ."""
+        end = (most - shift) / scale + 0.0
+        self.upper = np.where(scale > 0, np.minimum(self.upper, end), self.upper)
+        self.lower = np.where(scale < 0, np.maximum(self.lower, end), self.lower)
+
+    def add(self, feature: Feature, scale: Array, shift: Array, is_penalty: bool) -> bool:
+        inner = Entrywise(NegLog()) if isinstance(feature.atom, NegLogDet) else feature.atom.inner
+        own = replace(
+            feature, name=inner.name, atom=inner, scale=self.spread(scale), shift=self.spread(shift)
+        )
+        if not is_penalty:
+            if inner.name in ("max", "norm_inf"):
+                for sign in (1, -1) if inner.name == "norm_inf" else (1,):
+                    self.at_most(sign * scale, sign * shift, feature.most)
+            self.constraints += [replace(own, name="norm1")] if inner.name == "abs" else []
+            return inner.name in ("max", "norm_inf", "abs") and bool(
+                (feature.most >= inner.floor).all()
+            )
+        if inner.name == "abs":
+            own = replace(
+                own,
+                scale=self.spread(np.ones(1)),
+                shift=own.shift / scale,
+                weight=own.weight * np.abs(scale),
+            )
+        if isinstance(inner, Entrywise):
+            own = replace(own, weight=self.spread(own.weight))
+            if inner.scalar.nonnegative_domain:
+                self.at_most(-scale, -shift, 0.0)
+        self.penalties.append(own)
+        return True
+
+    def kernel(self, prox: Feature | None = None) -> Kernel | None:
+        if (self.lower > self.upper).any():
+            return None
+        return kernel_for(
+            Block(self.lower, self.upper, tuple(self.penalties), tuple(self.constraints), prox)
+        )
+
+
+def _multiple_of_identity(rows: Array, order: int) -> Array | None:
+    return rows[:, :1] if np.array_equal(rows, rows[:, :1] * np.eye(order).ravel()) else None
+
+
+def _is_spectral(feature: Feature) -> bool:
+    return isinstance(feature.atom, Spectral | NegLogDet)
+
+
+@register_closed_form
+def symmetric_separable(block: Block) -> Kernel | None:
+    entrywise = all(isinstance(feature.atom, Entrywise) for feature in block.penalties)
+    if not entrywise or not block.matches(
+        [f.name for f in block.penalties], ["symmetric"], box=True
+    ):
+        return None
+    order = isqrt(block.lower.shape[1])
+
+    def flipped(rows: Array) -> Array:
+        return rows.reshape(-1, order, order).swapaxes(1, 2).reshape(rows.shape)
+
+    if any(
+        not np.array_equal(a, flipped(a))
+        for f in block.penalties
+        for a in (f.scale, f.shift, f.weight)
+    ):
+        return None
+    lower, upper = (
+        np.maximum(block.lower, flipped(block.lower)),
+        np.minimum(block.upper, flipped(block.upper)),
+    )
+    inner = separable_part(replace(block, lower=lower, upper=upper))
+    return Symmetrised(inner, order) if inner and (lower <= upper).all() else None
+
+
+@register_closed_form
+def eigenvalues(block: Block) -> Kernel | None:
+    features = block.penalties + block.constraints
+    names = [feature.name for feature in features]
+    on_eigenvalues = any(name in ("psd", "symmetric") or name.startswith("eigen") for name in names)
+    if not on_eigenvalues or block.has_box or block.geometry not in ("euclidean", "eigen entropy"):
+        return None
+    order, symmetric = isqrt(block.lower.shape[1]), "symmetric" in names
+    if names == ["symmetric"] and block.prox is None:
+        return None
+    spectrum = _Spectrum(len(block.lower), order)
+    for position, feature in enumerate(features):
+        if feature.name != "symmetric" and not _read(
+            spectrum, feature, position < len(block.penalties), symmetric
+        ):
+            return None
+    if block.prox is None:
+        inner = spectrum.kernel()
+        return inner and OnEigenvalues(inner, order, symmetric)
+    spectrum.lower = np.maximum(spectrum.lower, 0.0)
+    inner = spectrum.kernel(replace(block.prox, name="entropy", atom=block.prox.atom.inner))
+    return MirrorOnEigenvalues(inner, order, True) if inner and symmetric else None
+
+
+def _read(spectrum: _Spectrum, feature: Feature, is_penalty: bool, symmetric: bool) -> bool:
+    order = spectrum.shape[1]
+    if feature.name == "linear":
+        trace = _multiple_of_identity(feature.scale, order)
+        if trace is not None:
+            spectrum.constraints.append(
+                replace(feature, scale=spectrum.spread(trace), shift=np.zeros(spectrum.shape))
+            )
+        return trace is not None
+    shift, scale = _multiple_of_identity(feature.shift, order), feature.scale[:, :1]
+    if shift is None or per_row(feature.scale) is None or not scale.all():
+        return False
+    if feature.name == "psd":
+        spectrum.at_most(-scale, -shift, 0.0)
+        return True
+    if feature.name == "norm2" and symmetric:
+        own = replace(feature, scale=spectrum.spread(scale), shift=spectrum.spread(shift))
+        (spectrum.penalties if is_penalty else spectrum.constraints).append(own)
+        return True
+    if not _is_spectral(feature):
+        return False
+    # A symmetric matrix has its eigenvalues, up to signs, as singular values.
+    applies = feature.name.startswith("eigen") or (
+        symmetric and feature.atom.shape == (order, order)
+    )
+    return applies and spectrum.add(feature, scale, shift, is_penalty)
+
+
+@register_closed_form
+def singular_values(block: Block) -> Kernel | None:
+    features = block.penalties + block.constraints
+    if (
+        not features
+        or block.has_box
+        or block.prox
+        or not all(f.name.startswith("singular") for f in features)
+    ):
+        return None
+    shape, first = features[0].atom.shape, features[0]
+    if any(f.atom.shape != shape or per_row(f.scale) is None for f in features):
+        return None
+    centre = -first.shift / first.scale
+    spectrum = _Spectrum(len(centre), min(shape))
+    for position, feature in enumerate(features):
+        scale, is_penalty = np.abs(feature.scale[:, :1]), position < len(block.penalties)
+        same_centre = np.array_equal(-feature.shift / feature.scale, centre)
+        if not same_centre or not spectrum.add(feature, scale, 0 * scale, is_penalty):
+            return None
+    inner = spectrum.kernel()
+    if inner is None:
+        return None
+    return (
+        Moved(OnSingularValues(inner, shape), centre)
+        if centre.any()
+        else OnSingularValues(inner, shape)
+    )

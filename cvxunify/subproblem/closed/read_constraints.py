@@ -1,0 +1,274 @@
+"""Reads Q into the normal form."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from cvxunify.arrays import SAME_PRODUCT, Array, Numbers, probe
+from cvxunify.autodiff import algebra
+from cvxunify.autodiff.affine_atoms import positions
+from cvxunify.autodiff.compiler import Compiler
+from cvxunify.autodiff.forms import Form, Node
+from cvxunify.autodiff.layout import is_symmetric
+from cvxunify.autodiff.rules import Entrywise
+from cvxunify.autodiff.trees import Constraint, Variable, describe
+from cvxunify.cvxpy_internals import kind
+from cvxunify.modeling.feasible_set import FeasibleSet, as_nonpositive
+from cvxunify.subproblem.closed.normal_form import (
+    NoClosedForm,
+    NormalForm,
+    chains,
+    differences,
+    item,
+)
+from cvxunify.subproblem.closed.read_functions import Data, add_rowwise, explicit_rows, selection
+
+
+class ConstraintReader:
+    def __init__(self, normal: NormalForm, compiler: Compiler) -> None:
+        self.normal, self.compiler = normal, compiler
+        self._rows: list[tuple[Any, Array, Array]] = []
+        self._symmetric: dict[int, Variable] = {}
+
+    def read(self, feasible: FeasibleSet) -> None:
+        self._symmetric = {id(v): v for v in feasible.layout.variables if is_symmetric(v)}
+        for constraint in feasible.constraints:
+            try:
+                self._read_one(constraint)
+            except NoClosedForm as reason:
+                raise NoClosedForm(f"the constraint {describe(constraint)} {reason}") from None
+        for variable in self._symmetric.values():
+            entries = feasible.layout.indices([variable])
+            group = np.arange(len(entries)) // variable.shape[-1] ** 2
+            self.normal.items.append(item("constraint", "symmetric", entries, group, ordered=True))
+        if (self.normal.lower > self.normal.upper).any():
+            raise NoClosedForm("the bounds contradict each other")
+        if self._rows:
+            self._read_rows()
+
+    def _read_one(self, constraint: Constraint) -> None:
+        name, nonpositive = kind(constraint), as_nonpositive(constraint)
+        if name in ("equality", "zero"):
+            form = self.compiler.form(constraint.expr)
+            if not self._states_symmetry(form):
+                self._add_rows(form, 0.0, 0.0)
+        elif nonpositive is not None:
+            form = self.compiler.form(nonpositive, allow_infinite=True)
+            self._add_nonlinear(form) if form.nodes else self._add_rows(form, -np.inf, 0.0)
+        elif name == "soc":
+            height, vectors = constraint.args
+            norms = cp.norm(vectors, 2, axis=constraint.axis if vectors.ndim == 2 else None)
+            self._read_one(norms <= height)
+        elif name == "psd" and (arg := selection(self.compiler.form(constraint.expr))):
+            group = np.arange(len(arg.entries)) // constraint.expr.shape[-1] ** 2
+            self.normal.items.append(
+                item(
+                    "constraint",
+                    "psd",
+                    arg.entries,
+                    group,
+                    ordered=True,
+                    scale=arg.scale,
+                    shift=arg.shift,
+                )
+            )
+        else:
+            raise NoClosedForm("is not in the catalogue")
+
+    def _states_symmetry(self, form: Form) -> bool:
+        layout = self.compiler.layout
+        for variable in layout.variables:
+            square = variable.ndim == 2 and variable.shape[0] == variable.shape[1] > 1
+            if square and form.size == variable.size and form.linear and not form.offset.any():
+                sample = probe(layout.size)
+                matrix = sample[layout.span(variable)].reshape(variable.shape)
+                image = form.linear.apply(sample).reshape(variable.shape)
+                if any(
+                    np.allclose(image, s * (matrix - matrix.T), 0, SAME_PRODUCT) for s in (1, -1)
+                ):
+                    self._symmetric[id(variable)] = variable
+                    return True
+        return False
+
+    def _add_rows(self, form: Form, least: Numbers, most: Numbers) -> None:
+        least, most = (
+            e - form.offset if np.isfinite(e).all() else np.where(np.isinf(e), e, e - form.offset)
+            for e in (least, most)
+        )
+        if (most == -np.inf).any():
+            raise NoClosedForm("cannot hold")
+        arg = selection(form)
+        if arg is not None and arg.scale.all():
+            self.normal.bound(arg.entries, arg.scale, least, most)
+            return
+        rows = (
+            explicit_rows(form) if form.linear else sparse.csr_array((form.size, self.normal.size))
+        )
+        lengths = np.diff(rows.indptr)
+        if (least[lengths == 0] > 0).any() or (most[lengths == 0] < 0).any():
+            raise NoClosedForm("cannot hold")
+        single, starts = lengths == 1, rows.indptr[:-1]
+        first = starts[single]
+        if len(first):
+            self.normal.bound(rows.indices[first], rows.data[first], least[single], most[single])
+        if (several := lengths > 1).any():
+            self._rows.append(
+                (rows if several.all() else rows[several], least[several], most[several])
+            )
+
+    def _add_nonlinear(self, form: Form) -> None:
+        (node, operator), *others = form.nodes.items()
+        if others or not node.on_affine_args or len(node.args) > 1 or not node.rule.native:
+            raise NoClosedForm("combines several atoms")
+        outputs, name = algebra.as_selection(operator), node.rule.name
+        if not np.isfinite(form.offset).all() or (outputs and not np.all(outputs.scale > 0)):
+            raise NoClosedForm("is degenerate")
+        if form.linear is not None:
+            return self._add_cone(form, node)
+        if outputs is None:
+            return self._add_sums(form, node)
+        rows, most = node.rows(outputs.index), -form.offset / outputs.scale
+        if (most < node.rule.floor).any():
+            raise NoClosedForm("cannot hold")
+        if name in ("abs", "square", "norm_inf", "max", "hinge"):
+            most = np.repeat(np.sqrt(most) if name == "square" else most, rows.size // len(most))
+            return self._add_rows(rows, -np.inf if name in ("max", "hinge") else -most, most)
+        arg = selection(rows)
+        if arg is None:
+            raise NoClosedForm(f"applies {name} to a general linear map")
+        return add_rowwise(self.normal, "constraint", node, arg, most=most)
+
+    def _add_sums(self, form: Form, node: Node) -> None:
+        """Each row bounds a weighted sum of one entrywise atom."""
+        terms = sparse.coo_array(form.nodes[node].matrix())
+        terms.eliminate_zeros()
+        arg, name = selection(node.rows(terms.col)), node.rule.name
+        if not isinstance(node.rule, Entrywise) or arg is None or not arg.scale.all():
+            raise NoClosedForm(f"sums {name} over something other than entries of x")
+        most, order = -form.offset[terms.row], np.argsort(terms.row, kind="stable")
+        if name not in ("abs", "square") or (form.offset > 0).any():
+            raise NoClosedForm("is not in the catalogue")
+        factor = terms.data if name == "abs" else np.sqrt(terms.data)
+        name, most = ("norm1", most) if name == "abs" else ("norm2", np.sqrt(most))
+        ball = item(
+            "constraint",
+            name,
+            arg.entries,
+            terms.row,
+            scale=arg.scale * factor,
+            shift=arg.shift * factor,
+            most=most,
+        )
+        self.normal.items.append(ball.subset(order))
+
+    def _add_cone(self, form: Form, node: Node) -> None:
+        """‖u‖ ≤ t, stored as rows (t, u)."""
+        outputs = algebra.as_selection(form.nodes[node])
+        height = selection(-Form(form.linear, {}, form.offset))
+        arg = selection(node.rows(outputs.index)) if outputs and node.rule.name == "norm2" else None
+        if outputs is None or arg is None or height is None:
+            raise NoClosedForm("is not in the catalogue")
+        divisors = np.broadcast_to(outputs.scale, form.size)
+
+        def rows(first: Array, rest: Array) -> Array:
+            return np.column_stack([first, rest.reshape(form.size, -1)]).ravel()
+
+        entries = rows(height.entries, arg.entries)
+        group = positions(entries.shape) // (len(entries) // form.size)
+        scale, shift = (
+            rows(height.scale / divisors, arg.scale),
+            rows(height.shift / divisors, arg.shift),
+        )
+        self.normal.items.append(
+            item(
+                "constraint",
+                "second-order cone",
+                entries,
+                group,
+                ordered=True,
+                scale=scale,
+                shift=shift,
+            )
+        )
+
+    def _read_rows(self) -> None:
+        matrices, leasts, mosts = zip(*self._rows, strict=True)
+        rows = matrices[0] if len(matrices) == 1 else sparse.vstack(matrices, format="csr")
+        least, most = np.concatenate(leasts), np.concatenate(mosts)
+        low, high = _ranges(rows, self.normal.lower, self.normal.upper)
+        needed = (low < least) | (high > most)
+        if not needed.all():
+            rows, least, most = rows[needed], least[needed], most[needed]
+        if rows.shape[0] > 1:
+            rows, least, most = _merge_parallel(rows, least, most)
+        if (least > most).any():
+            raise NoClosedForm("two linear constraints contradict each other")
+        shared = np.bincount(rows.indices, minlength=rows.shape[1])[rows.indices] > 1
+        owner = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+        linked = np.bincount(owner, shared, rows.shape[0]) > 0
+        slabs = item(
+            "constraint",
+            "linear",
+            rows.indices,
+            owner,
+            scale=rows.data,
+            least=least[owner],
+            most=most[owner],
+        )
+        if not linked.all():
+            self.normal.items.append(slabs.subset(~linked[owner]))
+        if linked.any():
+            self._add_linked(rows[linked], least[linked], most[linked])
+
+    def _add_linked(self, rows: Any, least: Array, most: Array) -> None:
+        if (least == most).all():
+            entries = np.unique(rows.indices)
+            system = Data((rows[:, entries], most))
+            group = np.zeros(len(entries), int)
+            self.normal.items.append(
+                item("constraint", "affine", entries, group, atom=system, ordered=True)
+            )
+            return
+        pairs = differences(rows)
+        linked = None if pairs is None else chains(pairs[0])
+        if pairs is not None and linked is not None:
+            at_least_0, at_most_0 = (
+                (least == 0) & (most == np.inf),
+                (most == 0) & (least == -np.inf),
+            )
+            rising = np.where(pairs[1] > 0, at_least_0, at_most_0)
+            if (at_least_0 | at_most_0).all() and (rising.all() or not rising.any()):
+                name = "increasing" if rising.all() else "decreasing"
+                self.normal.items.append(
+                    item("constraint", name, linked[0], linked[1], ordered=True)
+                )
+                return
+        raise NoClosedForm("several linear constraints share entries")
+
+
+def _ranges(rows: Any, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The least and the largest value of each row on the box."""
+    ends = rows.data * lower[rows.indices], rows.data * upper[rows.indices]
+    starts = rows.indptr[:-1]
+    return np.add.reduceat(np.minimum(*ends), starts), np.add.reduceat(np.maximum(*ends), starts)
+
+
+def _merge_parallel(rows: Any, least: Array, most: Array) -> tuple[Any, Array, Array]:
+    """Join rows that are exact multiples, such as a slab's two sides or a repeated equation."""
+    rows.sort_indices()
+    leading = rows.data[rows.indptr[:-1]]
+    unit = sparse.csr_array(
+        (rows.data / np.repeat(leading, np.diff(rows.indptr)), rows.indices, rows.indptr),
+        rows.shape,
+    )
+    signatures = np.column_stack([unit @ probe(rows.shape[1], seed) for seed in (1, 2)])
+    _, first, which = np.unique(signatures, axis=0, return_index=True, return_inverse=True)
+    if len(first) == len(least):
+        return rows, least, most
+    ends = least / leading, most / leading
+    joint_least, joint_most = np.full(len(first), -np.inf), np.full(len(first), np.inf)
+    np.maximum.at(joint_least, which.ravel(), np.minimum(*ends))
+    np.minimum.at(joint_most, which.ravel(), np.maximum(*ends))
+    return unit[first], joint_least, joint_most

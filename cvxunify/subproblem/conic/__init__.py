@@ -1,0 +1,1 @@
+"""The generic path: subproblems for a conic solver."""

@@ -1,0 +1,215 @@
+"""Solves a cone program at a sensible scale, checks the answer, and retries with other solvers."""
+
+from collections.abc import Sequence
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxunify.arrays import Array, largest
+from cvxunify.errors import EmptySet, ModelError, NoMinimiser, OutOfTime, SubproblemError
+from cvxunify.subproblem.conic import solvers
+from cvxunify.subproblem.conic.cones import ConeProgram
+from cvxunify.subproblem.conic.solvers import Adapter, Answer
+
+GOOD, GOOD_IF_NAMED, USABLE = 1e-8, 1e-6, 1e-5
+"""Relative residuals: those that end the retries, and the worst that is returned at all."""
+
+_WORST_MISS = 3e-8  # of a constraint, beyond which an answer is of no use
+_LARGE_MATRIX_CONE = 35  # an interior-point step costs the sixth power of the order
+
+
+class Optimum(NamedTuple):
+    xi: Array
+    y: Array
+    dual_value: float
+    dual_residual: Array
+    error: float
+
+
+class Session:
+    """The choices that last from one program to the next: the solver, the scale, the deadline."""
+
+    def __init__(self, named: str | None) -> None:
+        self.named, self.deadline = named, np.inf
+        self.unit: float | None = None
+        """The size of x."""
+        self.failures: dict[str, int] = {}
+
+    def candidates(self, program: ConeProgram, repeated: bool) -> list[type[Adapter]]:
+        cones = program.cones
+        order: list[type[Adapter]] = [
+            solvers.Clarabel,
+            solvers.CautiousClarabel,
+            solvers.Ecos,
+            solvers.Scs,
+        ]
+        if max(cones.psd, default=0) > _LARGE_MATRIX_CONE:
+            order = [solvers.Scs, *order[:2]]
+        # A warm start makes OSQP the fastest by far, but only on the same matrices.
+        order.insert(0 if repeated else len(order), solvers.Osqp)
+        order.sort(key=lambda adapter: self.failures.get(adapter.name, 0) >= adapter.patience)
+        if self.named is not None:
+            wanted = solvers.ADAPTERS[self.named]
+            if not wanted.accepts(cones):
+                raise ModelError(
+                    f"{self.named} cannot handle this subproblem's cones. Leave `solver` out, or "
+                    "name CLARABEL."
+                )
+            order = [wanted, *(adapter for adapter in order if adapter is not wanted)]
+        return [adapter for adapter in order if adapter.accepts(cones)]
+
+
+def typical_size(b: Array) -> float | None:
+    sides = np.abs(b[b != 0])
+    return float(np.median(sides)) if len(sides) else None
+
+
+def _rounded(scale: float) -> float:
+    """A power of 16, so that scaling is exact and the solver's matrices seldom change."""
+    return float(16.0 ** round(np.clip(np.log2(scale) / 4, -120, 120)))
+
+
+class CheckedProgram:
+    def __init__(self, program: ConeProgram, session: Session, repeated: bool) -> None:
+        self.program, self.session, self.repeated = program, session, repeated
+        self._adapters: dict[str, Adapter] = {}
+        self._P: tuple[Any, Any] = (None, None)
+        self._b: tuple[float, Array] = (1.0, program.b)
+        self._side = typical_size(program.b)
+        self._curvatures = [largest(block.P[2]) for block in program.blocks]
+
+    def solve(self, slope: Array, weights: Sequence[float]) -> Optimum:
+        program, session = self.program, self.session
+        c = program.linear_term(slope, weights)
+        if not np.isfinite(c).all():
+            raise NoMinimiser("The subproblem's linear term has overflowed.")
+        curvature = max(w * size for w, size in zip(weights, self._curvatures, strict=True))
+        from_sides = self._side
+        from_slope = largest(c) / curvature if curvature else None
+        natural = _rounded(min(filter(None, (from_sides, from_slope)), default=1.0))
+        unit = session.unit or (1.0 if 1e-3 < natural < 1e3 else natural)
+        try:
+            optimum = self._solve_at(unit, c, weights, curvature)
+        except (EmptySet, NoMinimiser):
+            if 1e-3 < unit / natural < 1e3:
+                raise
+            optimum = self._solve_at(unit := natural, c, weights, curvature)
+        except SubproblemError:
+            unit = 1.0 if unit != 1 else natural if natural != 1 else 1 / 16
+            optimum = self._solve_at(unit, c, weights, curvature)
+        # An answer far from the unit has few digits. But it may be 0, which no unit would suit.
+        least = 1e-3 * (from_sides or natural)
+        for _ in range(2):
+            size = max(largest(optimum.xi), least)
+            if 1e-3 * unit < size < 1e3 * unit:
+                break
+            try:
+                optimum, unit = (
+                    self._solve_at(_rounded(size), c, weights, curvature),
+                    _rounded(size),
+                )
+            except SubproblemError:
+                break
+        session.unit = unit
+        return optimum
+
+    def _solve_at(
+        self, unit: float, c: Array, weights: Sequence[float], curvature: float
+    ) -> Optimum:
+        program = self.program
+        # With ξ = unit·ξ', divide the objective so that its larger part is near 1.
+        divisor = curvature * unit * unit
+        linear = largest(c) * unit
+        if linear > 100 * divisor:
+            divisor = divisor * _rounded(linear / divisor) if divisor else linear
+        divisor = divisor or 1.0
+        key = [
+            float(f"{weights[i] * unit * unit / divisor:.15g}") for i in program.quadratic_blocks
+        ]
+        if key != self._P[0]:
+            self._P = key, program.quadratic_term([w * unit * unit / divisor for w in weights])
+        if unit != self._b[0]:
+            self._b = unit, program.b / unit
+        P, b, c = self._P[1], self._b[1], c * (unit / divisor)
+        answer, bend, residual, error = self._best_answer(P, c, b)
+        dual_value = -float(answer.xi.dot(bend)) / 2 - float(b.dot(answer.y))
+        constant = sum(w * block.constant for w, block in zip(weights, program.blocks, strict=True))
+        back = divisor / unit
+        return Optimum(
+            answer.xi * unit,
+            answer.y * back,
+            dual_value * divisor + constant,
+            residual * back,
+            error,
+        )
+
+    def _best_answer(self, P: Any, c: Array, b: Array) -> tuple[Answer, Array, Array, float]:
+        session, tried = self.session, {}
+        best, least_error = None, USABLE
+        for kind in session.candidates(self.program, self.repeated):
+            answer = self._attempt(kind, P, c, b)
+            tried[kind.name] = answer.status
+            if answer.status in (solvers.INFEASIBLE, solvers.UNBOUNDED):
+                # Bad scaling can fake a certificate, so it counts once a second solver agrees.
+                if (
+                    best is None
+                    and len({n[:4] for n, s in tried.items() if s == answer.status}) > 1
+                ):
+                    break
+            elif len(answer.xi):
+                error, bend, residual = self._error(answer, P, c, b)
+                tried[kind.name] += f", residual {error:.0e}"
+                if error < least_error:
+                    best, least_error = (answer, bend, residual, error), error
+                if error <= (GOOD_IF_NAMED if kind.name == session.named else GOOD):
+                    session.failures[kind.name] = 0
+                    break
+            session.failures[kind.name] = session.failures.get(kind.name, 0) + 1
+            if best is not None and len(tried) >= 3:
+                break
+        if best is not None:
+            return best
+        verdicts = {solvers.INFEASIBLE: EmptySet, solvers.UNBOUNDED: NoMinimiser}
+        backers = {s: {n[:4] for n, said in tried.items() if said == s} for s in verdicts}
+        believed = (s for s, names in backers.items() if "CLAR" in names or len(names) > 1)
+        error_type = next((verdicts[status] for status in believed), SubproblemError)
+        report = "; ".join(f"{name}: {status}" for name, status in tried.items())
+        raise error_type(
+            f"No solver could minimise the subproblem ({report}). Rescaling the data may help."
+        )
+
+    def _attempt(self, kind: type[Adapter], P: Any, c: Array, b: Array) -> Answer:
+        seconds = self.session.deadline - perf_counter()
+        if seconds <= 0:
+            raise OutOfTime
+        if kind.name not in self._adapters:
+            self._adapters[kind.name] = kind(self.program)
+        try:
+            answer = self._adapters[kind.name].solve(P, c, b, seconds)
+        except BaseException as error:
+            del self._adapters[kind.name]
+            # A panic in Clarabel's Rust code arrives as a bare BaseException.
+            if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+                raise
+            return Answer(f"raised {type(error).__name__}: {error}")
+        if perf_counter() > self.session.deadline:
+            raise OutOfTime
+        return answer
+
+    def _error(self, answer: Answer, P: Any, c: Array, b: Array) -> tuple[float, Array, Array]:
+        """The largest relative violation of the optimality conditions; never trust a status."""
+        _, xi, y, slack = answer
+        bend, pull, image = P @ xi, self.program.transposed @ y, self.program.A @ xi
+        residual = bend + c + pull
+        cost = float(xi.dot(bend + c))
+        # Row by row, or the huge entries of an exponential cone would hide a point outside Q.
+        side = min(self._side / self._b[0], 1.0) if self._side else 1.0
+        sizes = np.maximum(np.abs(image), max(side, largest(xi[: self.program.size])))
+        miss = largest((image + slack - b) / sizes)
+        errors = (
+            miss if miss <= _WORST_MISS else np.inf,
+            largest(residual) / max(1.0, largest(pull)),
+            abs(cost + float(b.dot(y))) / max(1.0, abs(cost)),
+        )
+        return np.inf if np.isnan(sum(errors)) else max(errors), bend, residual

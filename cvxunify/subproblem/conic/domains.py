@@ -1,0 +1,114 @@
+"""What the generic path has to know about the edges of Q and of dom d."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from cvxunify.arrays import HUGE, TINY, Array, probe
+from cvxunify.autodiff.forms import Form
+from cvxunify.autodiff.layout import is_symmetric
+from cvxunify.autodiff.trees import Constraint
+from cvxunify.cvxpy_internals import kind
+from cvxunify.modeling.feasible_set import as_nonpositive, atom_domains
+from cvxunify.subproblem.closed.normal_form import NormalForm
+from cvxunify.subproblem.closed.read_functions import selection
+from cvxunify.subproblem.specification import Specification
+
+
+class Domains:
+    def __init__(self, specification: Specification) -> None:
+        self.specification, self.compiler = specification, specification.compiler
+        self.layout = self.compiler.layout
+
+    @cached_property
+    def _symmetry(self) -> list[Constraint]:
+        matrices = [v for v in self.layout.variables if is_symmetric(v) and v.shape[-1] > 1]
+        return [cp.upper_tri(v) == cp.upper_tri(cp.swapaxes(v, -1, -2)) for v in matrices]
+
+    @cached_property
+    def all_constraints(self) -> list[Constraint]:
+        return self.specification.feasible.constraints + self._symmetry
+
+    @cached_property
+    def beyond_prox_domain(self) -> list[Constraint]:
+        """Q without what dom d implies. Near the edge, a repeated constraint would take a share
+        of the multiplier that ∇d is read from."""
+        if not self.specification.prox_function.steep:
+            return self.all_constraints
+        implied = [self._signatures(constraint) for constraint in self._prox_domain]
+        known = np.concatenate([np.zeros(0), *(rows for rows in implied if rows is not None)])
+        kept = []
+        for constraint in self.all_constraints:
+            rows = self._signatures(constraint)
+            repeated = np.zeros(1, dtype=bool) if rows is None else np.isin(rows, known)
+            nonpositive = as_nonpositive(constraint)
+            if nonpositive is not None and repeated.any() and not repeated.all():
+                kept.append(cp.vec(nonpositive, order="C")[~repeated] <= 0)
+            elif not repeated.all():
+                kept.append(constraint)
+        return kept
+
+    def _signatures(self, constraint: Constraint) -> Array | None:
+        """Numbers that are equal for rows that are positive multiples of each other."""
+        is_cone = kind(constraint) == "psd"
+        form = self.compiler.form(constraint.expr) if is_cone else self._affine_form(constraint)
+        if form is None or form.linear is None:
+            return None
+        first, second = (
+            form.linear.apply(probe(self.layout.size, s)) + s * form.offset for s in (1, 2)
+        )
+        if is_cone:
+            first, second = (np.array([each @ probe(form.size)]) for each in (first, second))
+        return np.asarray(np.round(np.arctan2(first, second), 13) + 10 * is_cone)
+
+    def _affine_form(self, constraint: Constraint) -> Form | None:
+        nonpositive = as_nonpositive(constraint)
+        form = None if nonpositive is None else self.compiler.form(nonpositive, allow_infinite=True)
+        return None if form is None or form.nodes else form
+
+    @cached_property
+    def _prox_domain(self) -> list[Constraint]:
+        return [c for summand in self.specification.prox for c in atom_domains(summand.base)]
+
+    @cached_property
+    def of_simple(self) -> list[Constraint]:
+        return [c for summand in self.specification.simple for c in atom_domains(summand.base)]
+
+    def _box(self, constraints: list[Constraint]) -> NormalForm:
+        box = NormalForm.free(self.layout.size)
+        for form in filter(None, map(self._affine_form, constraints)):
+            if arg := selection(form):
+                moving = arg.scale != 0
+                box.bound(arg.entries[moving], arg.scale[moving], -np.inf, -arg.shift[moving])
+        return box
+
+    @cached_property
+    def box(self) -> NormalForm:
+        return self._box(self.specification.feasible.constraints)
+
+    @cached_property
+    def widths(self) -> Array:
+        return np.asarray(np.maximum(np.abs(self.box.lower), np.abs(self.box.upper)) * 2)
+
+    @cached_property
+    def _clip(self) -> tuple[Array, Array] | None:
+        box = self._box(self.specification.feasible.constraints + self.of_simple)
+        strict = self._box(self._prox_domain)
+        lower = np.maximum(box.lower, np.nextafter(strict.lower, np.inf) + TINY)
+        upper = np.minimum(box.upper, np.nextafter(strict.upper, -np.inf) - TINY)
+        return (lower, upper) if max(lower.max(), -upper.min()) > -HUGE else None
+
+    def within_bounds(self, z: Array) -> Array:
+        """A solver's point, put exactly within its bounds."""
+        if self._symmetry:
+            z = self.layout.symmetrised(z)
+        return z if self._clip is None else z.clip(*self._clip)
+
+    def settle(self, z: Array, by_multiplier: Callable[[], Array]) -> tuple[Array, Array]:
+        """The point and ∇d there. A curved d would magnify the solver's error in z."""
+        z, function = self.within_bounds(z), self.specification.prox_function
+        if function.is_quadratic:
+            return z, function.model(function.lift(z)).slope
+        return z, by_multiplier()

@@ -1,0 +1,222 @@
+"""The generic path: any Q, Ψ, d and pieces that CVXPY accepts, compiled once."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from cvxunify.arrays import Array, largest
+from cvxunify.autodiff.trees import Constraint, Expression, describe, substitute, walk
+from cvxunify.cvxpy_internals import UnexpectedInternals, kind
+from cvxunify.errors import ModelError, NoMinimiser, SubproblemError
+from cvxunify.methods.objective import Cut, Pieces
+from cvxunify.methods.setting import Solution, Solved
+from cvxunify.modeling.summands import Summand
+from cvxunify.subproblem.conic.checked_solve import CheckedProgram, Optimum, Session, typical_size
+from cvxunify.subproblem.conic.cones import ConeBlock, ConeProgram, compile_block
+from cvxunify.subproblem.conic.domains import Domains
+from cvxunify.subproblem.conic.pieces import ConicPiece, MaxPiece
+from cvxunify.subproblem.conic.public_solve import PublicSolve
+from cvxunify.subproblem.conic.solvers import ADAPTERS
+from cvxunify.subproblem.specification import Specification
+
+# A dual residual is charged against a bound as if the optimum were this many times further out.
+_DISTANCE_ALLOWANCE = 10.0
+_ERROR_OF_A_PROOF = 1e-7
+
+BlockCache = dict[tuple[object, ...], tuple[object, ConeBlock]]
+
+
+def checked_solver_name(solver: str | None) -> str | None:
+    if solver is None:
+        return None
+    name = str(solver).upper()
+    if name not in ADAPTERS and name not in cp.installed_solvers():
+        raise ModelError(
+            f"The solver {solver!r} is unknown or not installed. Use one of "
+            f"{', '.join(cp.installed_solvers())}, or leave `solver` out."
+        )
+    return name
+
+
+def _entropies_relative_to(size: float, expression: Expression) -> Expression:
+    args = {id(node): node.args[0] for node in walk([expression]) if kind(node) == "entr"}
+    plain = {key: arg for key, arg in args.items() if arg.is_affine()}
+    return substitute(
+        expression, {key: -cp.rel_entr(v, size) - np.log(size) * v for key, v in plain.items()}
+    )
+
+
+class GenericSolver:
+    def __init__(
+        self, specification: Specification, solver: str | None, cache: BlockCache | None = None
+    ) -> None:
+        """`cache` holds compiled blocks from earlier solves of the same problem."""
+        self.specification, self._cache = specification, {} if cache is None else cache
+        self.domains = Domains(specification)
+        self._named, self.deadline = solver, np.inf
+        self._public = solver is not None and solver not in ADAPTERS
+        self._steps, self._bounds = Session(solver), Session(None)
+        self._programs: dict[Session, CheckedProgram] = {}
+
+    def set_deadline(self, deadline: float) -> None:
+        self.deadline = self._steps.deadline = self._bounds.deadline = deadline
+
+    def simple_value(self, x: Array) -> float:
+        return self.specification.simple_function.at(x) if self.specification.simple else 0.0
+
+    def _block(
+        self, summands: list[Summand], constraints: list[Constraint]
+    ) -> tuple[float, ConeBlock]:
+        """A block and its weight. A common factor stays outside, so that it can change for free."""
+        for summand in summands:
+            if not summand.has_conic_form:
+                raise ModelError(
+                    f"{describe(summand.base)} has no conic form in CVXPY, so it cannot stay in "
+                    "the subproblem. Declare it Smooth or Nonsmooth."
+                )
+        unit = abs(summands[0].coefficient) if summands else 1.0
+        terms = [(summand.coefficient / unit, summand.base) for summand in summands]
+        key = (*((ratio, id(base)) for ratio, base in terms), *map(id, constraints))
+        if key not in self._cache:
+            objective: Expression = sum(ratio * cp.sum(base) for ratio, base in terms)
+            block = compile_block(self.specification.compiler.layout, objective, constraints)
+            self._cache[key] = (terms, constraints), block  # holding them keeps the ids their own
+            for stale in list(self._cache)[:-8]:
+                del self._cache[stale]
+        return unit, self._cache[key][1]
+
+    @cached_property
+    def _prox(self) -> tuple[float, ConeBlock]:
+        """Far from 1, an entropy is restated relative to the size of x, or its cones are too skewed
+        for any solver."""
+        prox, size = self.specification.prox, typical_size(self._set_for_steps.b) or 1.0
+        if not 1e-3 < size < 1e3:
+            prox = [
+                Summand(s.coefficient, _entropies_relative_to(size, s.base), s.form) for s in prox
+            ]
+        return self._block(prox, [])
+
+    @cached_property
+    def _simple(self) -> tuple[float, ConeBlock]:
+        return self._block(self.specification.simple, [])
+
+    @cached_property
+    def _set_for_steps(self) -> ConeBlock:
+        return self._block([], self.domains.beyond_prox_domain)[1]
+
+    @cached_property
+    def _whole_set(self) -> ConeBlock:
+        return self._block([], self.domains.all_constraints)[1]
+
+    @cached_property
+    def _by_public_route(self) -> PublicSolve:
+        return PublicSolve(self.specification, self.domains, self._named)
+
+    def _solve(
+        self, session: Session, slope: Array, fixed: list[tuple[float, ConeBlock]], pieces: Pieces
+    ) -> tuple[ConeProgram, Optimum, list[Array | None]]:
+        conic = [(weight, piece) for weight, piece in pieces if isinstance(piece, ConicPiece)]
+        weights, blocks = zip(
+            *fixed, *((weight, piece.block) for weight, piece in conic), strict=True
+        )
+        checked = self._programs.get(session)
+        if checked is None or checked.program.blocks != list(blocks):
+            repeated = session is self._steps and not pieces
+            checked = CheckedProgram(ConeProgram(len(slope), blocks), session, repeated)
+            self._programs[session] = checked
+        optimum, rows = checked.solve(slope, weights), checked.program.rows[len(fixed) :]
+        multipliers = [
+            p.multiplier(optimum.y[own] / w) for (w, p), own in zip(conic, rows, strict=True)
+        ]
+        return checked.program, optimum, multipliers
+
+    def argmin(self, slope: Array, prox: float, simple: float, pieces: Pieces = ()) -> Solution:
+        if not self._public:
+            try:
+                return self._argmin(slope, prox, simple, pieces)
+            except UnexpectedInternals:
+                self._public = True
+        z, pull, multipliers = self._by_public_route.argmin(slope, prox, simple, pieces)
+        return Solution(*self.domains.settle(z, lambda: pull), multipliers)
+
+    def _argmin(self, slope: Array, prox: float, simple: float, pieces: Pieces) -> Solution:
+        unit, prox_block = self._prox
+        fixed = [(prox * unit, prox_block), (1.0, self._set_for_steps)]
+        if simple and self.specification.simple:
+            fixed.append((simple * self._simple[0], self._simple[1]))
+        elif self.domains.of_simple:  # 0·Ψ still has Ψ's domain
+            fixed.append(self._block([], self.domains.of_simple))
+        program, optimum, multipliers = self._solve(self._steps, slope, fixed, pieces)
+
+        def by_multiplier() -> Array:
+            return unit * program.gradient_of_block(0, optimum.xi, optimum.y, prox * unit)
+
+        return Solution(*self.domains.settle(optimum.xi[: len(slope)], by_multiplier), multipliers)
+
+    def least_value(self, slope: Array) -> float:
+        """min ⟨slope,x⟩ + Ψ(x) over Q, to the solver's accuracy."""
+        try:
+            return self._solve(self._bounds, slope, self._set_and_simple, ())[1].dual_value
+        except UnexpectedInternals:
+            return self._by_public_route.lower_bound(slope, ())[0]
+        except NoMinimiser:
+            return -np.inf
+
+    @cached_property
+    def _set_and_simple(self) -> list[tuple[float, ConeBlock]]:
+        return [(1.0, self._whole_set), *([self._simple] if self.specification.simple else [])]
+
+    def lower_bound(self, cuts: Sequence[Cut], pieces: Pieces, near: Array) -> Solved:
+        count, first = len(pieces), cuts[0]
+        if len(cuts) > 1:
+            rows, constants = (
+                np.array([c.slope for c in cuts]),
+                np.array([c.constant for c in cuts]),
+            )
+            pieces = [*pieces, (1.0, MaxPiece(rows, constants, np.zeros(1, int)))]
+            first = Cut(0.0, np.zeros(len(near)))
+        try:
+            try:
+                bound, multipliers = self._lower_bound(first.slope, pieces, near)
+            except UnexpectedInternals:
+                bound, multipliers = self._by_public_route.lower_bound(first.slope, pieces)
+        except SubproblemError:
+            return Solved(-np.inf)
+        return Solved(first.constant + bound, multipliers[:count])
+
+    def _lower_bound(
+        self, slope: Array, pieces: Pieces, near: Array
+    ) -> tuple[float, list[Array | None]]:
+        if not pieces and slope[self._unheld].any():
+            return -np.inf, []
+        self._bounds.unit = self._bounds.unit or self._steps.unit
+        _, optimum, multipliers = self._solve(self._bounds, slope, self._set_and_simple, pieces)
+        return self._charged(optimum, near), multipliers
+
+    def _charged(self, optimum: Optimum, near: Array) -> float:
+        """The dual value, less what its residual could amount to."""
+        if optimum.error > _ERROR_OF_A_PROOF:
+            return -np.inf
+        distance = 2 * np.abs(optimum.xi) + largest(near)
+        far = _DISTANCE_ALLOWANCE * max(largest(near), largest(optimum.xi[: len(near)]))
+        distance[: len(near)] = np.minimum(far, self.domains.widths)
+        return optimum.dual_value - float(np.abs(optimum.dual_residual).dot(distance))
+
+    def solve_without_prox(self, near: Array) -> tuple[float, Array]:
+        """A lower bound on Ψ over Q, and a minimiser."""
+        try:
+            optimum = self._solve(self._bounds, np.zeros(len(near)), self._set_and_simple, ())[1]
+        except UnexpectedInternals:
+            raise SubproblemError("CVXPY's compiled form is not as expected.") from None
+        return self._charged(optimum, near), self.domains.within_bounds(optimum.xi[: len(near)])
+
+    @cached_property
+    def _unheld(self) -> Array:
+        """Entries that neither Q nor Ψ involves: the least slope there gives −∞."""
+        held = np.zeros(self.specification.size, dtype=bool)
+        for _, block in self._set_and_simple:
+            columns = np.concatenate([block.A[1], block.P[1], np.flatnonzero(block.c)])
+            held[columns[columns < len(held)]] = True
+        return ~held

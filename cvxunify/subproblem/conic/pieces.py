@@ -1,0 +1,136 @@
+"""The non-affine parts of lower models, in the forms that the generic path needs."""
+
+from collections.abc import Hashable
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from cvxunify.arrays import AnyMatrix, Array, largest
+from cvxunify.autodiff.layout import Layout
+from cvxunify.autodiff.trees import Constraint, Expression
+from cvxunify.methods.objective import Cut, Objective, Piece
+from cvxunify.subproblem.conic.cones import (
+    ConeBlock,
+    Cones,
+    StandIns,
+    compile_block,
+    constant_block,
+)
+
+_MOST_ROOM = 1e3  # a row further below the top is scaled down, or it would set the solver's scale
+
+
+class ConicPiece(Piece):
+    @cached_property
+    def block(self) -> ConeBlock:
+        return self.make_block()
+
+    def make_block(self) -> ConeBlock:
+        raise NotImplementedError
+
+    def multiplier(self, y: Array) -> Array | None:
+        """From the multipliers of the block's rows, at weight 1."""
+        return None
+
+    def expression(self, stand_ins: StandIns) -> tuple[Expression, Constraint | None]:
+        """For CVXPY's public route; the constraint's dual value is the multiplier."""
+        raise NotImplementedError
+
+
+class ExpressionPiece(ConicPiece):
+    """A convex summand of a user's lower model."""
+
+    def __init__(
+        self, key: Hashable, source: Expression, function: Objective, layout: Layout
+    ) -> None:
+        self.key, self.source, self.function, self.layout = key, source, function, layout
+        self.size = function.work
+
+    def value(self, x: Array) -> float:
+        return self.function.at(x)
+
+    def tangent(self, x: Array) -> Cut:
+        cut = self.function.model(self.function.lift(x)).cut()
+        return Cut(cut.constant + self.function.offset, cut.slope)
+
+    def make_block(self) -> ConeBlock:
+        return compile_block(self.layout, self.source, [])
+
+    def expression(self, stand_ins: StandIns) -> tuple[Expression, None]:
+        return stand_ins.rewritten(self.source), None
+
+
+class AffineRows(ConicPiece):
+    """A function of v = rows·x + constants."""
+
+    def __init__(self, rows: AnyMatrix, constants: Array, key: Hashable | None = None) -> None:
+        self.rows, self.constants, self.size = rows, constants, rows.size
+        self.key = self if key is None else key
+
+    def image(self, x: Array) -> Array:
+        return np.asarray(self.rows @ x + self.constants)
+
+    def scaled_triples(self) -> tuple[float, Array, Array, Array]:
+        """The rows divided by their largest entry, which keeps the solver's rows near 1."""
+        if sparse.issparse(self.rows):
+            own = sparse.coo_array(self.rows)
+            row, column, values = own.row, own.col, own.data
+        else:
+            row, column = np.nonzero(self.rows)
+            values = self.rows[row, column]
+        unit = largest(values) or largest(self.constants) or 1.0
+        return unit, row, column, values / unit
+
+
+class MaxPiece(AffineRows):
+    """The sum of the maxima of v over consecutive groups, which begin at `starts`."""
+
+    def __init__(
+        self, rows: AnyMatrix, constants: Array, starts: Array, key: Hashable | None = None
+    ) -> None:
+        super().__init__(rows, constants, key)
+        self.starts = starts
+        self.group = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(constants)))
+
+    def value(self, x: Array) -> float:
+        return float(np.maximum.reduceat(self.image(x), self.starts).sum())
+
+    def tangent(self, x: Array) -> Cut:
+        v = self.image(x)
+        return self._mixture((v == np.maximum.reduceat(v, self.starts)[self.group]).astype(float))
+
+    def collapse(self, multiplier: Array) -> Cut | None:
+        shares = np.maximum(multiplier, 0.0)
+        return self._mixture(shares) if np.add.reduceat(shares, self.starts).all() else None
+
+    def _mixture(self, shares: Array) -> Cut:
+        shares = shares / np.add.reduceat(shares, self.starts)[self.group]
+        return Cut(float(shares @ self.constants), shares @ self.rows)
+
+    def make_block(self) -> ConeBlock:
+        unit, row, column, values = self.scaled_triples()
+        height, width = self.rows.shape
+        # Measured from their tops, constants far larger than the slopes do no harm.
+        tops = np.maximum.reduceat(self.constants, self.starts)
+        room = (tops[self.group] - self.constants) / unit
+        self._shrink = 1 / np.maximum(room / _MOST_ROOM, 1.0)
+        A = (
+            np.concatenate([row, np.arange(height)]),
+            np.concatenate([column, width + self.group]),
+            np.concatenate([values * self._shrink[row], -self._shrink]),
+        )
+        c = np.concatenate([np.zeros(width), np.full(len(tops), unit)])
+        block = ConeBlock(A, room * self._shrink, Cones(nonneg=height), c, float(tops.sum()))
+        return block if len(values) else constant_block(width, block.constant)
+
+    def multiplier(self, y: Array) -> Array:
+        if len(y) == 0:
+            tops = np.maximum.reduceat(self.constants, self.starts)
+            return np.asarray(self.constants == tops[self.group], dtype=float)
+        return np.asarray(y * self._shrink)
+
+    def expression(self, stand_ins: StandIns) -> tuple[Expression, Constraint]:
+        tops = cp.Variable(len(self.starts))
+        return cp.sum(tops), self.rows @ stand_ins.flat() + self.constants <= tops[self.group]

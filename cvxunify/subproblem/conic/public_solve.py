@@ -1,0 +1,127 @@
+"""Subproblems through CVXPY's public `Problem.solve`: slower, but it serves any installed solver
+and any CVXPY whose internals have changed."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxunify.arrays import Array
+from cvxunify.autodiff.trees import Constraint, Expression
+from cvxunify.cvxpy_internals import TIGHT_CLARABEL
+from cvxunify.errors import EmptySet, ModelError, NoMinimiser, SubproblemError, without_warnings
+from cvxunify.methods.objective import Pieces
+from cvxunify.subproblem.conic.cones import StandIns
+from cvxunify.subproblem.conic.domains import Domains
+from cvxunify.subproblem.conic.pieces import ConicPiece
+from cvxunify.subproblem.specification import Specification
+
+_PARAMETERS_UP_TO = 2000  # compiling a vector parameter takes time and memory quadratic in n
+_TIGHT = {
+    "CLARABEL": TIGHT_CLARABEL,
+    "SCS": {"eps": 1e-9},
+}
+_BOUND_MARGIN = 1e-8
+
+
+def solve_with_retries(problem: Any, named: str | None = None) -> None:
+    tried = {}
+    for name in dict.fromkeys([named or "CLARABEL", "CLARABEL", "SCS"]):
+        try:
+            with without_warnings():
+                problem.solve(solver=name, **_TIGHT.get(name, {}))
+        except cp.SolverError as error:
+            if name == named and "cannot solve this problem" in str(error):
+                raise ModelError(
+                    f"{name} cannot handle this subproblem's cones. Leave `solver` out, or "
+                    "name CLARABEL."
+                ) from None
+            tried[name] = "failed"
+            continue
+        tried[name] = problem.status
+        if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            return
+        if problem.status in (cp.INFEASIBLE, cp.UNBOUNDED):
+            break
+    error_type = {cp.INFEASIBLE: EmptySet, cp.UNBOUNDED: NoMinimiser}.get(
+        tried[name], SubproblemError
+    )
+    report = "; ".join(f"{name}: {status}" for name, status in tried.items())
+    raise error_type(
+        f"No solver could minimise the subproblem ({report}). Rescaling the data may help."
+    )
+
+
+class PublicSolve:
+    def __init__(self, specification: Specification, domains: Domains, solver: str | None) -> None:
+        self.specification, self.domains, self.solver = specification, domains, solver
+        layout = specification.compiler.layout
+        self.x, self.copy = StandIns(layout), StandIns(layout)
+        self._tie = self.copy.flat() == self.x.flat()
+        self._numbers = (
+            cp.Parameter(layout.size),
+            cp.Parameter(nonneg=True),
+            cp.Parameter(nonneg=True),
+        )
+        self._reusable: Any = None
+
+    def _model(
+        self, slope: Any, simple: Any, pieces: Pieces
+    ) -> tuple[Expression, list[Constraint | None]]:
+        terms = [self.x.rewritten(summand.expression) for summand in self.specification.simple]
+        objective, ties = slope @ self.x.flat() + (simple * sum(terms) if terms else 0), []
+        for weight, piece in pieces:
+            assert isinstance(piece, ConicPiece)
+            expression, tie = piece.expression(self.x)
+            objective += weight * expression
+            ties.append(tie)
+        return objective, ties
+
+    def _problem(
+        self, objective: Expression, constraints: list[Constraint], ties: list[Any]
+    ) -> Any:
+        own = [self.x.rewritten(constraint) for constraint in constraints]
+        return self.x.problem(objective, own + [tie for tie in ties if tie is not None])
+
+    def argmin(
+        self, slope: Array, prox: float, simple: float, pieces: Pieces
+    ) -> tuple[Array, Array, list[Array | None]]:
+        unit = max(prox, 0.01 * float(np.abs(slope).max()))
+        numbers: Any = slope / unit, prox / unit, simple / unit
+        pieces = [(weight / unit, piece) for weight, piece in pieces]
+        reusable = not pieces and len(slope) <= _PARAMETERS_UP_TO
+        if reusable:
+            for parameter, value in zip(self._numbers, numbers, strict=True):
+                parameter.value = value
+            numbers = self._numbers
+        problem = self._reusable
+        ties: list[Constraint | None] = []
+        if not reusable or problem is None:
+            objective, ties = self._model(numbers[0], numbers[2], pieces)
+            # d has its own copy of x, and the multiplier of that equality is −β∇d(z).
+            objective += numbers[1] * sum(
+                self.copy.rewritten(s.expression) for s in self.specification.prox
+            )
+            problem = self._problem(objective, self.domains.beyond_prox_domain, [*ties, self._tie])
+            self._reusable = problem if reusable else self._reusable
+        solve_with_retries(problem, self.solver)
+        mirror = -np.ravel(self._tie.dual_value) * unit / prox
+        return np.ravel(self.x.flat().value), mirror, _multipliers(pieces, ties)
+
+    def lower_bound(self, slope: Array, pieces: Pieces) -> tuple[float, list[Array | None]]:
+        unit = float(np.abs(slope).max()) or 1.0
+        pieces = [(weight / unit, piece) for weight, piece in pieces]
+        objective, ties = self._model(slope / unit, 1 / unit, pieces)
+        problem = self._problem(objective, self.domains.all_constraints, ties)
+        solve_with_retries(problem)
+        if problem.status != cp.OPTIMAL:
+            return -np.inf, []
+        value = float(problem.value)
+        return unit * (value - _BOUND_MARGIN * max(abs(value), 1.0)), _multipliers(pieces, ties)
+
+
+def _multipliers(pieces: Pieces, ties: list[Any]) -> list[Array | None]:
+    return [
+        None if tie is None else np.ravel(tie.dual_value) / weight
+        for (weight, _), tie in zip(pieces, ties, strict=True)
+    ]

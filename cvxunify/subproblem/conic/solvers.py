@@ -1,0 +1,268 @@
+"""One thin adapter for each solver, which keeps its object and updates its data where it can.
+
+Each solves min ½ξᵀPξ + ⟨c,ξ⟩ subject to b − Aξ ∈ cones, with a multiplier y in the dual cone.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cvxunify.arrays import SOLVER_TOLERANCE, Array
+from cvxunify.subproblem.conic.cones import ConeProgram, Cones
+
+SOLVED, INFEASIBLE, UNBOUNDED = "solved", "infeasible", "unbounded"
+_NO_TIME_LIMIT = 1e10
+
+
+class Answer(NamedTuple):
+    status: str
+    xi: Array = np.zeros(0)
+    y: Array = np.zeros(0)
+    slack: Array = np.zeros(0)
+
+
+class Adapter:
+    name: str
+    patience = 3
+    """After this many failures in a row, other solvers are tried first."""
+
+    def __init__(self, program: ConeProgram) -> None:
+        self.program = program
+        self._solver: Any = None
+        self._found: Any = None
+        self._matrices: tuple[Any, Array] | None = None
+
+    @staticmethod
+    def accepts(cones: Cones) -> bool:
+        return True
+
+    def solve(self, P: Any, c: Array, b: Array, seconds: float) -> Answer:
+        """`P` and `b` are the same objects as before unless they have changed."""
+        unchanged = self._matrices is not None and self._matrices[0] is P and self._matrices[1] is b
+        self._matrices = P, b
+        return self._solve(P, c, b, min(seconds, _NO_TIME_LIMIT), unchanged)
+
+    def _solve(self, P: Any, c: Array, b: Array, seconds: float, unchanged: bool) -> Answer:
+        raise NotImplementedError
+
+
+class Clarabel(Adapter):
+    name = "CLARABEL"
+    step_fraction = 0.99
+    _STATUSES = {
+        "PrimalInfeasible": INFEASIBLE,
+        "DualInfeasible": UNBOUNDED,
+        "MaxTime": "time limit",
+    }
+
+    def _solve(self, P: Any, c: Array, b: Array, seconds: float, unchanged: bool) -> Answer:
+        import clarabel
+
+        if unchanged and seconds == _NO_TIME_LIMIT and self._solver.is_data_update_allowed():
+            self._solver.update(q=c)
+        else:
+            settings = clarabel.DefaultSettings()
+            settings.verbose, settings.time_limit = False, seconds
+            settings.tol_gap_abs = settings.tol_gap_rel = SOLVER_TOLERANCE / 10
+            settings.tol_feas, settings.max_step_fraction = SOLVER_TOLERANCE, self.step_fraction
+            settings.presolve_enable = settings.chordal_decomposition_enable = False  # bar updates
+            upper = sparse.triu(P, format="csc")
+            self._solver = clarabel.DefaultSolver(
+                upper, c, self.program.A, b, self._cones(clarabel), settings
+            )
+        found = self._solver.solve()
+        status = self._STATUSES.get(str(found.status).removeprefix("Almost"), str(found.status))
+        # When it stops short, its last iterate is often good enough, which the caller checks.
+        status = SOLVED if status.endswith("Solved") else status
+        return Answer(status, np.array(found.x), np.array(found.z), np.array(found.s))
+
+    def _cones(self, clarabel: Any) -> list[Any]:
+        cones = self.program.cones
+        return [
+            *([clarabel.ZeroConeT(cones.zero)] if cones.zero else []),
+            *([clarabel.NonnegativeConeT(cones.nonneg)] if cones.nonneg else []),
+            *map(clarabel.SecondOrderConeT, cones.soc),
+            *map(clarabel.PSDTriangleConeT, cones.psd),
+            *(clarabel.ExponentialConeT() for _ in range(cones.exp)),
+            *map(clarabel.PowerConeT, cones.power),
+            *(clarabel.GenPowerConeT(list(alphas), 1) for alphas in cones.general_power),
+        ]
+
+
+class CautiousClarabel(Clarabel):
+    """Shorter steps keep it near the central path, and so rescue stalls in exponential cones."""
+
+    name, step_fraction = "CLARABEL (short steps)", 0.8
+
+
+class Osqp(Adapter):
+    name = "OSQP"
+    patience, max_iter = 1, 400  # about what an interior-point solve costs
+    _STATUSES = {"solved": SOLVED, "primal infeasible": INFEASIBLE, "dual infeasible": UNBOUNDED}
+
+    @staticmethod
+    def accepts(cones: Cones) -> bool:
+        return not any(cones.heights()[2:])
+
+    def _solve(self, P: Any, c: Array, b: Array, seconds: float, unchanged: bool) -> Answer:
+        import osqp
+
+        program, equations = self.program, self.program.cones.zero
+        if unchanged:
+            self._solver.update(q=c)
+        else:
+            previous, self._solver = self._found, osqp.OSQP(algebra="builtin")
+            lower = np.concatenate([b[:equations], np.full(len(b) - equations, -np.inf)])
+            self._solver.setup(
+                sparse.triu(P, format="csc"),
+                c,
+                program.A.copy(),
+                lower,
+                b,
+                verbose=False,
+                eps_abs=SOLVER_TOLERANCE,
+                eps_rel=SOLVER_TOLERANCE,
+                eps_prim_inf=1e-9,
+                eps_dual_inf=1e-9,
+                max_iter=self.max_iter,
+                check_termination=10,
+                adaptive_rho_interval=50,  # the default is timed, and so not repeatable
+            )
+            self._seconds = _NO_TIME_LIMIT
+            if previous and previous.info.status == "solved":
+                self._solver.warm_start(x=previous.x, y=previous.y)
+        if seconds != self._seconds:
+            self._solver.update_settings(time_limit=seconds)
+            self._seconds = seconds
+        self._found = found = self._solver.solve(raise_error=False)
+        status = self._STATUSES.get(found.info.status, found.info.status)
+        if status == "interrupted":  # it catches Ctrl-C itself
+            raise KeyboardInterrupt
+        if status != SOLVED:
+            self._matrices = None  # its iterate is no place to start from
+            return Answer(status)
+        y, slack = found.y.copy(), np.maximum(b - program.A @ found.x, 0.0)
+        slack[:equations] = 0
+        np.maximum(y[equations:], 0.0, out=y[equations:])
+        return Answer(status, found.x.copy(), y, slack)
+
+
+class Scs(Adapter):
+    name = "SCS"
+    _STATUSES = {1: SOLVED, 2: SOLVED, -1: UNBOUNDED, -2: INFEASIBLE}
+
+    @staticmethod
+    def accepts(cones: Cones) -> bool:
+        return not cones.general_power
+
+    def _solve(self, P: Any, c: Array, b: Array, seconds: float, unchanged: bool) -> Answer:
+        import scs
+
+        cones, order = self.program.cones, self._row_order()
+        if not len(b):
+            return Answer("needs a constraint")
+        if unchanged and seconds == _NO_TIME_LIMIT:
+            self._solver.update(c=c)
+        else:
+            data = {
+                "P": sparse.triu(P, format="csc"),
+                "A": self.program.A[order],
+                "b": b[order],
+                "c": c,
+            }
+            sizes = {"z": cones.zero, "l": cones.nonneg, "q": list(cones.soc), "s": list(cones.psd)}
+            self._solver = scs.SCS(
+                data,
+                sizes | {"ep": cones.exp, "p": list(cones.power)},
+                verbose=False,
+                eps_abs=10 * SOLVER_TOLERANCE,
+                eps_rel=10 * SOLVER_TOLERANCE,
+                eps_infeas=1e-10,
+                max_iters=20_000,
+                time_limit_secs=seconds if seconds < _NO_TIME_LIMIT else 0.0,
+            )
+        found = self._solver.solve(warm_start=True)
+        if found["info"]["status_val"] == -5:  # it catches Ctrl-C itself
+            raise KeyboardInterrupt
+        status = self._STATUSES.get(found["info"]["status_val"], found["info"]["status"])
+        self._matrices = self._matrices if status == SOLVED else None
+        back = np.argsort(order)
+        return Answer(status, found["x"].copy(), found["y"][back], found["s"][back])
+
+    def _row_order(self) -> Array:
+        """SCS lists a matrix's lower triangle by columns, where Clarabel lists the upper one."""
+        cones = self.program.cones
+        order, start = np.arange(len(self.program.b)), sum(cones.heights()[:3])
+        for size in cones.psd:
+            row, column = np.triu_indices(size)
+            order[start : start + len(row)] = start + column * (column + 1) // 2 + row
+            start += len(row)
+        return order
+
+
+class Ecos(Adapter):
+    """It has no quadratic objective, no reusable object and no time limit."""
+
+    name = "ECOS"
+    _STATUSES = {0: SOLVED, 10: SOLVED, 1: INFEASIBLE, 2: UNBOUNDED}
+
+    @staticmethod
+    def accepts(cones: Cones) -> bool:
+        return not (cones.psd or cones.power or cones.general_power)
+
+    def _solve(self, P: Any, c: Array, b: Array, seconds: float, unchanged: bool) -> Answer:
+        if not unchanged:
+            self._root = _square_root(P)
+        answer, centre, length = Answer(SOLVED), np.zeros(len(c)), 1.0
+        # A quadratic put into a cone costs half the digits of the distance from its centre.
+        for _ in range(3 if P.nnz else 1):
+            again = self._solve_around(centre, length, c + P @ centre, b)
+            if again.status != SOLVED:
+                return answer if len(answer.xi) else again
+            answer, centre, length = again, again.xi, length * 1e-2
+        return answer
+
+    def _solve_around(self, centre: Array, length: float, c: Array, b: Array) -> Answer:
+        import ecos
+
+        cones, root, width = self.program.cones, self._root, len(c)
+        order = np.arange(len(b))
+        first_exp = len(b) - 3 * cones.exp
+        order[first_exp:] = order[first_exp:].reshape(-1, 3)[:, [0, 2, 1]].ravel()
+        A = sparse.hstack([self.program.A[order], sparse.csr_matrix((len(b), 1))], format="csr")
+        room = (b - self.program.A @ centre)[order] / length
+        # With ξ = centre + length·δ: ½‖root·δ‖² ≤ t, as ‖(t − ½, root·δ)‖ ≤ t + ½.
+        top = sparse.csr_matrix(([-1.0, -1.0], ([0, 1], [width, width])), shape=(2, width + 1))
+        bowl = sparse.vstack([top, sparse.hstack([root, sparse.csr_matrix((root.shape[0], 1))])])
+        bowl_room = np.concatenate([[0.5, -0.5], np.zeros(root.shape[0])])
+        G = sparse.vstack([A[cones.zero : first_exp], bowl, A[first_exp:]], format="csc")
+        h = np.concatenate([room[cones.zero : first_exp], bowl_room, room[first_exp:]])
+        sizes = {"l": cones.nonneg, "q": [*cones.soc, len(bowl_room)], "e": cones.exp}
+        equations = (A[: cones.zero].tocsc(), room[: cones.zero]) if A[: cones.zero].nnz else ()
+        tolerances = dict.fromkeys(("abstol", "reltol", "feastol"), SOLVER_TOLERANCE)
+        found = ecos.solve(
+            np.append(c / length, 1.0), G, h, sizes, *equations, verbose=False, **tolerances
+        )
+        if found["info"]["exitFlag"] == -4:  # it catches Ctrl-C itself
+            raise KeyboardInterrupt
+        status = self._STATUSES.get(found["info"]["exitFlag"], found["info"]["infostring"])
+        own = np.delete(np.arange(len(h)), first_exp - cones.zero + np.arange(len(bowl_room)))
+        y = np.concatenate([found["y"] if equations else np.zeros(cones.zero), found["z"][own]])
+        slack = np.concatenate([np.zeros(cones.zero), found["s"][own]])
+        return Answer(
+            status, centre + length * found["x"][:-1], length * y[order], length * slack[order]
+        )
+
+
+def _square_root(P: Any) -> Any:
+    """A sparse R with RᵀR = P."""
+    used = np.flatnonzero(P.diagonal())
+    picked = sparse.eye(P.shape[0], format="csr")[used]
+    if P.count_nonzero() == len(used):
+        return sparse.diags(np.sqrt(P.diagonal()[used])) @ picked if len(used) else picked
+    values, vectors = np.linalg.eigh(P[used][:, used].toarray())
+    return sparse.csr_matrix(np.sqrt(np.maximum(values, 0))[:, None] * vectors.T) @ picked
+
+
+ADAPTERS: dict[str, type[Adapter]] = {each.name: each for each in (Clarabel, Osqp, Scs, Ecos)}

@@ -1,0 +1,345 @@
+"""The verifier passes right formulas and declarations, and catches each kind of wrong one."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy import special
+from support import breast_cancer, diabetes, simplex
+
+import cvxunify as cu
+from cvxunify.lab.verify.reference import Reference
+from cvxunify.subproblem.closed.solver import ClosedForm
+
+
+def soft(v, step):
+    return np.sign(v) * np.maximum(np.abs(v) - step, 0)
+
+
+def block_soft(v, step):
+    return v * (1 - step / max(np.linalg.norm(v), step))
+
+
+def onto_simplex(v, total=1.0):
+    levels = (np.sort(v)[::-1].cumsum() - total) / np.arange(1, len(v) + 1)
+    return np.maximum(v - levels.max(), 0)
+
+
+def clip_top(v, step):
+    return v - np.sign(v) * onto_simplex(np.abs(v), step) if np.abs(v).sum() > step else 0 * v
+
+
+def huber(v, step, switch=None):
+    inside = np.abs(v) <= (1 + 2 * step if switch is None else switch)
+    return np.where(inside, v / (1 + 2 * step), v - 2 * step * np.sign(v))
+
+
+def onto_ball(v, radius=1.0):
+    return v * radius / max(np.linalg.norm(v), radius)
+
+
+OPERATORS = {
+    "l1": (soft, lambda x: (cp.norm1(x), [])),
+    "l2": (block_soft, lambda x: (cp.norm(x), [])),
+    "linf": (clip_top, lambda x: (cp.norm_inf(x), [])),
+    "huber": (huber, lambda x: (cp.sum(cp.huber(x)), [])),
+    "l1 in the orthant": (lambda v, t: np.maximum(v - t, 0), lambda x: (cp.sum(x), [x >= 0])),
+}
+
+
+def paste(report, **names):
+    exec(repr(report.counterexample), {"np": np, **names})
+
+
+@pytest.mark.parametrize("n", [4, 300])
+@pytest.mark.parametrize("name", OPERATORS)
+def test_a_right_operator_passes_and_a_threshold_slightly_off_fails(name, n):
+    prox, declare = OPERATORS[name]
+    declared = declare(cp.Variable(n))
+    report = cu.verify_prox(prox, *declared, trials=20)
+    assert report and report.ok and report.counterexample is None, report
+    assert report.max_error <= 1e-6
+    for factor in (1.001, 0.999)[: 2 if n < 10 else 1]:
+
+        def wrong(v, step, factor=factor):
+            return prox(v, factor * step)
+
+        report = cu.verify_prox(wrong, *declared, trials=20)
+        assert not report and report.max_error > 1e-4
+        paste(report, prox=prox)
+        with pytest.raises(AssertionError):
+            paste(report, prox=wrong)
+
+
+def _in_place(v, step):
+    v[:] = soft(v, step)
+    return v
+
+
+def _raising(v, step):
+    return soft(v, step) + 0 * (1 / float(v.any()))
+
+
+FAULTS = {
+    "ignored step": (lambda v, t: soft(v, 1.0), "l1", "off by"),
+    "wrong branch": (lambda v, t: huber(v, t, switch=1.0), "huber", "off by"),
+    "NaN at zero": (
+        lambda v, t: v * np.maximum(1 - t / np.linalg.norm(v), 0) + 0 * v / np.abs(v).max(),
+        "l2",
+        "NaN",
+    ),
+    "NaN at a zero entry": (lambda v, t: v / np.abs(v) * np.abs(soft(v, t)), "l1", "NaN"),
+    "column": (lambda v, t: soft(v, t)[:, None], "l1", "shape"),
+    "nothing": (lambda v, t: None, "l1", "None"),
+    "changed input": (_in_place, "l1", "changed its input"),
+    "exception": (_raising, "l1", "ZeroDivisionError"),
+    "constraint ignored": (lambda v, t: v - t, "l1 in the orthant", "outside Q"),
+}
+
+
+@pytest.mark.parametrize("n", [4, 200])
+@pytest.mark.parametrize("fault", FAULTS)
+def test_each_fault_is_named_and_its_counterexample_runs(fault, n):
+    wrong, name, words = FAULTS[fault]
+    right, declare = OPERATORS[name]
+    report = cu.verify_prox(wrong, *declare(cp.Variable(n)), trials=12)
+    assert not report.ok and words in report.counterexample.reason
+    assert np.count_nonzero(report.counterexample.v) <= 2
+    assert len(repr(report)) < 700
+    paste(report, prox=right)
+    with np.errstate(all="ignore"), pytest.raises((AssertionError, ZeroDivisionError)):
+        paste(report, prox=wrong)
+
+
+@pytest.mark.parametrize("radius", [1e-6, 1.0, 1e6])
+def test_sets_are_probed_at_their_own_size(radius):
+    x = cp.Variable(5)
+    ball = [cp.norm(x) <= radius]
+    assert cu.verify_prox(lambda v, t: onto_ball(v, radius), None, ball)
+    for factor in (0.999, 1.001):
+        assert not cu.verify_prox(lambda v, t, f=factor: onto_ball(v, f * radius), None, ball)
+    always_scaled = cu.verify_prox(lambda v, t: radius * v / (np.linalg.norm(v) or 1), None, ball)
+    assert np.linalg.norm(always_scaled.counterexample.v) < radius
+
+
+@pytest.mark.parametrize("weight", [1e-6, 1e6])
+def test_steps_follow_the_units_of_the_penalty(weight):
+    x = cp.Variable(5)
+    assert cu.verify_prox(lambda v, t: soft(v, weight * t), weight * cp.norm1(x))
+    assert not cu.verify_prox(lambda v, t: soft(v, 1.001 * weight * t), weight * cp.norm1(x))
+
+
+def test_a_noisy_reference_does_not_fail_an_exact_projection(monkeypatch):
+    solve, random, x = Reference.solve, np.random.default_rng(0), cp.Variable(3)
+
+    def noisy(self, trial, again=False):
+        return solve(self, trial, again) + 4e-5 * trial.size * random.standard_normal(3)
+
+    monkeypatch.setattr(Reference, "solve", noisy)
+    report = cu.verify_prox(lambda v, t: onto_simplex(v), None, simplex(x))
+    assert report.ok and report.max_error <= 1e-6
+
+
+def test_answers_within_the_tolerance_pass():
+    x = cp.Variable(6)
+    assert cu.verify_prox(lambda v, t: block_soft(v, t).astype(np.float32), cp.norm(x))
+    assert cu.verify_prox(lambda v, t: onto_ball(v, 1 - 1e-8), None, [cp.norm(x) <= 1])
+    assert cu.verify_prox(lambda v, t: soft(v, 1.001 * t), cp.norm1(x), tol=1e-2)
+
+
+def test_too_few_references_are_not_ok(monkeypatch):
+    monkeypatch.setattr(Reference, "solve", lambda *args, **kwargs: None)
+    report = cu.verify_prox(soft, cp.norm1(cp.Variable(3)))
+    assert not report.ok and report.counterexample is None and "INCONCLUSIVE" in repr(report)
+
+
+def test_the_reference_never_uses_a_closed_form(monkeypatch):
+    x, argmin = cp.Variable(4), ClosedForm.argmin
+    monkeypatch.setattr(ClosedForm, "argmin", lambda self, s, b, w: argmin(self, s, b, 1.001 * w))
+    subproblem = cu.Subproblem(cu.Euclidean(x), (), cp.norm1(x), backend="closed_form")
+    assert not cu.verify(subproblem.argmin, subproblem)
+
+
+def test_beta_and_overflow_under_entropy():
+    x = cp.Variable(5)
+    subproblem = cu.Subproblem(cu.Entropy(x), simplex(x))
+    assert cu.verify(lambda s, beta, weight: special.softmax(-s / beta), subproblem)
+    report = cu.verify(lambda s, beta, weight: special.softmax(-s), subproblem)
+    assert report.counterexample.beta != 1
+    assert not cu.verify(lambda s, beta, weight: special.softmax(-1.001 * s / beta), subproblem)
+    report = cu.verify(lambda s, b, w: np.exp(-s / b) / np.exp(-s / b).sum(), subproblem)
+    assert "NaN" in report.counterexample.reason
+
+
+def test_several_variables_and_matrices():
+    x, Y = cp.Variable(3, name="x"), cp.Variable((2, 3), name="Y")
+    x.value = np.arange(3.0)
+
+    def prox(v, step, factor=1.0):
+        left, values, right = np.linalg.svd(v[Y], full_matrices=False)
+        return {x: soft(v[x], step), Y: left * soft(values, factor * step) @ right}
+
+    simple = cu.Simple(cp.norm1(x)) + cu.Simple(cp.normNuc(Y))
+    assert cu.verify_prox(prox, simple, trials=20)
+    report = cu.verify_prox(lambda v, t: prox(v, t, 1.001), simple, trials=20)
+    paste(report, prox=prox, x=x, Y=Y)
+    with pytest.raises(AssertionError):
+        paste(report, prox=lambda v, t: prox(v, t, 1.001), x=x, Y=Y)
+    assert "no entry for Y" in repr(cu.verify_prox(lambda v, t: {x: v[x]}, simple, trials=2))
+    assert Y.value is None and x.value.tolist() == [0, 1, 2]
+
+
+def test_reports_are_seeded_and_print():
+    x = cp.Variable(4)
+    first, again, other = (
+        cu.verify_prox(lambda v, t: soft(v, 1.001 * t), cp.norm1(x), seed=seed, trials=8)
+        for seed in (1, 1, 2)
+    )
+    assert repr(first) == repr(again) and first.max_error == again.max_error != other.max_error
+    assert "FAILED" in repr(first) and "<pre>" in first._repr_html_()
+
+
+def test_misuse_is_refused():
+    x = cp.Variable(2)
+    for call, words in [
+        (lambda: cu.verify(soft, cp.norm1(x)), "verify_prox"),
+        (lambda: cu.verify_prox(soft), "cp.Variable"),
+        (lambda: cu.verify_prox(None, cp.norm1(x)), "function"),
+        (lambda: cu.verify_prox(soft, cp.norm1(x), trials=0), "trials"),
+        (lambda: cu.verify_prox(soft, None, [x >= 1, x <= 0]), "empty"),
+        (lambda: cu.verify_model(cu.Smooth(cp.sum_squares(x)), [x >= 1, x <= 0]), "empty"),
+        (lambda: cu.verify_oracle(cu.Smooth(cp.sum_squares(x))), "verify_model"),
+    ]:
+        with pytest.raises(cu.ModelError, match=words):
+            call()
+
+
+def logistic(w):
+    X, y = breast_cancer()
+    margins = y * (X @ w)
+    return np.logaddexp(0, -margins).sum(), -X.T @ (y * special.expit(-margins))
+
+
+def test_an_oracles_constant_is_checked_in_its_worst_direction():
+    x, L = cp.Variable(30), np.linalg.norm(breast_cancer()[0], 2) ** 2 / 4
+    assert cu.verify_oracle(cu.Oracle(x, logistic, L=L))
+    assert "too small" in repr(cu.verify_oracle(cu.Oracle(x, logistic, L=0.95 * L)))
+    assert cu.verify_oracle(cu.Oracle(x, lambda w: (*logistic(w), L, 0.0)))
+    assert not cu.verify_oracle(cu.Oracle(x, lambda w: (*logistic(w), L / 2, 0.0)))
+
+
+def _one_entry_off(w):
+    value, gradient = logistic(w)
+    gradient[7] *= 1.001
+    return value, gradient
+
+
+@pytest.mark.parametrize(
+    ("fn", "words"),
+    [
+        (_one_entry_off, "gradient at"),
+        (lambda w: (w @ w, w), "gradient at"),
+        (lambda w: (np.log1p(w @ w), 2 * w / (1 + w @ w)), "not convex"),
+        (lambda w: (np.linalg.norm(w), w / np.linalg.norm(w)), "NaN"),
+        (lambda w: (w @ w, 2 * w[1:]), "shape"),
+        (lambda w: w[99], "IndexError"),
+    ],
+)
+def test_an_oracles_fault_is_named(fn, words):
+    report = cu.verify_oracle(cu.Oracle(cp.Variable(30), fn))
+    assert not report.ok and words in report.counterexample.reason
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda w: (np.abs(w).sum(), np.sign(w)),
+        lambda w: (np.sqrt(1 + w @ w) - 1, w / np.sqrt(1 + w @ w)),
+        lambda w: (1e8 + w @ w, 2 * w),
+        lambda w: (np.float32(w @ w), (2 * w).astype(np.float32)),
+        lambda w: (-np.log(w).sum(), -1 / w) if w.min() > 0 else (np.inf, None),
+    ],
+)
+def test_kinks_cancellation_and_domains_do_not_fail_an_oracle(fn):
+    report = cu.verify_oracle(cu.Oracle(cp.Variable(5), fn))
+    assert report.ok, report
+
+
+def test_an_inexact_oracle_needs_its_delta_and_mu_is_checked():
+    x = cp.Variable(4)
+
+    def inexact(w):
+        return w @ w / 2 - 0.05 * (1 + np.sin(50 * w.sum())), w
+
+    assert cu.verify_oracle(cu.Oracle(x, inexact, L=1.0, delta=0.1))
+    assert not cu.verify_oracle(cu.Oracle(x, inexact, L=1.0, delta=0.01))
+    scales = np.array([1.0, 2, 3, 4])
+    for mu, ok in [(1.0, True), (1.1, False)]:
+        term = cu.Oracle(x, lambda w: (scales @ w**2 / 2, scales * w), mu=mu)
+        assert cu.verify_oracle(term).ok == ok
+
+
+@pytest.mark.parametrize(("share", "ok"), [(1.0, True), (0.9, False)])
+def test_the_constant_of_a_sum_and_in_the_norm_of_d(share, ok):
+    A, b = diabetes()
+    x = cp.Variable(10)
+    loss = cp.sum_squares(A @ x - b) / 2
+    term = 2 * cu.Smooth(loss, L=share * np.linalg.norm(A, 2) ** 2) + cu.Simple(cp.norm1(x))
+    assert cu.verify_model(term).ok == ok
+    along_edges = np.square(A[:, :, None] - A[:, None]).sum(axis=0).max() / 4
+    term = cu.Smooth(loss, L=share * along_edges)
+    assert cu.verify_model(term, simplex(x), prox_function=cu.Entropy(x)).ok == ok
+
+
+def test_a_constant_may_hold_only_on_q():
+    x = cp.Variable(3)
+    term = cu.Smooth(cp.sum(cp.exp(x)), L=np.e)
+    assert cu.verify_model(term, [x <= 1])
+    report = cu.verify_model(term, [x <= 2])
+    assert report.counterexample.x.max() <= 2 and report.counterexample.y.max() <= 2
+
+
+def test_lower_models():
+    x, y = cp.Variable(3), cp.Parameter(3)
+    f = cp.sum_squares(x) + cp.norm1(x)
+
+    def term(slope=2.0, lift=0.0, **constants):
+        model = cp.sum_squares(y) + slope * y @ (x - y) + cp.norm1(x) + lift
+        return cu.LowerModel(f, model, at=y, **constants)
+
+    assert cu.verify_model(term(L=2.0), trials=10)
+    assert cu.verify_model(term(lift=-0.5, L=2.0, delta=0.5), trials=10)
+    assert "too small" in repr(cu.verify_model(term(lift=-0.5, L=2.0, delta=0.4), trials=10))
+    assert "above f" in repr(cu.verify_model(term(slope=2.2), trials=10))
+    assert "above f" in repr(cu.verify_model(term(lift=0.1), trials=10))
+    assert cu.verify_model(cu.LowerModel(f, lambda v: 2 * v @ x - v @ v + cp.norm1(x)), trials=4)
+
+
+def test_other_terms():
+    x, u = cp.Variable(3), cp.Variable(3)
+    branches = [cp.sum_squares(x - 1), 2 * cp.sum_squares(x + 1)]
+    assert cu.verify_model(cu.Max(branches, L=4.0), trials=20)
+    assert not cu.verify_model(cu.Max(branches, L=3.0), trials=20)
+    phi = u @ x - cp.sum_squares(u) / 2
+    assert cu.verify_model(cu.Saddle(phi, u, simplex(u), L=1.0), trials=20)
+    assert not cu.verify_model(cu.Saddle(phi, u, simplex(u), L=0.5), trials=20)
+    report = cu.verify_model(cu.Nonsmooth(cp.norm_inf(x)) + cu.Smoothed(cp.norm1(x)), trials=20)
+    assert report.ok and "no L" in repr(report)
+
+
+def test_sigma():
+    x, X = cp.Variable(40), cp.Variable((3, 3), PSD=True)
+    entropy, weights = -cp.sum(cp.entr(x)), np.linspace(1, 9, 40)
+    for d, constraints, sigma, norm in [
+        (entropy, simplex(x), 1.0, 1),
+        (entropy, [cp.sum(x) == 1e9], 1e-9, 1),
+        (weights @ cp.square(x) / 2, [], 1.0, 2),
+        (cp.sum_squares(x) / 2, [], 1 / 40, 1),
+        (cu.PNorm(x, 1.5).expr, [], 0.5, 1.5),
+        (-cp.von_neumann_entr(X), [cp.trace(X) == 1], 1.0, "nuc"),
+    ]:
+        report = cu.verify_sigma(cu.ProxFunction(d, sigma, norm), constraints)
+        assert report.ok, report
+        report = cu.verify_sigma(cu.ProxFunction(d, 1.2 * sigma, norm), constraints)
+        assert "too large" in repr(report), (d, report)
+    assert cu.verify_sigma(cu.Entropy(x), [cp.sum(x) <= 7])
+    assert not cu.verify_sigma(cu.Entropy(x))
