@@ -42,7 +42,8 @@ class Result:
     iterations: int
     backend: str
     history: dict[str, Array] = field(default_factory=dict)
-    """After each step: the best "value" and "bound", their "gap", "oracle_calls" and "time"."""
+    """After each step: the best "value" and "bound", their "gap", "oracle_calls" and "time";
+    and unless the method is "auto", "x_hat_value", which is f(x̂_k)."""
     time: float = 0.0
     """Seconds, planning included."""
 

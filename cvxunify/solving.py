@@ -90,8 +90,10 @@ class Solve:
         table[:, 1] = np.minimum.accumulate(table[::-1, 1])[::-1]
         history = dict(zip(HISTORY_COLUMNS, table.T.copy(), strict=True))
         history["gap"] = np.maximum(history["value"] - history["bound"], 0.0)
-        for name in ("value", "bound"):
+        for name in ("value", "bound", "x_hat_value"):
             history[name] = self.sign * (history[name] + plan.objective.offset)
+        if run.monitor.automatic:
+            del history["x_hat_value"]
         if run.status in ("infeasible", "unbounded"):
             result = without_point(run.status, self.sign, plan.backend.name, run.began)
             result = replace(result, iterations=len(table), history=history)

@@ -252,3 +252,14 @@ def test_explain_gives_the_split_the_method_and_the_obstacle():
         "generic" in (text := cu.Problem(squares, [A[:30] @ x <= 1]).explain())
         and "linear constraints" in text
     )
+
+
+@pytest.mark.parametrize("method", ["dual_averaging", "tseng3"])
+def test_the_history_has_the_value_at_each_answer(method):
+    f, states = 5 - squares, []
+    problem = cu.Problem(cp.Maximize(f), simplex(x))
+    history = problem.solve(method, max_iter=12).history
+    problem.solve(method, max_iter=12, callback=states.append)
+    expected = [5 - np.sum((A @ state.x_hat - b) ** 2) / 2 for state in states]
+    np.testing.assert_allclose(history["x_hat_value"], expected, rtol=1e-13)
+    assert "x_hat_value" not in problem.solve().history

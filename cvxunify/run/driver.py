@@ -14,7 +14,7 @@ from cvxunify.methods.method import Method
 from cvxunify.methods.step import OutsideDomain, Step
 from cvxunify.run.monitor import Monitor
 
-HISTORY_COLUMNS = ("value", "bound", "oracle_calls", "time")
+HISTORY_COLUMNS = ("value", "bound", "oracle_calls", "x_hat_value", "time")
 
 
 @dataclass
@@ -54,7 +54,13 @@ def drive(
         for step in islice(guarded(steps), max_iter):
             monitor.observe(step)
             now = perf_counter()
-            run.history += (record.value, record.bound, calls[0], now - run.began)
+            run.history += (
+                record.value,
+                record.bound,
+                calls[0],
+                monitor.x_hat_value,
+                now - run.began,
+            )
             stopped = watch is not None and watch(step)
             if stopped or monitor.verdict or now > deadline:
                 status = "stopped" if stopped else "time_limit"

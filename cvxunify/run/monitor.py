@@ -30,6 +30,8 @@ class Monitor:
         self.verdict: str | None = None
         self.k = -1
         self.last: Step | None = None
+        self.x_hat_value = np.nan
+        """f(x̂_k), which is up to date unless the run is automatic."""
         # A user's oracle may fail at any call, so its points are counted at once.
         self._thorough = setting.tracks_psi or not automatic or bounder.runs_user_code
         # With restarts and exact Euclidean steps, the newest model gives the better bound.
@@ -63,7 +65,7 @@ class Monitor:
 
     def _offer(self, step: Step) -> None:
         averaged = step.z is not step.x_hat
-        self.record.offer(step.x_hat, step.psi.setting, step.value, averaged)
+        self.x_hat_value = self.record.offer(step.x_hat, step.psi.setting, step.value, averaged)
         if step.z_in_set and averaged:
             self.record.offer(step.z, step.psi.setting)
 
