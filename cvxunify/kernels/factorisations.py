@@ -1,0 +1,170 @@
+"""Factorises Aᵀ·diag(d)·A + diag(e) for one A and many weights: dense, banded or sparse."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from cvxunify.arrays import EPS, TINY, AnyMatrix, Array
+
+Solve = Callable[[Array], Array]
+
+_ALWAYS_DENSE = 200  # columns; looking for a band would cost more than it saves
+_LONG_ROW = 24  # beyond this, BLAS beats a list of the row's pairs
+_CHUNK = 96  # long rows that are multiplied together
+_MOST_STORED = 1e8  # entries of a dense or banded factor, which is 800 MB
+# Seconds for a multiplication in BLAS, for an entry that is moved by index, and for an entry of a
+# sparse matrix that SuperLU factorises with ordinary fill.
+_FLOP, _MOVE, _SPARSE_ENTRY = 6e-11, 4e-9, 1.5e-6
+
+
+class Gram:
+    def __init__(self, A: Any) -> None:
+        """A is a CSR array without duplicates."""
+        self.A, self.size = A, A.shape[1]
+        self.lengths = np.diff(A.indptr).astype(float)
+        self.place, self.band = np.arange(self.size), self.size - 1
+        if self.size > _ALWAYS_DENSE and 4 * self.lengths.max(initial=0) < self.size:
+            self._find_band()
+        self.is_banded = 3 * self.band < self.size and self.size > _ALWAYS_DENSE
+        width = self.band + 1.0 if self.is_banded else float(self.size)
+        pairs = self.lengths**2 / 2
+        building = np.where(self.lengths > _LONG_ROW, 4 * _FLOP, _MOVE) @ pairs
+        self.seconds = building + self.size * width * (
+            _MOVE + _FLOP * width / (1 if self.is_banded else 4)
+        )
+        """An estimate, for one factorisation."""
+        in_sparse_form = _SPARSE_ENTRY * (min(pairs.sum(), self.size * width) + self.size)
+        # A wide band in spite of the ordering means a graph that fills in under any ordering.
+        in_sparse_form *= 1 + (width / 1000) ** 2 if self.size > 4000 else 1e3
+        self.is_sparse = self.size * width > _MOST_STORED or in_sparse_form < self.seconds
+        self.seconds = in_sparse_form if self.is_sparse else self.seconds
+
+    def _find_band(self) -> None:
+        A, height = self.A, self.A.shape[0]
+        self.band = self._band_in(self.place)
+        if self.band > 2 * self.lengths.max(initial=0):
+            links = sparse.block_array([[None, A], [A.T, None]], format="csr")
+            order = reverse_cuthill_mckee(links, symmetric_mode=True)
+            place = np.argsort(order[order >= height])
+            if (band := self._band_in(place)) < self.band:
+                self.place, self.band = place, band
+
+    def _band_in(self, place: Array) -> int:
+        starts, at = self.A.indptr[:-1][self.lengths > 0], place[self.A.indices]
+        if not len(starts):
+            return 0
+        return int((np.maximum.reduceat(at, starts) - np.minimum.reduceat(at, starts)).max())
+
+    def _slot(self, first: Array, second: Array) -> Array:
+        """Where LAPACK keeps an entry of the lower triangle."""
+        lead = self.band if self.is_banded else self.size
+        return np.asarray(np.maximum(first, second) + lead * np.minimum(first, second))
+
+    @cached_property
+    def _is_one_block(self) -> bool:
+        cells = self.A.shape[0] * self.size
+        return not self.is_banded and cells <= max(4 * self.A.nnz, 100 * _ALWAYS_DENSE)
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Array, Array]:
+        """For the products within short rows: their slots, their rows and their values."""
+        A, found = self.A, [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+        for length in np.unique(self.lengths[self.lengths <= _LONG_ROW]).astype(int):
+            rows = np.flatnonzero(self.lengths == length)
+            first, second = (A.indptr[rows, None] + each for each in np.tril_indices(length))
+            slots = self._slot(self.place[A.indices[first]], self.place[A.indices[second]])
+            values = A.data[first] * A.data[second]
+            found.append((slots.ravel(), np.repeat(rows, first.shape[1]), values.ravel()))
+        slots, rows, values = map(np.concatenate, zip(*found, strict=True))
+        return slots, rows, values
+
+    @cached_property
+    def _chunks(self) -> list[tuple[Array, Array, Any, Any]]:
+        """Long rows, their dense block, and which entries of its product go to which slots."""
+        A = self.A
+        if self._is_one_block:
+            return [(np.arange(A.shape[0]), A.toarray(), None, None)]
+        long = np.flatnonzero(self.lengths > _LONG_ROW)
+        middles = self.place[A.indices[(A.indptr[long] + A.indptr[long + 1]) // 2]]
+        long, chunks = long[np.argsort(middles, kind="stable")], []
+        whole = not self.is_banded and len(long) * self.size < _MOST_STORED / 4
+        for rows in np.array_split(long, 1 if whole else len(long) // _CHUNK + 1):
+            own = A[rows]
+            used = np.flatnonzero(np.bincount(own.indices, minlength=self.size))
+            first, second = np.tril_indices(len(used))
+            ends = self.place[used[first]], self.place[used[second]]
+            kept = np.abs(ends[0] - ends[1]) <= self.band
+            picked = (first * len(used) + second)[kept]
+            chunks.append((rows, own[:, used].toarray(), picked, self._slot(*ends)[kept]))
+        return chunks
+
+    @cached_property
+    def squares(self) -> Any:
+        A = self.A
+        return sparse.csc_array((A.data**2, A.indices, A.indptr), shape=A.shape[::-1])
+
+    def _stored(self, d: Array) -> Array:
+        height = self.band + 1 if self.is_banded else self.size
+        if self._is_one_block:
+            return np.asarray(_product(self._chunks[0][1], d).T)
+        slots, rows, values = self._pairs
+        flat = np.bincount(slots, values * d[rows], height * self.size).astype(float, copy=False)
+        for rows, block, picked, slots in self._chunks:
+            flat[slots] += _product(block, d[rows]).ravel()[picked]
+        return flat.reshape(self.size, height).T
+
+    def factor(self, d: Array, e: Array) -> Solve:
+        """A singular matrix gets the least ridge that lets it through. It may be indefinite only
+        if some e is negative."""
+        scale = np.maximum(self.squares @ np.abs(d) + np.abs(e), TINY**0.5)
+        if not np.isfinite(scale).all():
+            raise np.linalg.LinAlgError("the weights are not finite")
+        if self.is_sparse or (self.is_banded and e.min() < 0):
+            return self._by_superlu(d, e + np.copysign(10 * EPS * scale, e))
+        stored, order = self._stored(d), np.argsort(self.place)
+        diagonal = (0, slice(None)) if self.is_banded else np.diag_indices(self.size)
+        for ridge in EPS * 100.0 ** np.arange(9):
+            matrix = stored.copy(order="F")
+            matrix[diagonal] += (e + np.copysign(ridge * scale, e))[order]
+            if (solve := self._by_lapack(matrix, e.min(initial=0.0) < 0)) is not None:
+                return lambda right: solve(right[order])[self.place]  # type: ignore[misc]
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+
+    def _by_lapack(self, matrix: Array, indefinite: bool) -> Solve | None:
+        if not self.size:
+            return lambda right: right
+        if indefinite:
+            factor, pivots, failed = lapack.dsytrf(matrix, lower=True, lwork=64 * self.size)
+            return None if failed else lambda b: lapack.dsytrs(factor, pivots, b, lower=True)[0]
+        if self.is_banded:
+            factor, failed = lapack.dpbtrf(matrix, lower=True, overwrite_ab=True)
+            return None if failed else lambda b: lapack.dpbtrs(factor, b, lower=True)[0]
+        factor, failed = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
+        return None if failed else lambda b: lapack.dpotrs(factor, b, lower=True)[0]
+
+    def _by_superlu(self, d: Array, e: Array) -> Solve:
+        matrix = self.A.T @ (sparse.diags_array(d) @ self.A) + sparse.diags_array(e)
+        try:
+            solve: Solve = symmetric_lu(matrix).solve
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from None
+        return solve
+
+
+def symmetric_lu(matrix: AnyMatrix) -> Any:
+    """With pivots on the diagonal, so that U is D·Lᵀ."""
+    options = {"SymmetricMode": True}
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+
+
+def _product(block: Array, d: Array) -> Array:
+    if d.min(initial=0.0) < 0:
+        return np.asarray((block.T * d) @ block)
+    root = block * np.sqrt(d)[:, None]
+    return np.asarray(root.T @ root)

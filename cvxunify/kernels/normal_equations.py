@@ -1,0 +1,138 @@
+"""Solves (Aᵀ·diag(d)·A + diag(e))·x = right, for one sparse A and many weights.
+
+Short rows are multiplied out. The others form a border, whose own unknowns y = d·(Ax) come from a
+Schur complement, if that is cheaper than multiplying them out too.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from cvxunify.arrays import EPS, TINY, AnyMatrix, Array, Numbers
+from cvxunify.kernels.factorisations import Gram
+
+_SMALL = 60  # columns; any choice would cost more than the factorisation
+_FEW = 200  # dense rows that are worth a solve each
+_LEAST_DIAGONAL = 1e-12  # of the border's share: where only the border holds a column
+
+
+@dataclass(frozen=True)
+class Factored:
+    both: Callable[[Array, Array], tuple[Array, Array]]
+    """From (right, pull) to x and y = d·(Ax) + pull, with Aᵀy + e·x = right."""
+    height: int
+
+    def __call__(self, right: Array) -> Array:
+        return self.both(right, np.zeros(self.height))[0]
+
+
+class NormalEquations:
+    """Some d may be negative, as long as the whole stays positive semidefinite."""
+
+    def __init__(self, A: AnyMatrix) -> None:
+        self.A = A = A if isinstance(A, sparse.csr_array) else sparse.csr_array(A)
+        lengths, width = np.diff(A.indptr), A.shape[1]
+        self.border, self._diagonal = np.zeros(A.shape[0], dtype=bool), False
+        self.gram = Gram(A)
+        self.seconds = self.gram.seconds
+        """An estimate, for one factorisation."""
+        if width <= _SMALL:
+            return
+        long = lengths > max(10 * np.median(lengths), width**0.5) if len(lengths) else self.border
+        if 0 < long.sum() <= _FEW and (lengths[~long] > 1).any():
+            gram = Gram(A[~long])
+            self._consider(gram, gram.seconds * (1 + long.sum() / 10), long, False)
+        if (several := lengths > 1).sum() < 2 * width:
+            gram = Gram(A[several].T.tocsr())
+            self._consider(gram, gram.seconds, several, True)
+        if self.border.any() or self._diagonal:
+            self.inner, self.outer = A[~self.border], _for_products(A[self.border])
+
+    def _consider(self, gram: Gram, seconds: float, border: Array, diagonal: bool) -> None:
+        if seconds < self.seconds / 2:  # a border costs digits, so it has to pay well
+            self.gram, self.seconds, self.border, self._diagonal = gram, seconds, border, diagonal
+
+    def factor(self, d: Array, e: Numbers = 0.0) -> Factored:
+        """Raises `LinAlgError` if the weights are not finite, or far from semidefinite."""
+        A, e = self.A, np.broadcast_to(e, self.A.shape[1])
+        if self.border.any() or self._diagonal:
+            return Factored(self._bordered(d, e), len(d))
+        solve, back = self.gram.factor(d, e), A.T
+
+        def both(right: Array, pull: Array) -> tuple[Array, Array]:
+            x = solve(right - back @ pull)
+            return x, d * (A @ x) + pull
+
+        return Factored(both, len(d))
+
+    def _bordered(self, d: Array, e: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
+        border, inner, outer = self.border, self.inner, self.outer
+        kept, give = ~border, 1 / np.where(np.abs(d[border]) > TINY**0.5, d[border], TINY**0.5)
+        own, inner_back, outer_back = d[kept], inner.T, outer.T
+        if self._diagonal:
+            rows = np.repeat(own, np.diff(inner.indptr))
+            diagonal = np.bincount(inner.indices, inner.data**2 * rows, len(e)) + e
+            share = self.gram.squares.T @ np.minimum(np.abs(d[border]), 1.0)
+            inverse = 1 / np.maximum(diagonal, _LEAST_DIAGONAL * share + TINY**0.5)
+            solve, schur = inverse.__mul__, self.gram.factor(inverse, give)
+        else:
+            dense = outer.toarray() if sparse.issparse(outer) else outer
+            share = np.minimum(np.abs(d[border]), 1.0) @ dense**2
+            solve = self.gram.factor(own, e + _LEAST_DIAGONAL * share)
+            complement = dense @ solve(dense.T) + np.diag(give)
+            unit = 1 / np.sqrt(np.abs(complement.diagonal()))
+            pseudo = np.linalg.pinv(complement * unit * unit[:, None], EPS, hermitian=True)
+            schur = (pseudo * unit * unit[:, None]).__matmul__
+
+        def both(right: Array, pull: Array) -> tuple[Array, Array]:
+            y, right = np.empty(len(d)), right - inner_back @ pull[kept]
+            y[border] = found = schur(outer @ solve(right) + give * pull[border])
+            x = solve(right - outer_back @ found)
+            y[kept] = own * (inner @ x) + pull[kept]
+            return x, y
+
+        return both
+
+
+class OrthogonalEquations:
+    """The same through a dense QR factorisation of A, which does not square its condition. e is
+    taken for a ridge, and left out."""
+
+    def __init__(self, A: Any) -> None:
+        Q, R, order = linalg.qr(A.toarray(), mode="economic", pivoting=True, check_finite=False)
+        pivots = np.abs(R.diagonal())
+        rank = int((pivots > 10 * EPS * pivots.max(initial=0.0)).sum())
+        self.Q, self.R, self.columns, self.width = (
+            Q[:, :rank],
+            R[:rank, :rank],
+            order[:rank],
+            len(order),
+        )
+        self.gram = Gram(sparse.csr_array(self.Q))
+
+    def covector(self, right: Array) -> Array:
+        """A linear function of x, as one of the orthogonal coordinates."""
+        return np.asarray(
+            linalg.solve_triangular(self.R, right[self.columns], trans="T", check_finite=False)
+        )
+
+    def vector(self, z: Array) -> Array:
+        x = np.zeros(self.width)
+        x[self.columns] = linalg.solve_triangular(self.R, z, check_finite=False)
+        return x
+
+    def factor(self, d: Array, e: Numbers = 0.0) -> Factored:
+        solve = self.gram.factor(d, np.zeros(len(self.columns)))
+
+        def both(right: Array, pull: Array) -> tuple[Array, Array]:
+            z = solve(self.covector(right) - pull @ self.Q)
+            return self.vector(z), d * (self.Q @ z) + pull
+
+        return Factored(both, len(d))
+
+
+def _for_products(rows: Any) -> AnyMatrix:
+    return rows.toarray() if 3 * rows.nnz > rows.shape[0] * rows.shape[1] else rows

@@ -1,0 +1,55 @@
+"""Each kind of factorisation against the dense matrix."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from cvxunify.kernels.normal_equations import NormalEquations, OrthogonalEquations
+
+rng = np.random.default_rng(0)
+
+
+def differences(n):
+    return sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
+
+
+def grid(n):
+    eye = sparse.eye_array(n)
+    return sparse.vstack([sparse.kron(eye, differences(n)), sparse.kron(differences(n), eye)])
+
+
+def stages():
+    return sparse.kron(differences(30), rng.normal(size=(10, 20)))
+
+
+# The rows that couple entries, and whether there is a border, and a band.
+SHAPES = {
+    "small": (rng.normal(size=(30, 8)), False, False),
+    "tall": (rng.normal(size=(400, 90)), False, False),
+    "wide": (rng.normal(size=(20, 500)), True, False),
+    "grid": (grid(25).tocsc()[:, rng.permutation(625)], False, True),
+    "chain with a dense row": (sparse.vstack([grid(25), np.ones((1, 625))]), True, True),
+    "stages": (sparse.vstack([stages() for _ in range(5)]), False, True),
+    "nothing": (np.zeros((0, 100)), None, False),
+}
+
+
+@pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.parametrize("negative", [False, True])
+def test_a_solve_satisfies_both_equations(name, negative):
+    rows, border, banded = SHAPES[name]
+    A = sparse.vstack([sparse.csr_array(rows), sparse.eye_array(rows.shape[1])], format="csr")
+    (m, n), equations = A.shape, NormalEquations(A)
+    d, e, right, pull = rng.uniform(1, 2, m), rng.random(n), rng.normal(size=n), rng.normal(size=m)
+    d[0] = -1e-4 if negative else 0.0
+    x, y = equations.factor(d, e).both(right, pull)
+    np.testing.assert_allclose(y, d * (A @ x) + pull, atol=1e-10)
+    np.testing.assert_allclose(A.T @ y + e * x, right, atol=1e-10)
+    assert border is None or (equations.border.any(), equations.gram.is_banded) == (border, banded)
+
+
+def test_orthogonal_equations_keep_the_digits_of_a_polynomial_basis():
+    A = np.vander(np.linspace(0, 1, 50), 14)
+    wanted = np.linalg.qr(A)[0] @ rng.normal(size=14)
+    factored = OrthogonalEquations(sparse.csr_array(A)).factor(np.ones(50))
+    np.testing.assert_allclose(factored.both(A.T @ wanted, np.zeros(50))[1], wanted, atol=1e-5)
