@@ -25,9 +25,9 @@ _ABOUT_COMPILING = ("enforce_dpp", "ignore_dpp", "canon_backend", "bibtex")
 def solve(
     cvxpy_problem: Any, *, prox_function: Any = None, x0: Any = None, **options: Any
 ) -> Result:
-    """Solve a `cp.Problem`, and set its status, its value and its variables' values.
+    """Solve a `cp.Problem`, and set its status, its value, its variables and its dual values.
 
-    The options are those of `Problem.solve`. Dual values are not computed.
+    The options are those of `Problem.solve`.
     """
     if not isinstance(cvxpy_problem, cp.Problem):
         raise ModelError(

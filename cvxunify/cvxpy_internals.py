@@ -110,6 +110,9 @@ def store_outcome(problem: Any, status: str, value: float) -> None:
     """Set a CVXPY problem's status and value; its variables already hold theirs."""
     problem._status, problem._value = status, value
     problem._solution = Solution(status, value, {}, {}, {})
-    for constraint in problem.constraints:  # duals of an earlier solve would mislead
-        for dual in constraint.dual_variables:
-            dual.save_value(None)
+
+
+def store_duals(constraint: Any, values: list[Any] | None) -> None:
+    """With None, those of an earlier solve are cleared, since they would mislead."""
+    for i, dual in enumerate(constraint.dual_variables):
+        dual.save_value(None if values is None else values[i])

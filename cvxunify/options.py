@@ -13,12 +13,13 @@ from cvxunify.errors import ModelError
 from cvxunify.methods.method import Method
 from cvxunify.methods.named import PUBLISHED
 from cvxunify.modeling.terms import check_constant
-from cvxunify.proof.record import Tolerance
+from cvxunify.proof.tolerance import Tolerance
 from cvxunify.result import State
 
 METHODS: dict[str, Method] = {"auto": Auto(), **PUBLISHED}
 # Steps of a closed-form "auto" are cheap and converge; the others may do neither.
 STEPS_OF_AUTO, STEPS_OTHERWISE = 100_000, 10_000
+STEPS_AFTER_WHOLE = 500  # conic steps seldom succeed where solves of the whole have failed
 
 
 @dataclass(frozen=True)

@@ -10,18 +10,18 @@ import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.autodiff.layout import Point
-from cvxunify.errors import EmptySet, ModelError, OutOfTime
+from cvxunify.errors import EmptySet, ModelError
 from cvxunify.methods.method import Method
 from cvxunify.methods.setting import DEFAULT_TOLERANCE, Setting
 from cvxunify.methods.step import Step
 from cvxunify.modeling.declaration import Declaration, depth_limit
 from cvxunify.options import Options, resolve
 from cvxunify.planning.explain import explain
-from cvxunify.planning.plan import Choices, Plan, planned
-from cvxunify.proof.record import Tolerance
+from cvxunify.planning.plan import Choices, Plan
+from cvxunify.proof.tolerance import Tolerance
 from cvxunify.result import Result, State
 from cvxunify.run.driver import guarded
-from cvxunify.solving import Solve, state_of, without_point
+from cvxunify.solving import Solve, state_of
 from cvxunify.subproblem.conic.generic import BlockCache
 
 
@@ -84,24 +84,15 @@ class Problem:
             )
         options = Options(Tolerance(tol, abs_tol, radius), max_iter, time_limit, callback, verbose)
         choices, declaration = Choices(resolve(method), backend, solver), self._declaration
-        deadline = np.inf if time_limit is None else began + time_limit
-        warm = self._last_point if warm_start else None
         with np.errstate(all="ignore"):
+            with depth_limit():
+                solve = Solve(Plan(declaration, choices, self._blocks), options, began)
             try:
-                with depth_limit():
-                    plan, setting = planned(
-                        declaration, choices, self._blocks, self._x0, warm, deadline
-                    )
-            except (EmptySet, OutOfTime) as reason:
-                status = "infeasible" if isinstance(reason, EmptySet) else "time_limit"
-                declaration.layout.store(None)
-                self.result = without_point(status, declaration.sign, "generic", began)
-                return self.result
-            solve = Solve(plan, setting, options, began)
-            try:
-                solve.drive(deadline)
+                solve.drive(self._x0, self._last_point if warm_start else None)
             finally:
-                self.result, self._last_point = solve.finish(), solve.best
+                if solve.has_begun:
+                    self.result, self._last_point = solve.finish(), solve.best
+        assert self.result is not None
         return self.result
 
     def iterate(
@@ -117,7 +108,9 @@ class Problem:
         choices = Choices(resolve(method), backend, solver)
         with np.errstate(all="ignore"), depth_limit():
             try:
-                plan, setting = planned(self._declaration, choices, self._blocks, self._x0, None)
+                plan, setting = Plan(self._declaration, choices, self._blocks).started(
+                    self._x0, None
+                )
             except EmptySet:
                 raise ModelError(
                     "Q is empty, so there is nothing to iterate on. Relax the constraints."

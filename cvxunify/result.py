@@ -46,6 +46,10 @@ class Result:
     and unless the method is "auto", "x_hat_value", which is f(x̂_k)."""
     time: float = 0.0
     """Seconds, planning included."""
+    abs_tol: float = 0.0
+    """The absolute tolerance that was in force."""
+    route: str = "first_order"
+    """What produced `x`: the method's own steps, or a solve of the whole problem."""
 
     def _rows(self) -> dict[str, str]:
         return {

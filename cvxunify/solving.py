@@ -1,6 +1,5 @@
 """One solve, from a plan to a `Result`."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from time import perf_counter
 
@@ -9,15 +8,25 @@ import numpy as np
 from cvxunify.arrays import Array
 from cvxunify.auto.method import Auto
 from cvxunify.autodiff.layout import Layout
+from cvxunify.cvxpy_internals import store_duals
 from cvxunify.display import Display, Log, ProgressBar
-from cvxunify.methods.setting import Setting
+from cvxunify.errors import EmptySet, OutOfTime, SubproblemError
+from cvxunify.methods.curvature import StepCollapsed
 from cvxunify.methods.step import Step
-from cvxunify.options import STEPS_OF_AUTO, STEPS_OTHERWISE, Options
+from cvxunify.modeling.constraint_rows import dual_values
+from cvxunify.modeling.declaration import depth_limit
+from cvxunify.options import STEPS_AFTER_WHOLE, STEPS_OF_AUTO, STEPS_OTHERWISE, Options
 from cvxunify.planning.explain import explain
 from cvxunify.planning.plan import Plan
+from cvxunify.planning.routes import goes_whole
+from cvxunify.planning.start import NoInterior
+from cvxunify.planning.whole import outcome_of
+from cvxunify.proof.record import Record
 from cvxunify.result import Result, State
-from cvxunify.run.driver import HISTORY_COLUMNS, Run, drive
+from cvxunify.run.driver import HISTORY_COLUMNS, Run, drive, drive_whole
+from cvxunify.run.efforts import STEPS
 from cvxunify.run.monitor import Monitor
+from cvxunify.run.whole import Outcome
 
 
 def state_of(step: Step, k: int, layout: Layout) -> State:
@@ -28,89 +37,179 @@ def state_of(step: Step, k: int, layout: Layout) -> State:
     return State(k, x, z, x_hat, step.weight, step.psi.scaling, step.total_weight, step.psi.minimum)
 
 
-def without_point(status: str, sign: float, backend: str, began: float) -> Result:
-    """As in CVXPY, the minimum over an empty set is +∞."""
-    value = sign * (-np.inf if status == "unbounded" else np.inf)
-    history = {name: np.zeros(0) for name in (*HISTORY_COLUMNS, "gap")}
-    bound = value if status in ("infeasible", "unbounded") else -value
-    return Result(None, value, bound, np.inf, status, 0, backend, history, perf_counter() - began)
-
-
 class Solve:
-    def __init__(self, plan: Plan, setting: Setting, options: Options, began: float) -> None:
+    def __init__(self, plan: Plan, options: Options, began: float) -> None:
         self.plan, self.options, self.sign = plan, options, plan.declaration.sign
-        tolerance = options.tolerance
+        deadline = np.inf if options.time_limit is None else began + options.time_limit
+        plan.backend.generic.set_deadline(deadline)
+        self.run = Run(began, None if options.max_iter is None else int(options.max_iter), deadline)
+        self.whole = plan.whole(options.tolerance)
+        self.record: Record | None = None
+        self.monitor: Monitor | None = None
+        self.display: Display | None = None
+        self.route = STEPS
+        self.best: Array | None = None
+
+    @property
+    def has_begun(self) -> bool:
+        return self.record is not None or self.run.status != "stopped"
+
+    def drive(self, x0: Array | None, warm: Array | None) -> None:
+        with depth_limit():
+            at_once = self.run.max_iter != 0 and goes_whole(self.plan, self.whole)
+        if not at_once:
+            return self._take_steps(x0, warm)
+        outcome, run = self._solve_whole(x0), self.run
+        if run.status != "iteration_limit" or not run.steps_left(1):
+            return None
+        if self.record is not None and self.record.is_near():
+            run.status = "converged"
+            return None
+        try:
+            return self._take_steps(x0, outcome.point, outcome)
+        except (SubproblemError, StepCollapsed, NoInterior):
+            if outcome.point is None:
+                raise
+            run.status = "iteration_limit"  # that of the whole solves, whose point stands
+            return None
+
+    def _show(self, max_iter: int) -> None:
+        if self.options.verbose and self.display is None:
+            progress = self.options.verbose == "progress"
+            self.display = ProgressBar(max_iter) if progress else Log(explain(self.plan))
+
+    def _solve_whole(self, x0: Array | None) -> Outcome:
+        assert self.whole is not None
+        if x0 is not None:
+            self.plan.check_start(x0)
+        self.record = record = self.whole.record(self.options.tolerance)
+        refinement = self.whole.refinement(record)
+
+        def watch() -> bool:
+            self.route = refinement.route
+            if record.value == np.inf or self.options.callback is None:
+                return self._watch(None)
+            x = self.plan.layout.point(record.point, writeable=False)
+            return self._watch(State(self.run.steps_taken - 1, x, x, x, *[np.nan] * 4))
+
+        self._show(1)
+        self.route = refinement.route
+        if x0 is not None:
+            record.consider(x0)
+        drive_whole(self.run, refinement, record, watch)
+        return outcome_of(refinement, record)
+
+    def _take_steps(
+        self, x0: Array | None, warm: Array | None, earlier: Outcome | None = None
+    ) -> None:
+        options, tolerance, run = self.options, self.options.tolerance, self.run
+        try:
+            with depth_limit():
+                self.plan, setting = self.plan.started(x0, warm)
+        except (EmptySet, OutOfTime) as reason:
+            run.status = "infeasible" if isinstance(reason, EmptySet) else "time_limit"
+            return
+        plan, automatic = self.plan, isinstance(self.plan.choices.method, Auto)
         setting = replace(
             setting,
             tracks_psi=options.callback is not None,
             accuracy=lambda size: tolerance.absolute or tolerance.relative * abs(size),
         )
-        automatic = isinstance(plan.choices.method, Auto)
-        self.run = Run(Monitor(setting, plan.bounder(), tolerance, automatic), began)
-        self.display: Display | None = None
-        self.best: Array | None = None
+        record = Record(setting, tolerance, plan.judge)
+        monitor = Monitor(record, plan.bounder(), self.whole, automatic)
+        monitor.efforts.outcome = earlier
+        monitor.efforts.adopt(earlier)
+        self.record, self.monitor = record, monitor
+        quick = automatic and plan.split.smooth and not plan.backend.obstacle
+        max_iter = run.steps_left(
+            STEPS_OF_AUTO if quick else STEPS_AFTER_WHOLE if earlier else STEPS_OTHERWISE
+        )
+        self._show(max_iter)
 
-    def drive(self, deadline: float) -> None:
-        plan, options = self.plan, self.options
-        quick = (
-            isinstance(plan.choices.method, Auto)
-            and plan.split.smooth
-            and not plan.backend.obstacle
-        )
-        max_iter = (
-            (STEPS_OF_AUTO if quick else STEPS_OTHERWISE)
-            if options.max_iter is None
-            else int(options.max_iter)
-        )
-        if options.verbose:
-            self.display = (
-                ProgressBar(max_iter) if options.verbose == "progress" else Log(explain(plan))
+        def watch(step: Step) -> bool:
+            return self._watch(
+                options.callback and state_of(step, run.steps_taken - 1, plan.layout)
             )
-        watch: Callable[[Step], bool] | None = (
-            self._watch if options.callback or self.display else None
-        )
-        drive(self.run, plan.choices.method, max_iter, deadline, watch)
 
-    def _watch(self, step: Step) -> bool:
-        monitor, callback = self.run.monitor, self.options.callback
-        if self.display is not None:
-            value = self.sign * (monitor.record.value + self.plan.objective.offset)
-            self.display.step(monitor.k, value, monitor.record.gap, self.run.history[-1])
-        answer = callback and callback(state_of(step, monitor.k, self.plan.layout))
+        drive(
+            run,
+            monitor,
+            plan.choices.method,
+            max_iter,
+            watch if options.callback or self.display else None,
+        )
+
+    def _watch(self, state: State | None) -> bool:
+        record, callback = self.record, self.options.callback
+        if self.display is not None and record is not None:
+            value = self.sign * (record.value + record.offset)
+            self.display.step(self.run.steps_taken - 1, value, record.gap, self.run.history[-1])
+        answer = callback and state and callback(state)
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
     def finish(self) -> Result:
-        """Sets the variables' values. Safe to call after an interruption."""
-        plan, run, record = self.plan, self.run, self.run.monitor.record
-        run.monitor.salvage()
-        table = np.array(run.history).reshape(-1, len(HISTORY_COLUMNS))
-        if len(table):
-            table[-1, :2] = record.value, record.bound
+        """Sets the variables' values and the dual values. Safe to call after an interruption."""
+        plan, run, record, monitor = self.plan, self.run, self.record, self.monitor
+        if monitor is not None:
+            monitor.salvage()
+            self.route = monitor.efforts.route
+        value, bound, gap, absolute = (
+            np.inf,
+            -np.inf,
+            np.inf,
+            self.options.tolerance.absolute or 0.0,
+        )
+        if run.status in ("infeasible", "unbounded"):  # as in CVXPY, an empty minimum is +∞
+            value = bound = np.inf if run.status == "infeasible" else -np.inf
+        elif record is not None:
+            least = -record.charge + min(record.bound, record.value)
+            value, bound, absolute = (
+                record.value + record.offset,
+                least + record.offset,
+                record.absolute,
+            )
+            gap, self.best = float(record.value - least), record.x if value < np.inf else None
+        x = None if self.best is None else plan.layout.point(self.best)
+        numbers = (
+            self.sign * float(value),
+            self.sign * float(bound),
+            gap,
+            run.status,
+            run.steps_taken,
+        )
+        backend = plan.backend.name if self.route == STEPS and record is not None else "generic"
+        history = self._history(value, bound)
+        self._store()
+        result = Result(
+            x, *numbers, backend, history, perf_counter() - run.began, absolute, self.route
+        )
+        if self.display is not None:
+            self.display.close(result)
+        return result
+
+    def _history(self, value: float, bound: float) -> dict[str, Array]:
+        table = np.array(self.run.history).reshape(-1, len(HISTORY_COLUMNS))
+        if len(table) and self.best is not None:
+            table[-1, :2] = value, bound
         # Bounds only rise, unless the run has disproved one and so all before it.
         table[:, 1] = np.minimum.accumulate(table[::-1, 1])[::-1]
         history = dict(zip(HISTORY_COLUMNS, table.T.copy(), strict=True))
         history["gap"] = np.maximum(history["value"] - history["bound"], 0.0)
         for name in ("value", "bound", "x_hat_value"):
-            history[name] = self.sign * (history[name] + plan.objective.offset)
-        if run.monitor.automatic:
+            history[name] *= self.sign
+        if isinstance(self.plan.choices.method, Auto):
             del history["x_hat_value"]
-        if run.status in ("infeasible", "unbounded"):
-            result = without_point(run.status, self.sign, plan.backend.name, run.began)
-            result = replace(result, iterations=len(table), history=history)
-        else:
-            self.best = record.point[: plan.layout.size]
-            bound = min(record.bound, record.value)
-            value, bound = (
-                self.sign * float(each + plan.objective.offset) for each in (record.value, bound)
-            )
-            numbers = value, bound, max(float(record.gap), 0.0), run.status, len(table)
-            elapsed = perf_counter() - run.began
-            result = Result(
-                plan.layout.point(self.best), *numbers, plan.backend.name, history, elapsed
-            )
+        return history
+
+    def _store(self) -> None:
+        plan, record, constraints = self.plan, self.record, self.plan.declaration.constraints
         plan.layout.store(self.best)
+        prices = record.prices() if record and constraints and self.best is not None else None
+        for i, constraint in enumerate(constraints):
+            known = prices is not None and plan.judge.region.rows[i].sense != "opaque"
+            store_duals(
+                constraint, dual_values(constraint, *prices[i]) if prices and known else None
+            )
+        latest = self.monitor and self.monitor.prover.latest_duals
         for saddle in plan.split.saddles:
-            saddle.store_dual(self.best, record.duals or run.monitor.prover.latest_duals or {})
-        if self.display is not None:
-            self.display.close(result)
-        return result
+            saddle.store_dual(self.best, (record and record.duals) or latest or {})

@@ -67,7 +67,7 @@ window(length)
     .splitlines()
 )
 
-ADDED = {}
+ADDED = {"Result": ("abs_tol", "route")}
 
 METHOD_NAMES = """
     auto mirror_descent extended_mirror_descent dual_averaging double_averaging triple_averaging

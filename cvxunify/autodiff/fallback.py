@@ -67,13 +67,16 @@ class Fallback(Rule):
         ]
         return np.asarray(self.sign * np.vstack(columns).T[row_major(self.atom.shape)])
 
+    def on_variables(self) -> tuple[list[Expression], Expression]:
+        """The atom with a variable for each input that is not constant, and those inputs."""
+        if is_opaque(self.atom):
+            return self.inputs, self.atom
+        free = [s if s.is_constant() else _variable_like(s) for s in self.inputs]
+        return free, with_args(self.atom, free)
+
     def _by_conic_solves(self, values: list[Array]) -> tuple[Array, Array]:
         """Pin the inputs with equalities: their multipliers are a subgradient."""
-        if is_opaque(self.atom):
-            free, function = self.inputs, self.atom
-        else:
-            free = [s if s.is_constant() else _variable_like(s) for s in self.inputs]
-            function = with_args(self.atom, free)
+        free, function = self.on_variables()
         pins = [f == v for f, v in zip(free, values, strict=True)]
         outputs = cp.vec(function, order="C") if function.size > 1 else [function]
         results = np.full(function.size, np.inf)

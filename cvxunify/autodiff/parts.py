@@ -68,8 +68,15 @@ class AffineArgument(Part):
         else:
             np.add(self._apply(x), self.offset, out=image)
 
-    def column_norms(self, columns: Array) -> Array:
-        return np.sqrt(column_squares(self.operator.matrix(columns), 1.0))
+    def duals(self, image: Array) -> Numbers:
+        """The gradient with respect to the image."""
+        raise NotImplementedError
+
+    def slope_magnitudes(self, x: Array, image: Array, columns: Array) -> Numbers:
+        return np.abs(self.duals(image)) @ abs(self.operator.matrix(columns))
+
+    def offset_sizes(self, image: Array) -> float:
+        return float(np.abs(self.duals(image)).dot(np.abs(self.offset))) if self.has_offset else 0.0
 
     def weighted_column_squares(self, weights: Numbers) -> Array:
         """Exact for a selection; a guide to scaling otherwise."""
@@ -102,17 +109,17 @@ class Loss(AffineArgument):
             return float(self.weight * image.dot(image))
         return weighted_sum(self.weight, self.scalar.value(image))
 
-    def _duals(self, image: Array) -> Numbers:
+    def duals(self, image: Array) -> Numbers:
         if self._plain_squares:
             return image * (2 * self.weight)
         return self.scalar.slope(image) * self.weight
 
     def model(self, x: Array, image: Array) -> Model:
         value = self.value(x, image)
-        return Model(x, value, value, self.operator.adjoint(self._duals(image)))
+        return Model(x, value, value, self.operator.adjoint(self.duals(image)))
 
     def derivative(self, x: Array, image: Array, dx: Array, dimage: Array) -> float:
-        return float(self._duals(image).dot(dimage))
+        return float(self.duals(image).dot(dimage))
 
     def _constant_for(self, slopes: Array) -> float:
         """The best constant beside the given slopes of φ, by Fenchel's inequality."""
@@ -138,9 +145,6 @@ class Loss(AffineArgument):
             return None
         typical = float(np.mean(self.scalar.curvature(image))) or 1.0
         return self.weighted_column_squares(self.weight * typical)
-
-    def slope_magnitudes(self, x: Array, image: Array, columns: Array) -> Numbers:
-        return self.column_norms(columns) * np.linalg.norm(self._duals(image))
 
     def tilted(self, x: Array, image: Array, dx: Array, dimage: Array) -> Cut:
         slopes = self.scalar.slope(image) + self.scalar.curvature(image) * dimage

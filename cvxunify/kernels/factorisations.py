@@ -133,7 +133,7 @@ class Gram:
             matrix = stored.copy(order="F")
             matrix[diagonal] += (e + np.copysign(ridge * scale, e))[order]
             if (solve := self._by_lapack(matrix, e.min(initial=0.0) < 0)) is not None:
-                return lambda right: solve(right[order])[self.place]  # type: ignore[misc]
+                return lambda right: solve(right[order])[self.place]
         raise np.linalg.LinAlgError("the matrix is not positive definite")
 
     def _by_lapack(self, matrix: Array, indefinite: bool) -> Solve | None:

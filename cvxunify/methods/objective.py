@@ -170,6 +170,10 @@ class Part:
         """The size of the terms that add up to these entries of the gradient."""
         raise NotImplementedError
 
+    def offset_sizes(self, image: Array) -> float:
+        """The constants in the image, each weighted by the size of the slope there."""
+        return 0.0
+
     def restricted(self, columns: Array) -> Part:
         """The part as a function of these entries, the others being 0, with the same image."""
         raise NotImplementedError
@@ -278,6 +282,11 @@ class Objective:
         slopes = (part.slope for part in self.parts if isinstance(part, Linear))
         floor = sum(part.floor for part in self.parts if not isinstance(part, Linear))
         return Cut(float(floor), sum(slopes, np.zeros(self.size)))
+
+    def floor(self) -> float:
+        """What it cannot go below anywhere, such as 0 for a sum of losses."""
+        anchor = self.anchor()
+        return -np.inf if anchor.slope.any() else anchor.constant
 
     def restricted(self, columns: Array) -> Objective:
         smaller = Objective(len(columns), [p.restricted(columns) for p in self.parts], self.offset)

@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxunify.arrays import Array, Numbers
 from cvxunify.methods.geometry import Geometry
-from cvxunify.methods.objective import Cut, Objective, Pieces
+from cvxunify.methods.objective import Objective, Pieces
 
 DEFAULT_TOLERANCE = 1e-6
 
@@ -72,16 +72,6 @@ class ClosedSolver(Solver, Protocol):
         """The support of x, the entries keenest to join it, and the solver for those alone."""
 
 
-class ConicBound(Protocol):
-    def lower_bound(self, cuts: Sequence[Cut], pieces: Pieces, near: Array) -> Solved:
-        """A lower bound on max(cuts) + Σ weight·piece + Ψ over Q."""
-
-
-class Solved(NamedTuple):
-    bound: float
-    multipliers: Sequence[Array | None] = ()
-
-
 @dataclass(frozen=True)
 class Centre:
     """The start x0, and how d is normalised there: d(x) − value − ⟨slope, x − x0⟩."""
@@ -109,8 +99,6 @@ class Setting:
     smooth: bool = True
     free_metric: bool = False
     """Whether the user left the choice of d to the library."""
-    left_to_library: bool = False
-    """Whether the user chose none of d, l_f and the back end, and just wants the answer."""
     rests_on_users_word: bool = False
     """Whether bounds rely on something that the library cannot check, such as an oracle."""
     tracks_psi: bool = False

@@ -48,6 +48,14 @@ class CompiledTerm:
     summands: list[Summand]
     """Scale included. Empty for terms that are not one expression."""
 
+    @property
+    def is_expression(self) -> bool:
+        return isinstance(_source(self.term), cp.Expression)
+
+
+def _source(term: Term) -> Any:
+    return getattr(term, "f" if isinstance(term, terms.LowerModel) else "expr", None)
+
 
 @dataclass(frozen=True)
 class Compiled:
@@ -133,8 +141,7 @@ class Declaration:
         compiled: list[CompiledTerm] = []
         bases: list[Any] = []
         for scale, term in self.terms:
-            source = getattr(term, "f" if isinstance(term, terms.LowerModel) else "expr", None)
-            summands = []
+            source, summands = _source(term), []
             if isinstance(source, cp.Expression):
                 plain = isinstance(term, terms.Plain)
                 what = "The objective" if plain else f"The term {type(term).__name__}"

@@ -21,6 +21,7 @@ from cvxunify.modeling.summands import Summand, summands_of
 from cvxunify.subproblem.choice import Backend
 from cvxunify.subproblem.conic.cones import ConeBlock, Cones, StandIns, compile_block
 from cvxunify.subproblem.conic.pieces import AffineRows
+from cvxunify.subproblem.program.judge import Judge
 from cvxunify.subproblem.specification import Specification
 
 # A proximal step this long, relative to the size of U, all but reaches the maximiser.
@@ -51,6 +52,16 @@ class InnerMaximum(DualSet):
             return self.backend.solver.argmin(-u, 1.0, step).z
         except EmptySet:
             raise ModelError("A Saddle's constraints on u have no solution. Relax them.") from None
+
+    @cached_property
+    def _judge(self) -> Judge:
+        return Judge(self.backend.generic.careful.region)
+
+    def within(self, u: Array) -> Array | None:
+        """A solver's u, which may miss U, moved into it."""
+        if self.backend.closed:
+            return self.project(u, 0.0)
+        return u if self._judge.misses(u) is not None else self._judge.mended(u)
 
     def cost(self, u: Array) -> float:
         return self.backend.simple_value(u)
@@ -114,11 +125,9 @@ class SaddlePiece(AffineRows):
     def tangent(self, x: Array) -> Cut:
         return self._cut(self.inner.maximiser(self.image(x)))
 
-    def collapse(self, multiplier: Array) -> Cut:
-        """The solver's u is feasible only to its tolerance; a cheap projection mends that."""
-        return self._cut(
-            self.inner.project(multiplier, 0.0) if self.inner.backend.closed else multiplier
-        )
+    def collapse(self, multiplier: Array) -> Cut | None:
+        u = self.inner.within(multiplier)
+        return None if u is None else self._cut(u)
 
     def _cut(self, u: Array) -> Cut:
         return Cut(float(u @ self.constants) - self.inner.cost(u), u @ self.rows, {self.owner: u})

@@ -14,17 +14,20 @@ from cvxunify.autodiff.trees import Expression, freeze
 from cvxunify.methods.geometry import DiagonalGeometry, Geometry
 from cvxunify.methods.method import Method
 from cvxunify.methods.objective import Cut, Objective
-from cvxunify.methods.setting import Centre, Setting
+from cvxunify.methods.setting import Centre, ClosedSolver, Setting
 from cvxunify.modeling import terms
 from cvxunify.modeling.declaration import Declaration
+from cvxunify.modeling.summands import Summand
 from cvxunify.planning.convexity import StrongConvexity
-from cvxunify.planning.split import CHEAP_ONCE, Splitter
+from cvxunify.planning.split import Splitter
 from cvxunify.planning.start import NoInterior, StartFinder
-from cvxunify.planning.whole import solve_whole
-from cvxunify.proof.bounds import Bounder, Whole
+from cvxunify.planning.whole import WholeProblem, all_summands, floor_of
+from cvxunify.proof.bounds import Bounder
+from cvxunify.proof.tolerance import Tolerance
 from cvxunify.subproblem.choice import Backend, closed_or_reason
 from cvxunify.subproblem.closed.solver import ClosedForm
-from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver
+from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver, checked_solver_name
+from cvxunify.subproblem.program.judge import Judge
 
 # Beyond this many coefficients, a conic solve for a bound would dwarf a closed-form run.
 _CONIC_BOUND_UP_TO = 20_000
@@ -115,8 +118,14 @@ class Plan:
             )
         return found
 
+    def _finder(self) -> StartFinder:
+        return StartFinder(self.backend, self.geometry, self.objective, self._sources)
+
+    def check_start(self, x0: Array) -> None:
+        self._finder().given(x0)
+
     def _centre(self, x0: Array | None, warm: Array | None) -> Centre:
-        finder = StartFinder(self.backend, self.geometry, self.objective, self._sources)
+        finder = self._finder()
         centre = None if warm is None else finder.near(warm)
         return centre or (finder.default() if x0 is None else finder.given(x0))
 
@@ -134,9 +143,6 @@ class Plan:
             known_L=sum(filter(None, self.split.constants)),
             modulus=lambda: self.convexity.modulus,
             smooth=self.split.smooth,
-            left_to_library=not self.declaration.chose_prox
-            and self.choices.backend == "auto"
-            and all(isinstance(each.term, terms.Plain) for each in self.compiled.terms),
             rests_on_users_word=self.runs_user_code or bool(self.convexity.declared.any()),
             free_metric=not self.declaration.chose_prox,
         )
@@ -155,44 +161,44 @@ class Plan:
             closed,
             lambda thorough: self.convexity.bound(thorough) if closed else None,
             lambda: self.backend.generic if affordable else None,
-            self._solve_whole,
             simple.anchor() + Cut(simple.offset, np.zeros(simple.size)),
             self.runs_user_code,
             may_leave_set=not (self.runs_user_code and self.compiled.feasible.constraints),
+            known_floor=-np.inf
+            if self._summands is None
+            else floor_of(self._summands) - self.objective.offset,
         )
 
-    def _solve_whole(self, near: Array) -> Whole | None:
-        objective = self.objective
-        longest = max(objective.size, objective.lifted_size - objective.size)
-        if objective.work > CHEAP_ONCE[0] or longest > CHEAP_ONCE[1]:
+    @cached_property
+    def _summands(self) -> list[Summand] | None:
+        return all_summands(self.compiled)
+
+    @cached_property
+    def judge(self) -> Judge:
+        stated = self._summands or [s for each in self.compiled.terms for s in each.summands]
+        return Judge(
+            self.backend.generic.careful.region, self.split.simple, stated, self._projection
+        )
+
+    def _projection(self) -> ClosedSolver | None:
+        if not self.declaration.chose_prox and self.backend.closed is not None:
+            return self.backend.closed
+        found = closed_or_reason(self.specification, euclidean=True)
+        return None if isinstance(found, str) else found
+
+    def whole(self, tolerance: Tolerance) -> WholeProblem | None:
+        if self._summands is None:
             return None
-        whole = solve_whole(self.compiled, self.specification, near, self.backend.generic.deadline)
-        closed = self.backend.closed
-        if whole and whole.point is not None and closed and self.geometry.is_quadratic:
-            return Whole(
-                whole.bound, closed.argmin(-self.geometry.gradient(whole.point), 1.0, 0.0).z
-            )
-        return whole
+        solver, deadline = checked_solver_name(self.choices.solver), self.backend.generic.deadline
+        return WholeProblem(self._summands, self.judge, tolerance, solver, deadline)
 
-
-def planned(
-    declaration: Declaration,
-    choices: Choices,
-    blocks: BlockCache,
-    x0: Array | None,
-    warm: Array | None,
-    deadline: float = np.inf,
-) -> tuple[Plan, Setting]:
-    """If Q only touches the domain of a plain expression, the subproblem takes all of it."""
-
-    def attempt(all_simple: bool) -> tuple[Plan, Setting]:
-        plan = Plan(declaration, choices, blocks, all_simple)
-        plan.backend.generic.set_deadline(deadline)
+    def started(self, x0: Array | None, warm: Array | None) -> tuple["Plan", Setting]:
+        """If Q only touches the domain of a plain expression, the subproblem takes all of it."""
+        try:
+            return self, self.setting(x0, warm)
+        except NoInterior:
+            if self.choices.method.split != "auto":
+                raise
+        plan = Plan(self.declaration, self.choices, self.blocks, all_simple=True)
+        plan.backend.generic.set_deadline(self.backend.generic.deadline)
         return plan, plan.setting(x0, warm)
-
-    try:
-        return attempt(all_simple=False)
-    except NoInterior:
-        if choices.method.split != "auto":
-            raise
-    return attempt(all_simple=True)

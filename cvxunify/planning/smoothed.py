@@ -55,8 +55,8 @@ class SmoothedAffine(Smoothing, AffineArgument):
             hessian *= np.outer(curved, curved)
         return hessian
 
-    def slope_magnitudes(self, x: Array, image: Array, columns: Array) -> Numbers:
-        return self.column_norms(columns) * np.linalg.norm(self.maximiser(image))
+    def duals(self, image: Array) -> Numbers:
+        return self.maximiser(image)
 
 
 @dataclass

@@ -115,8 +115,8 @@ class UserModelPart(Part):
         sign = float(np.sign(summand.coefficient))
         key = sign, fingerprint(summand.base)
         if key not in self._pieces:
-            function = objective_of(summand.form * (1 / abs(summand.coefficient)), self.layout.size)
-            return ExpressionPiece(key, sign * cp.sum(summand.base), function, self.layout)
+            form = summand.form * (1 / abs(summand.coefficient))
+            return ExpressionPiece(key, sign * cp.sum(summand.base), form, self.layout)
         return self._pieces[key]
 
     def _check_below(self, model: Model, x: Array, value: float) -> None:

@@ -3,14 +3,16 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from cvxunify.arrays import EPS, Array, Numbers, largest
+from cvxunify.arrays import Array, Numbers, largest
 from cvxunify.methods.objective import Cut, Duals, Objective, Pieces
-from cvxunify.methods.setting import ClosedSolver, ConicBound, Setting
+from cvxunify.methods.setting import ClosedSolver, Setting
+from cvxunify.proof.certificates import ROUNDING
 from cvxunify.proof.cuts import collapsed
+from cvxunify.proof.record import Evidence
 
 _FIRST_RADIUS = 1e-4  # of an entry: where a smooth f leaves its tangent by about the tolerance
 MAX_PROBED_ENTRIES = 120
@@ -24,11 +26,20 @@ class Strong:
     closed: ClosedSolver
 
 
-class Whole(NamedTuple):
-    """A conic solver's verdict on all of f, offset included. No point means unbounded."""
-
+class Solved(NamedTuple):
     bound: float
-    point: Array | None
+    multipliers: Sequence[Array | None] = ()
+    """One for each piece."""
+    evidence: Evidence = None
+
+
+class ConicBound(Protocol):
+    def lower_bound(self, cuts: Sequence[Cut], pieces: Pieces) -> Solved:
+        """A checked bound on max(cuts) + Σ weight·piece + Ψ over Q."""
+
+
+Found = tuple[float, Duals | None, Evidence]
+"""A bound, the multipliers of the saddle terms behind it, and what it came from."""
 
 
 @dataclass
@@ -40,13 +51,13 @@ class Bounder:
     find_strong: Callable[[bool], Strong | None]
     """With True, it may spend an eigendecomposition."""
     find_conic: Callable[[], ConicBound | None]
-    solve_whole: Callable[[Array], Whole | None]
-    """Given a point near the optimum; None if the problem is too large, or not all in CVXPY."""
     simple_anchor: Cut
     """Below Ψ."""
     runs_user_code: bool
     may_leave_set: bool
     """Whether lower models may be asked for outside Q, which a user's own code need not expect."""
+    known_floor: float = -np.inf
+    """From the signs of the expressions."""
     _strengthened: bool = False
 
     @cached_property
@@ -68,27 +79,27 @@ class Bounder:
     def floor(self) -> float:
         """What f cannot go below anywhere, such as 0 for a sum of losses. It has no rounding."""
         both = self.anchor + self.simple_anchor
-        return -np.inf if both.slope.any() else both.constant
+        return max(self.known_floor, -np.inf if both.slope.any() else both.constant)
 
-    def of_cut(self, cut: Cut, at: Array | None = None, slack: Array | None = None) -> float | None:
+    def of_cut(self, cut: Cut, at: Array | None = None, slack: Array | None = None) -> Found | None:
         """By a closed form, if there is one. `at` is the lifted point that the cut touches."""
         least = None if self.closed is None else self.closed.minimum(cut.slope, slack)
         if least is None or self.closed is None:
             return None
         if least > -np.inf:
-            return _less_rounding(cut.constant, least)
+            return _less_rounding(cut.constant, least), cut.duals, cut.slope
         # Mixing with the anchor shortens the slope until Ψ or Q can hold it.
         share = self.closed.reach(cut.slope, self.anchor.slope)
-        least = self.closed.minimum(share * cut.slope + (1 - share) * self.anchor.slope)
+        least = self.closed.minimum(slope := share * cut.slope + (1 - share) * self.anchor.slope)
         if least is None or least == -np.inf:
-            return -np.inf
+            return -np.inf, None, None
         constant = self.anchor.constant
         if share > 0:
             constant = share * cut.constant + (1 - share) * constant
             constant = max(
                 constant, self._shrunk_constant(at, share) if at is not None else -np.inf
             )
-        return _less_rounding(constant, least)
+        return _less_rounding(constant, least), cut.duals, slope
 
     def _shrunk_constant(self, at: Array, share: float) -> float:
         total, x = 0.0, at[: self.objective.size]
@@ -97,7 +108,7 @@ class Bounder:
             if constant is None:
                 return -np.inf
             total += constant
-        return total - 8 * EPS * abs(total) if total < np.inf else -np.inf
+        return total - 2 * ROUNDING * abs(total) if total < np.inf else -np.inf
 
     def of_strong_model(self, cut: Cut, y: Array) -> float:
         """Of cut(x) + ½Σ moduli_i (x_i − y_i)², for a cut made from the gradient at y."""
@@ -107,27 +118,25 @@ class Bounder:
         least = self.strong.closed.minimum(cut.slope - pull)
         return -np.inf if least is None else _less_rounding(cut.constant + pull.dot(y) / 2, least)
 
-    def by_conic_solve(
-        self, cuts: Sequence[Cut], pieces: Pieces, near: Array
-    ) -> tuple[float, Duals | None]:
+    def by_conic_solve(self, cuts: Sequence[Cut], pieces: Pieces) -> Found:
         if self.conic is None:
-            return -np.inf, None
+            return -np.inf, None, None
         if not pieces and self.anchor.constant > -np.inf:
             cuts = [*cuts, self.anchor]
-        bound, multipliers = self.conic.lower_bound(cuts, pieces, near)
+        bound, multipliers, evidence = self.conic.lower_bound(cuts, pieces)
         whole = collapsed(cuts[0], pieces, multipliers)
-        return bound, None if whole is None else whole.duals
+        return bound, None if whole is None else whole.duals, evidence
 
     def by_surrounding(
         self, cut_at: Callable[[Array], Cut | None], x: Array, error: float
-    ) -> float:
+    ) -> Found:
         """Cuts on every side of a near-optimal x hold each other up, even on an unbounded Q.
 
         Each is taken as far out as it can be while staying within `error` of f at x.
         """
         centre = cut_at(x)
         if centre is None or len(x) > MAX_PROBED_ENTRIES or self.conic is None:
-            return -np.inf
+            return -np.inf, None, None
         cuts = [centre]
         for direction in np.eye(len(x)):
             radius = _FIRST_RADIUS * (abs(x.dot(direction)) or largest(x) or 1.0)
@@ -139,11 +148,11 @@ class Bounder:
                 radius *= np.clip((error / 2 / loss) ** 0.5, 0.01, 30) if loss > 0 else 30
             sides = (cut, cut_at(x - radius * direction))
             cuts += [side for side in sides if side is not None]
-        return self.by_conic_solve(cuts, (), x)[0]
+        return self.by_conic_solve(cuts, ())
 
 
 def _less_rounding(constant: float, least: float) -> float:
-    bound = float(constant + least - 8 * EPS * (abs(constant) + abs(least)))
+    bound = float(constant + least - 2 * ROUNDING * (abs(constant) + abs(least)))
     return bound if bound < np.inf else -np.inf
 
 

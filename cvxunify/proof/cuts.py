@@ -6,9 +6,7 @@ import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.methods.objective import Cut, Objective, Pieces
-
-# A slope this small beside the terms that were added to make it is rounding, and counts as 0.
-BACKWARD_ERROR = 1e-13
+from cvxunify.proof.certificates import BACKWARD_ERROR
 
 
 def collapsed(affine: Cut, pieces: Pieces, multipliers: Sequence[Array | None]) -> Cut | None:

@@ -6,9 +6,11 @@ import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.methods.objective import Cut, Duals, Model
-from cvxunify.proof.bounds import Bounder, Whole, within_radius
+from cvxunify.proof.bounds import Bounder, Found, within_radius
+from cvxunify.proof.certificates import ROUNDING
 from cvxunify.proof.cuts import RunningAverage, collapsed, level_cut
-from cvxunify.proof.record import AT_REST, Record
+from cvxunify.proof.record import Record
+from cvxunify.proof.tolerance import AT_REST
 
 
 class Prover:
@@ -20,8 +22,7 @@ class Prover:
         self.has_formula = True
         """Whether closed forms got all that there was out of the latest model."""
         self._multipliers: list[Array | None] = []
-        self._average_leads = self._tried_whole = False
-        self.whole: Whole | None = None
+        self._average_leads = False
 
     def observe(
         self, model: Model, multipliers: Mapping[Hashable, Array | None], weight: float, first: bool
@@ -48,55 +49,52 @@ class Prover:
         self.has_formula = newest is not None and not model.pieces
         if cut is None:
             return
-        record.prove(newest, cut.duals)
-        record.prove(bounder.of_strong_model(cut, model.y), cut.duals)
-        cuts = [cut]
+        found, cuts = [newest, (bounder.of_strong_model(cut, model.y), cut.duals, cut.slope)], [cut]
         if self.average.weight and (everything or self._average_leads):
             cuts.append(average := self.average.cut())
             if newest is not None:
-                bound = bounder.of_cut(average)
-                self._average_leads = bound is not None and bound > newest
-                record.prove(bound, average.duals)
-        if record.asked.radius is not None:
-            for each in cuts:
-                record.prove(within_radius(record.setting, each, record.asked.radius), each.duals)
+                found.append(averaged := bounder.of_cut(average))
+                self._average_leads = averaged is not None and averaged[0] > newest[0]
+        if (radius := record.asked.radius) is not None:
+            found += [(within_radius(record.setting, c, radius), c.duals, c.slope) for c in cuts]
+        for each in found:
+            self._prove(each, x)
+
+    def _prove(self, found: Found | None, lifted: Array) -> None:
+        """A cut carries the rounding of the images that it was made from."""
+        if found is not None and found[0] > self.record.bound:
+            sizes = sum(part.offset_sizes(image) for part, image in self.objective.each(lifted))
+            self.record.prove(found[0] - ROUNDING * sizes, *found[1:])
 
     def by_conic_solves(self, model: Model) -> None:
-        record, near = self.record, self.record.point[: self.objective.size]
-        cuts = [model.cut()]
+        record, cuts = self.record, [model.cut()]
         if model.pieces:
-            record.prove(*self.bounder.by_conic_solve([cuts.pop()], model.pieces, near))
+            self._prove(self.bounder.by_conic_solve([cuts.pop()], model.pieces), record.point)
         cuts += [self.average.cut()] if self.average.weight else []
         if cuts and not record.is_optimal():
-            record.prove(*self.bounder.by_conic_solve(cuts, (), near))
+            self._prove(self.bounder.by_conic_solve(cuts, ()), record.point)
 
     def by_level_cut(self, start: Array, end: Array, free: Array) -> None:
         """This one is finite on an unbounded Q if `end` minimises f's quadratic model at `start`
         over the `free` entries."""
         cut, slack = level_cut(self.objective, start, end, free)
-        self.record.prove(self.bounder.of_cut(cut, slack=slack), cut.duals)
+        self._prove(self.bounder.of_cut(cut, slack=slack), start)
 
     def by_all_means(self, model: Model, surround: bool) -> None:
         """The bounds that cost as much as many steps, and succeed only near an optimum."""
         record, bounder = self.record, self.bounder
         if not record.is_optimal() and not model.pieces:
             bounder.strengthen()
-            record.prove(bounder.of_strong_model(model.cut(), model.y), model.duals)
+            self._prove(
+                (bounder.of_strong_model(model.cut(), model.y), model.duals, model.slope),
+                record.point,
+            )
         if not record.is_optimal() and not self.has_formula:
             self.by_conic_solves(model)
         exact = model.is_exact and not self.objective.is_linear
         if surround and exact and bounder.may_leave_set and not record.is_optimal():
-            x, error = record.point[: self.objective.size], record.tolerance(AT_REST) / 4
-            record.prove(bounder.by_surrounding(self._cut_at, x, error))
-
-    def by_whole_solve(self) -> Whole | None:
-        """Done at most once in a run."""
-        if not self._tried_whole:
-            self._tried_whole = True
-            self.whole = self.bounder.solve_whole(self.record.point[: self.objective.size])
-            if self.whole is not None:
-                self.record.prove(self.whole.bound - self.objective.offset)
-        return self.whole
+            error = record.tolerance(AT_REST) / 4
+            self._prove(bounder.by_surrounding(self._cut_at, record.x, error), record.point)
 
     def _cut_at(self, x: Array) -> Cut | None:
         model = self.objective.model(self.objective.lift(x))

@@ -1,47 +1,77 @@
 """The best point and the best bound so far, and whether they meet the tolerance."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from cvxunify.arrays import Array, probe
+from cvxunify.arrays import Array, largest
 from cvxunify.errors import ModelError
-from cvxunify.methods.objective import Duals, Model
+from cvxunify.methods.objective import Duals
 from cvxunify.methods.setting import Setting
+from cvxunify.proof.tolerance import AT_REST, NEAR, NEAR_ENOUGH, WHILE_MOVING, Tolerance
 
-# How far back towards the start the default abs_tol looks, as a share of tol: while a run is still
-# making progress, and once it has come to rest.
-WHILE_MOVING, AT_REST = 1e-5, 1e-3
+_REFUTED_BEYOND = 1e-6  # of the span: a bound this far above f is no rounding error
 
 
-@dataclass(frozen=True)
-class Tolerance:
-    relative: float
-    absolute: float | None
-    radius: float | None = None
-    """The user's bound on the distance from the start to an optimum."""
+class Price(NamedTuple):
+    """The multipliers of one constraint's rows, and of the functions inside a cone."""
+
+    rows: Array
+    inner: list[Array]
+
+
+Misses: TypeAlias = list[tuple[list[int], Array]]  # some constraints, and their rows' violations
+Evidence: TypeAlias = Array | Callable[[], list[Price]] | None
+"""What a bound came from: the slope of a cut, a certificate's prices, or a floor under f."""
+
+
+class Judge(Protocol):
+    """What only the declaration knows about a point."""
+
+    def misses(self, x: Array) -> Misses | None:
+        """None if x is not in Q."""
+
+    def mended(self, x: Array) -> Array | None:
+        """A point of Q close to x."""
+
+    def rounding(self, x: Array, share: float) -> float:
+        """How far the parts of f that are expressions move if each of their terms moves."""
+
+    def prices(self, slope: Array | None, x: Array) -> list[Price] | None:
+        """The multipliers in the minimum of ⟨slope,·⟩ + Ψ over Q, which is near x."""
 
 
 class Record:
     """Values exclude the objective's offset."""
 
-    def __init__(self, setting: Setting, tolerance: Tolerance) -> None:
+    def __init__(self, setting: Setting, tolerance: Tolerance, judge: Judge) -> None:
         self.setting, self.asked, self.offset = setting, tolerance, setting.objective.offset
-        self.start = setting.objective.lift(setting.centre.x)
-        self.value, self.bound = np.inf, -np.inf
+        self.judge, self.start = judge, setting.objective.lift(setting.centre.x)
+        self.value, self.bound, self.start_value = np.inf, -np.inf, np.inf
         self.duals: Duals | None = None
-        self._slope_unit = self._simple_unit = self.unit = 0.0
-        """The size of the terms that cancel in f, for problems whose values are all near 0."""
+        self.evidence: Evidence = None
         self.averaged = False
         """Whether the best point is an average, and so has no exact zeros."""
+        self.absolute = tolerance.absolute or 0.0
+        """The absolute tolerance that was last in force."""
         self._best = self.start, setting
-        self.start_value = self.offer(self.start, setting)
+        # A closed form's points are all but sure to be in Q, so only the last is checked.
+        self._trusts = setting.closed is not None
+        self._misses: Misses | None = []
+        """Those of the best point, or None while it is unchecked."""
+        self._prices: list[Price] | None = None
+        self._roundings: dict[float, float] = {}
 
     @property
     def point(self) -> Array:
         """The best point, lifted."""
         lifted, setting = self._best
         return setting.whole(lifted, self.setting.objective.size)
+
+    @property
+    def x(self) -> Array:
+        return self.point[: self.setting.objective.size]
 
     @property
     def gap(self) -> float:
@@ -52,17 +82,7 @@ class Record:
         """No smaller than any value that the run has a reason to care about."""
         if self.start_value == np.inf > self.value:
             self.start_value = self.value  # a start on the edge of dom Ψ has no scale to offer
-        return abs(self.start_value - self.value) + abs(self.value) + abs(self.offset) + self.unit
-
-    def offer(
-        self, lifted: Array, setting: Setting, known: float | None = None, averaged: bool = False
-    ) -> float:
-        """Consider a point of Q, with the objective's value there if that is known."""
-        value = self.evaluate(lifted, setting, known)
-        # Of two that are equal up to rounding, the later one is nearer to the optimum.
-        if value < np.inf and value - 2 * setting.objective.precision * abs(value) <= self.value:
-            self.value, self._best, self.averaged = value, (lifted, setting), averaged
-        return value
+        return abs(self.start_value - self.value) + abs(self.value) + abs(self.offset)
 
     def evaluate(self, lifted: Array, setting: Setting, known: float | None = None) -> float:
         objective = setting.objective
@@ -72,59 +92,137 @@ class Record:
             known = objective.value(lifted)
         return known + setting.solver.simple_value(lifted[: objective.size])
 
-    def measure_unit(self, model: Model, anew: bool) -> None:
-        """How much f would change if each entry of x moved by a share of its own size."""
-        y = model.y
-        if anew and self.bound + self.offset <= 0 <= self.value + self.offset + 1e-9 * self.span:
-            self._simple_unit = self._simple_change(y, 1.0)
-        # The least that has been seen, since a wild test point would make it far too large.
-        found = float(np.abs(model.slope).dot(np.abs(y)))
-        self._slope_unit = min(filter(None, (found, self._slope_unit)), default=0.0)
-        self.unit = min(filter(None, (found + self._simple_unit, self.unit)), default=0.0)
+    def _is_better(self, value: float, setting: Setting) -> bool:
+        """Of two that are equal up to rounding, the later one is nearer to the optimum."""
+        return value < np.inf and value - 2 * setting.objective.precision * abs(value) <= self.value
 
-    def prove(self, bound: float | None, duals: Duals | None = None) -> None:
+    def offer(
+        self, lifted: Array, setting: Setting, known: float | None = None, averaged: bool = False
+    ) -> float:
+        """Consider a method's point, with the objective's value there if that is known."""
+        value = self.evaluate(lifted, setting, known)
+        if not self._is_better(value, setting):
+            return value
+        if self._trusts:
+            self._keep(lifted, setting, value, None, averaged)
+            return value
+        x = setting.whole(lifted, self.setting.objective.size)[: self.setting.objective.size]
+        if (misses := self.judge.misses(x)) is not None:
+            self._keep(lifted, setting, value, misses, averaged)
+        elif (mended := self.judge.mended(x)) is not None:
+            self.consider(mended)
+        return value
+
+    def consider(self, x: Array) -> bool:
+        """Of any point at all. Returns whether it is in Q, and in the domain of f."""
+        if (misses := self.judge.misses(x)) is None:
+            return False
+        value = self.evaluate(lifted := self.setting.objective.lift(x), self.setting)
+        # The best point so far may owe its value to what it misses.
+        if self._is_better(value + self._charge(misses) - self._charge(self._misses), self.setting):
+            self._keep(lifted, self.setting, value, misses, True)
+        return value < np.inf
+
+    def _keep(
+        self, lifted: Array, setting: Setting, value: float, misses: Misses | None, averaged: bool
+    ) -> None:
+        if not abs(value + self.offset) > abs(self.value + self.offset) / 2:
+            self._roundings = {}
+        self.value, self._best, self._misses, self.averaged = (
+            value,
+            (lifted, setting),
+            misses,
+            averaged,
+        )
+
+    def settle(self) -> None:
+        """Check the best point, if that is still to do."""
+        if self._misses is None:
+            x, self._misses = self.x, self.judge.misses(self.x)
+            if self._misses is None:
+                self.value, self._misses, self._trusts = np.inf, [], False
+                if (mended := self.judge.mended(x)) is not None:
+                    self.consider(mended)
+
+    def prove(
+        self, bound: float | None, duals: Duals | None = None, evidence: Evidence = None
+    ) -> None:
         if bound is not None and bound > self.bound:
-            self.bound, self.duals = bound, duals
+            self.bound, self.duals, self.evidence, self._prices = bound, duals, evidence, None
 
-    def tolerance(self, look_back: float = WHILE_MOVING) -> float:
+    def prices(self) -> list[Price] | None:
+        """The multipliers that prove the bound, for each constraint of Q."""
+        if self._prices is None and self.bound > -np.inf:
+            source = self.evidence
+            self._prices = source() if callable(source) else self.judge.prices(source, self.x)
+        return self._prices
+
+    def _charge(self, misses: Misses | None) -> float:
+        prices = self.prices() if misses else None
+        if not misses or prices is None:
+            return 0.0
+        return sum(
+            float(np.abs(np.concatenate([prices[i].rows for i in own])) @ miss)
+            for own, miss in misses
+        )
+
+    @property
+    def charge(self) -> float:
+        """What the best point may have gained by its violations, each priced at its multiplier."""
+        self.settle()
+        return self._charge(self._misses)
+
+    def rounding(self, share: float) -> float:
+        """How much f changes at the best point when each of its terms moves by this share."""
+        if share not in self._roundings:
+            x, setting = self.x, self.setting
+            found = self.judge.rounding(x, share) + share * abs(self.value)
+            if setting.rests_on_users_word or setting.objective.approximate:  # a black box
+                # Towards the start, since it need not be defined outside Q.
+                back = self.start[: len(x)] - x
+                moved = x + share * min(largest(x) / (largest(back) or 1.0), 1.0) * back
+                found += abs(self.evaluate(setting.objective.lift(moved), setting) - self.value)
+            self._roundings[share] = found if found < np.inf else 0.0
+        return self._roundings[share]
+
+    def tolerance(self, share: float = WHILE_MOVING) -> float:
         asked = self.asked
         relative = asked.relative * abs(self.value + self.offset)
-        if asked.absolute is not None:
-            return max(relative, asked.absolute)
-        if self.bound + self.offset > relative or not asked.relative:
-            return relative  # the optimum is known not to be 0
-        # The same where f has a kink; where it is flat, this allows for a conic solver's error.
-        stretch = 1.0 if self.setting.closed else 1e3
-        absolute = self._rise(stretch * max(asked.relative * look_back, 1e-14)) / stretch
-        return max(relative, absolute) if self.value + self.offset >= -absolute else relative
+        if asked.absolute is None:
+            may_be_zero = asked.relative and self.bound + self.offset <= relative < np.inf
+            absolute = self.rounding(share) if may_be_zero else 0.0
+            self.absolute = absolute if self.value + self.offset >= -absolute else 0.0
+        return max(relative, self.absolute)
 
-    def _rise(self, share: float) -> float:
-        """How much f changes a little way from the best point: its own local scale."""
-        point = self.point
-        rise = abs(self.evaluate(point + share * (self.start - point), self.setting) - self.value)
-        rise += share * (abs(self.value) + abs(self.offset) + self._slope_unit)
-        rise += self._simple_change(point[: self.setting.objective.size], share)
-        return rise if rise < np.inf else 0.0
-
-    def _simple_change(self, x: Array, share: float) -> float:
-        moved, solver = x * (1 + share * (probe(len(x)) - 1)), self.setting.solver
-        change = abs(solver.simple_value(moved) - solver.simple_value(x))
-        return change if change < np.inf else 0.0
-
-    def is_optimal(self, look_back: float = WHILE_MOVING) -> bool:
-        gap, span = self.gap, self.span
-        ceiling = max(self.asked.relative * span * 2, self.asked.absolute or 0.0)
-        if not gap <= ceiling < np.inf:
-            return False  # spares the evaluation behind the default abs_tol
-        tolerance = self.tolerance(look_back)
-        if -gap > max(tolerance, 1e-6 * span):
-            if self.asked.radius is not None or self.setting.rests_on_users_word:
-                raise ModelError(
-                    f"A lower model lies above f, by {-gap:.3g}. Check that each Oracle returns "
-                    "the gradient of a convex function, that each LowerModel stays below its f, "
-                    "and that no declared mu is too large, nor any radius too small."
-                )
-            # A conic solver cannot follow a logarithm down for ever; the run has outrun its bound.
-            self.bound, self.duals = -np.inf, None
+    def is_optimal(self, share: float = WHILE_MOVING, hurried: bool = True) -> bool:
+        """If `hurried`, a gap that is large beside the span is not held against the rounding in f,
+        which takes a few evaluations."""
+        asked = self.asked
+        ceiling = max(asked.relative * self.span * 2, asked.absolute or 0.0)
+        if not self.gap < np.inf or (hurried and share < AT_REST and self.gap > ceiling):
             return False
-        return gap <= tolerance
+        if self.gap > self.tolerance(share):
+            return False
+        charge, tolerance = self.charge, self.tolerance(share)
+        above = -self.gap - charge
+        if above > max(tolerance, _REFUTED_BEYOND * self.span) and above > self.rounding(AT_REST):
+            self._refute()
+            return False
+        return self.gap + charge <= tolerance
+
+    def _refute(self) -> None:
+        if self.asked.radius is not None or self.setting.rests_on_users_word:
+            raise ModelError(
+                f"A lower model lies above f, by {-self.gap:.3g}. Check that each Oracle returns "
+                "the gradient of a convex function, that each LowerModel stays below its f, "
+                "and that no declared mu is too large, nor any radius too small."
+            )
+        # The bound held for data within rounding of the user's, and this run has told them apart.
+        self.bound, self.duals, self.evidence, self._prices = -np.inf, None, None, None
+
+    def is_near(self) -> bool:
+        """Whether the proven gap rules out that the best point is far from optimal."""
+        if not self.gap < np.inf:
+            return False
+        near = max(NEAR * self.tolerance(AT_REST), NEAR_ENOUGH * abs(self.value + self.offset))
+        return self.gap + self.charge <= max(near, self.rounding(WHILE_MOVING))

@@ -8,10 +8,12 @@ from time import perf_counter
 import numpy as np
 
 from cvxunify.auto.method import Auto, sharpen
+from cvxunify.auto.refinement import Refinement
 from cvxunify.errors import EmptySet, ModelError, OutOfTime, SubproblemError
 from cvxunify.methods.curvature import StepCollapsed
 from cvxunify.methods.method import Method
 from cvxunify.methods.step import OutsideDomain, Step
+from cvxunify.proof.record import Record
 from cvxunify.run.monitor import Monitor
 
 HISTORY_COLUMNS = ("value", "bound", "oracle_calls", "x_hat_value", "time")
@@ -19,13 +21,49 @@ HISTORY_COLUMNS = ("value", "bound", "oracle_calls", "x_hat_value", "time")
 
 @dataclass
 class Run:
-    """Stays valid if `drive` is interrupted: the status is then "stopped"."""
+    """Stays valid if it is interrupted: the status is then "stopped"."""
 
-    monitor: Monitor
     began: float
+    max_iter: int | None
+    deadline: float
     status: str = "stopped"
     history: list[float] = field(default_factory=list)
-    """The columns of each step in turn."""
+    """The columns of each step in turn, with the objective's offset."""
+
+    @property
+    def steps_taken(self) -> int:
+        return len(self.history) // len(HISTORY_COLUMNS)
+
+    def steps_left(self, by_default: int) -> int:
+        return by_default if self.max_iter is None else self.max_iter - self.steps_taken
+
+    def note(self, record: Record, x_hat_value: float = np.nan) -> bool:
+        """Add a step to the history. Returns whether time is up."""
+        now, offset, calls = perf_counter(), record.offset, record.setting.objective.calls[0]
+        self.history += (
+            record.value + offset,
+            record.bound + offset,
+            calls,
+            x_hat_value + offset,
+            now - self.began,
+        )
+        return now > self.deadline
+
+
+def drive_whole(
+    run: Run, refinement: Refinement, record: Record, watch: Callable[[], bool]
+) -> None:
+    """Each solve of the whole problem counts as a step."""
+    status = "iteration_limit"
+    try:
+        for _ in islice(refinement.passes(), run.max_iter):
+            late = run.note(record)
+            if (stopped := watch()) or late:
+                status = "stopped" if stopped else "time_limit"
+                break
+    except OutOfTime:
+        status = "time_limit"
+    run.status = refinement.verdict or status
 
 
 def guarded(steps: Iterator[Step]) -> Iterator[Step]:
@@ -45,24 +83,17 @@ def guarded(steps: Iterator[Step]) -> Iterator[Step]:
 
 
 def drive(
-    run: Run, method: Method, max_iter: int, deadline: float, watch: Callable[[Step], bool] | None
+    run: Run, monitor: Monitor, method: Method, max_iter: int, watch: Callable[[Step], bool] | None
 ) -> None:
-    monitor, record, setting = run.monitor, run.monitor.record, run.monitor.setting
+    record, setting, run.status = monitor.record, monitor.setting, "stopped"
     steps = method.steps(setting, monitor) if isinstance(method, Auto) else method.steps(setting)
-    status, calls = "iteration_limit", setting.objective.calls
+    status = "iteration_limit"
     try:
         for step in islice(guarded(steps), max_iter):
             monitor.observe(step)
-            now = perf_counter()
-            run.history += (
-                record.value,
-                record.bound,
-                calls[0],
-                monitor.x_hat_value,
-                now - run.began,
-            )
+            late = run.note(record, monitor.x_hat_value)
             stopped = watch is not None and watch(step)
-            if stopped or monitor.verdict or now > deadline:
+            if stopped or monitor.verdict or late:
                 status = "stopped" if stopped else "time_limit"
                 break
         monitor.close()

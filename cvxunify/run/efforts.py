@@ -1,17 +1,28 @@
 """What to try next, when a run's own lower models do not prove it."""
 
-from cvxunify.arrays import Array
+import numpy as np
+
+from cvxunify.arrays import Array, largest
 from cvxunify.auto.newton import newton_step
+from cvxunify.errors import SubproblemError
+from cvxunify.methods.step import gradient_step
 from cvxunify.proof.prover import Prover
 from cvxunify.run.check import Check
+from cvxunify.run.whole import Outcome, Whole
 
+STEPS = "first_order"
+_ALWAYS_AFFORDABLE = 1.0  # seconds, as estimated from sizes
+_VANISHED = 1e-6  # of the largest entry, there or at the start
 _SLOW_AFTER = 200  # steps; most runs that end well have ended by then
 
 
 class Efforts:
-    def __init__(self, prover: Prover, automatic: bool) -> None:
+    def __init__(self, prover: Prover, whole: Whole | None, automatic: bool) -> None:
         """An `automatic` run may count points that its method did not make."""
         self.prover, self.record, self.automatic = prover, prover.record, automatic
+        self.whole, self.route = whole, STEPS
+        self.outcome: Outcome | None = None
+        """That of solving the whole problem."""
 
     def scheduled(self, check: Check) -> None:
         setting, record, prover = check.setting, self.record, self.prover
@@ -26,7 +37,7 @@ class Efforts:
         if self.automatic and check.k > _SLOW_AFTER and not setting.geometry.is_quadratic:
             self.newton(record.point)
         struggling = check.k > _SLOW_AFTER * (10 if setting.closed else 2) and record.asked.relative
-        if struggling and self.automatic and setting.left_to_library:
+        if struggling and self.automatic:
             self.last_resort()
 
     def newton(self, lifted: Array) -> None:
@@ -39,10 +50,37 @@ class Efforts:
             if self.automatic:
                 self.record.offer(step.point, self.record.setting)
 
-    def last_resort(self) -> None:
-        """A conic solve of a small problem bounds it, and may supply the point if the user chose
-        nothing that the point would misrepresent."""
-        setting = self.record.setting
-        whole = None if self.record.is_optimal() else self.prover.by_whole_solve()
-        if whole and whole.point is not None and self.automatic and setting.left_to_library:
-            self.record.offer(setting.objective.lift(whole.point), setting, averaged=True)
+    def from_point(self, check: Check) -> None:
+        """For entries that neither Q nor Ψ holds, at any size. It takes a point with exact zeros."""
+        record, setting = self.record, check.setting
+        if self.whole is None or check.step_size is None or not check.model.is_exact:
+            return
+        try:
+            z = gradient_step(setting, check.model, check.step_size).z
+        except SubproblemError:
+            return
+        enough = record.value + record.offset - record.tolerance() / 2
+        self.adopt(self.whole.from_point(z, enough))
+
+    def offer_zeros(self) -> None:
+        """Where f is 0 with all of its terms, no rounding excuses a point that is not exact."""
+        record = self.record
+        if self.automatic and not record.is_optimal(AT_REST):
+            size = max(largest(record.x), largest(record.setting.centre.x))
+            record.consider(np.where(np.abs(record.x) > _VANISHED * size, record.x, 0.0))
+
+    def last_resort(self, seconds: float = _ALWAYS_AFFORDABLE) -> None:
+        """A solve of the whole problem bounds it. It is done at most once."""
+        if self.whole is not None and self.outcome is None and not self.record.is_optimal():
+            self.outcome = self.whole.solve(seconds)
+            self.adopt(self.outcome)
+
+    def adopt(self, outcome: Outcome | None) -> None:
+        """Its point counts only if the user chose nothing that it would misrepresent."""
+        if outcome is None:
+            return
+        record, before = self.record, self.record.value
+        record.prove(outcome.bound - record.offset, None, outcome.evidence)
+        if outcome.point is not None and self.automatic and record.setting.free_metric:
+            record.consider(outcome.point)
+            self.route = outcome.route if record.value < before else self.route

@@ -9,23 +9,25 @@ from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Step
 from cvxunify.proof.bounds import Bounder
 from cvxunify.proof.prover import Prover
-from cvxunify.proof.record import AT_REST, WHILE_MOVING, Record, Tolerance
+from cvxunify.proof.record import Record
+from cvxunify.proof.tolerance import AT_REST, WHILE_MOVING
 from cvxunify.run.check import Check
 from cvxunify.run.efforts import Efforts
 from cvxunify.run.rest import Rest, estimated_gap
 from cvxunify.run.runaway import Runaway
+from cvxunify.run.whole import Whole
 
 _LONGEST_INTERVAL = 10
 
 
 class Monitor:
     def __init__(
-        self, setting: Setting, bounder: Bounder, tolerance: Tolerance, automatic: bool
+        self, record: Record, bounder: Bounder, whole: Whole | None, automatic: bool
     ) -> None:
         """An `automatic` run may count points that its method did not make, and unless someone
         watches, it evaluates its own only at checks."""
-        self.setting, self.automatic = setting, automatic
-        self.record = Record(setting, tolerance)
+        self.record, self.setting, self.automatic = record, (setting := record.setting), automatic
+        record.start_value = record.offer(record.start, setting)
         self.prover = Prover(bounder, self.record)
         self.verdict: str | None = None
         self.k = -1
@@ -41,8 +43,9 @@ class Monitor:
         self.averages = not (automatic and exact and setting.smooth)
         self._next_check = self._next_full_check = 0
         self._shortest_wait = 5 if setting.closed else 1  # beside cheap steps, a check is dear
-        self.rest, self.runaway = Rest(self.record), Runaway(self.prover)
-        self.efforts = Efforts(self.prover, automatic)
+        self.efforts = Efforts(self.prover, whole, automatic)
+        self.rest, self.runaway = Rest(record), Runaway(self.efforts)
+        self._next_effort_at_rest = 0
         self._value_at_check = self._estimate_at_effort = np.inf
 
     def observe(self, step: Step) -> None:
@@ -82,7 +85,6 @@ class Monitor:
         slowing, scheduled = self.rest.is_slowing(check), self.k >= self._next_full_check
         if not (slowing or scheduled or full or self._thorough):
             return
-        record.measure_unit(model, anew=scheduled)
         self.prover.by_formulas(x, model, everything=scheduled or self._thorough)
         if scheduled:
             self._next_full_check = max(int(1.5 * self.k) + 1, self.k + self._shortest_wait)
@@ -102,26 +104,31 @@ class Monitor:
         record, estimate = self.record, estimated_gap(self.record, check)
         tolerance = record.tolerance(AT_REST)
         at_rest = self.rest.reached(check, estimate, tolerance)
-        if not (at_rest or estimate <= min(tolerance, self._estimate_at_effort / 30)):
+        if at_rest and self.k >= self._next_effort_at_rest:
+            self._next_effort_at_rest = 2 * self.k
+        elif at_rest or estimate > min(tolerance, self._estimate_at_effort / 30):
             return
         self._estimate_at_effort = estimate or -1.0
-        self.efforts.newton(record.point)
-        self.prover.by_all_means(check.model, surround=at_rest or self.k - self.rest.gaps.since > 5)
-        if at_rest and not record.is_optimal(AT_REST):
-            self.efforts.last_resort()
+        self._try_everything(check, at_rest)
         if self.runaway.is_unbounded(check):
             self.verdict = "unbounded"
-        elif record.is_optimal(AT_REST if at_rest else WHILE_MOVING):
+        elif record.is_optimal(AT_REST if at_rest else WHILE_MOVING, hurried=False):
             self.verdict = "optimal"
-        elif at_rest and not self._rest_is_refuted(tolerance):
+        # Where f is made of expressions, a bound can be had, and rest alone is not believed.
+        elif at_rest and (self.efforts.whole is None or record.is_near()):
             self.verdict = "converged"
 
-    def _rest_is_refuted(self, tolerance: float) -> bool:
-        whole, setting = self.prover.whole, self.setting
-        if whole is None or whole.point is None:
-            return False
-        better = self.record.evaluate(setting.objective.lift(whole.point), setting)
-        return better < self.record.value - 3 * tolerance
+    def _try_everything(self, check: Check, at_rest: bool) -> None:
+        record, efforts = self.record, self.efforts
+        stuck = at_rest or self.k - self.rest.gaps.since > 5
+        efforts.newton(record.point)
+        if stuck and not record.is_optimal(hurried=False):
+            efforts.from_point(check)
+        self.prover.by_all_means(check.model, surround=stuck and efforts.whole is None)
+        if at_rest:
+            efforts.offer_zeros()
+        if at_rest and not record.is_optimal(AT_REST):
+            efforts.last_resort(np.inf)
 
     def close(self) -> None:
         """A run that ends early still gets the best bound that its last step supports."""
@@ -140,8 +147,8 @@ class Monitor:
     def rescue(self) -> bool:
         """When no step can be taken: whether a conic solve settles the problem all the same."""
         self.efforts.last_resort()
-        if self.prover.whole is not None and self.prover.whole.point is None:
-            self.verdict = "unbounded"
+        if (outcome := self.efforts.outcome) and outcome.verdict in ("unbounded", "infeasible"):
+            self.verdict = outcome.verdict
         elif self.record.is_optimal():
             self.verdict = "optimal"
         return self.verdict is not None

@@ -1,10 +1,11 @@
-"""Is the run running off? Suspected from the descent, and then put to a conic solver."""
+"""Is the run running off? Suspected from the descent, and proven by a ray of the whole
+problem. A descent that is still going at the end of the floats counts too, though it is no proof."""
 
 import numpy as np
 
 from cvxunify.arrays import FAR_OUT, largest
-from cvxunify.proof.prover import Prover
 from cvxunify.run.check import Check
+from cvxunify.run.efforts import Efforts
 
 # Beside the values or the start, a gap or a point this many times as large says nothing of them.
 _OUT_OF_SCALE = 1e6
@@ -12,8 +13,8 @@ _REAL_FALL = 1e-6  # of the span of the values: more than rounding or a solver's
 
 
 class Runaway:
-    def __init__(self, prover: Prover) -> None:
-        self.prover, self.record = prover, prover.record
+    def __init__(self, efforts: Efforts) -> None:
+        self.efforts, self.prover, self.record = efforts, efforts.prover, efforts.record
         self._values: list[float] = []
 
     def is_unbounded(self, check: Check) -> bool:
@@ -22,13 +23,13 @@ class Runaway:
             return False
         ran_off = size > FAR_OUT or record.value < -(FAR_OUT**2)
         if ran_off and _REAL_FALL * record.span < check.fall < np.inf:
-            return True
+            return record.bound == -np.inf
         # So far out, rounding can hide a slope from a conic bound, so ask while it is still clear.
         far = size > _OUT_OF_SCALE * max(largest(record.setting.centre.x), 1.0)
         endless = record.gap >= _OUT_OF_SCALE * record.span and self._looks_endless(check.k)
-        suspected = (far or endless) and prover.bounder.floor() == -np.inf
-        whole = prover.by_whole_solve() if suspected else prover.whole
-        return whole is not None and whole.point is None
+        if (far or endless) and prover.bounder.floor() == -np.inf:
+            self.efforts.last_resort()
+        return self.efforts.outcome is not None and self.efforts.outcome.verdict == "unbounded"
 
     def _looks_endless(self, k: int) -> bool:
         """On a bounded problem, each doubling of the steps eventually gains less than the last."""

@@ -8,8 +8,9 @@ import numpy as np
 
 from cvxunify.arrays import Array, largest
 from cvxunify.errors import EmptySet, ModelError, NoMinimiser, OutOfTime, SubproblemError
+from cvxunify.proof.units import ORDINARY
 from cvxunify.subproblem.conic import solvers
-from cvxunify.subproblem.conic.cones import ConeProgram
+from cvxunify.subproblem.conic.cones import ConeProgram, Cones
 from cvxunify.subproblem.conic.solvers import Adapter, Answer
 
 GOOD, GOOD_IF_NAMED, USABLE = 1e-8, 1e-6, 1e-5
@@ -23,8 +24,6 @@ class Optimum(NamedTuple):
     xi: Array
     y: Array
     dual_value: float
-    dual_residual: Array
-    error: float
 
 
 class Session:
@@ -36,28 +35,43 @@ class Session:
         """The size of x."""
         self.failures: dict[str, int] = {}
 
-    def candidates(self, program: ConeProgram, repeated: bool) -> list[type[Adapter]]:
-        cones = program.cones
-        order: list[type[Adapter]] = [
-            solvers.Clarabel,
-            solvers.CautiousClarabel,
-            solvers.Ecos,
-            solvers.Scs,
-        ]
-        if max(cones.psd, default=0) > _LARGE_MATRIX_CONE:
-            order = [solvers.Scs, *order[:2]]
+    def candidates(self, cones: Cones, repeated: bool) -> list[type[Adapter]]:
+        if self.named is not None and not solvers.ADAPTERS[self.named].accepts(cones):
+            raise ModelError(
+                f"{self.named} cannot handle this subproblem's cones. Leave `solver` out, or name "
+                "CLARABEL."
+            )
         # A warm start makes OSQP the fastest by far, but only on the same matrices.
-        order.insert(0 if repeated else len(order), solvers.Osqp)
+        order = by_preference(cones, "OSQP" if repeated else None)
         order.sort(key=lambda adapter: self.failures.get(adapter.name, 0) >= adapter.patience)
-        if self.named is not None:
-            wanted = solvers.ADAPTERS[self.named]
-            if not wanted.accepts(cones):
-                raise ModelError(
-                    f"{self.named} cannot handle this subproblem's cones. Leave `solver` out, or "
-                    "name CLARABEL."
-                )
-            order = [wanted, *(adapter for adapter in order if adapter is not wanted)]
-        return [adapter for adapter in order if adapter.accepts(cones)]
+        return sorted(order, key=lambda adapter: adapter.name != self.named)
+
+
+def by_preference(cones: Cones, first: str | None) -> list[type[Adapter]]:
+    order = [solvers.Clarabel, solvers.CautiousClarabel, solvers.Ecos, solvers.Scs, solvers.Osqp]
+    if max(cones.psd, default=0) > _LARGE_MATRIX_CONE:
+        order = [solvers.Scs, *order[:2]]
+    return sorted(
+        (each for each in order if each.accepts(cones)), key=lambda each: each.name != first
+    )
+
+
+def attempt(adapter: Adapter, P: Any, c: Array, b: Array, deadline: float) -> Answer:
+    """Raises only `OutOfTime`, or an interruption."""
+    seconds = deadline - perf_counter()
+    if seconds <= 0:
+        raise OutOfTime
+    try:
+        answer = adapter.solve(P, c, b, seconds)
+    except BaseException as error:
+        adapter.forget()
+        # A panic in Clarabel's Rust code arrives as a bare BaseException.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        return Answer(f"raised {type(error).__name__}: {error}")
+    if perf_counter() > deadline and not adapter.once:
+        raise OutOfTime
+    return answer
 
 
 def typical_size(b: Array) -> float | None:
@@ -88,21 +102,21 @@ class CheckedProgram:
         from_sides = self._side
         from_slope = largest(c) / curvature if curvature else None
         natural = _rounded(min(filter(None, (from_sides, from_slope)), default=1.0))
-        unit = session.unit or (1.0 if 1e-3 < natural < 1e3 else natural)
+        unit = session.unit or (1.0 if 1 / ORDINARY < natural < ORDINARY else natural)
         try:
             optimum = self._solve_at(unit, c, weights, curvature)
         except (EmptySet, NoMinimiser):
-            if 1e-3 < unit / natural < 1e3:
+            if 1 / ORDINARY < unit / natural < ORDINARY:
                 raise
             optimum = self._solve_at(unit := natural, c, weights, curvature)
         except SubproblemError:
             unit = 1.0 if unit != 1 else natural if natural != 1 else 1 / 16
             optimum = self._solve_at(unit, c, weights, curvature)
         # An answer far from the unit has few digits. But it may be 0, which no unit would suit.
-        least = 1e-3 * (from_sides or natural)
+        least = (from_sides or natural) / ORDINARY
         for _ in range(2):
             size = max(largest(optimum.xi), least)
-            if 1e-3 * unit < size < 1e3 * unit:
+            if unit / ORDINARY < size < ORDINARY * unit:
                 break
             try:
                 optimum, unit = (
@@ -132,36 +146,26 @@ class CheckedProgram:
         if unit != self._b[0]:
             self._b = unit, program.b / unit
         P, b, c = self._P[1], self._b[1], c * (unit / divisor)
-        answer, bend, residual, error = self._best_answer(P, c, b)
+        answer, bend = self._best_answer(P, c, b)
         dual_value = -float(answer.xi.dot(bend)) / 2 - float(b.dot(answer.y))
         constant = sum(w * block.constant for w, block in zip(weights, program.blocks, strict=True))
         back = divisor / unit
-        return Optimum(
-            answer.xi * unit,
-            answer.y * back,
-            dual_value * divisor + constant,
-            residual * back,
-            error,
-        )
+        return Optimum(answer.xi * unit, answer.y * back, dual_value * divisor + constant)
 
-    def _best_answer(self, P: Any, c: Array, b: Array) -> tuple[Answer, Array, Array, float]:
+    def _best_answer(self, P: Any, c: Array, b: Array) -> tuple[Answer, Array]:
         session, tried = self.session, {}
         best, least_error = None, USABLE
-        for kind in session.candidates(self.program, self.repeated):
+        for kind in session.candidates(self.program.cones, self.repeated):
             answer = self._attempt(kind, P, c, b)
             tried[kind.name] = answer.status
             if answer.status in (solvers.INFEASIBLE, solvers.UNBOUNDED):
-                # Bad scaling can fake a certificate, so it counts once a second solver agrees.
-                if (
-                    best is None
-                    and len({n[:4] for n, s in tried.items() if s == answer.status}) > 1
-                ):
+                if best is None:
                     break
             elif len(answer.xi):
-                error, bend, residual = self._error(answer, P, c, b)
+                error, bend = self._error(answer, P, c, b)
                 tried[kind.name] += f", residual {error:.0e}"
                 if error < least_error:
-                    best, least_error = (answer, bend, residual, error), error
+                    best, least_error = (answer, bend), error
                 if error <= (GOOD_IF_NAMED if kind.name == session.named else GOOD):
                     session.failures[kind.name] = 0
                     break
@@ -170,34 +174,20 @@ class CheckedProgram:
                 break
         if best is not None:
             return best
+        # A verdict is only the solver's word. The caller has to prove it before it counts.
         verdicts = {solvers.INFEASIBLE: EmptySet, solvers.UNBOUNDED: NoMinimiser}
-        backers = {s: {n[:4] for n, said in tried.items() if said == s} for s in verdicts}
-        believed = (s for s, names in backers.items() if "CLAR" in names or len(names) > 1)
-        error_type = next((verdicts[status] for status in believed), SubproblemError)
+        error_type = verdicts.get(answer.status, SubproblemError)
         report = "; ".join(f"{name}: {status}" for name, status in tried.items())
         raise error_type(
             f"No solver could minimise the subproblem ({report}). Rescaling the data may help."
         )
 
     def _attempt(self, kind: type[Adapter], P: Any, c: Array, b: Array) -> Answer:
-        seconds = self.session.deadline - perf_counter()
-        if seconds <= 0:
-            raise OutOfTime
         if kind.name not in self._adapters:
             self._adapters[kind.name] = kind(self.program)
-        try:
-            answer = self._adapters[kind.name].solve(P, c, b, seconds)
-        except BaseException as error:
-            del self._adapters[kind.name]
-            # A panic in Clarabel's Rust code arrives as a bare BaseException.
-            if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
-                raise
-            return Answer(f"raised {type(error).__name__}: {error}")
-        if perf_counter() > self.session.deadline:
-            raise OutOfTime
-        return answer
+        return attempt(self._adapters[kind.name], P, c, b, self.session.deadline)
 
-    def _error(self, answer: Answer, P: Any, c: Array, b: Array) -> tuple[float, Array, Array]:
+    def _error(self, answer: Answer, P: Any, c: Array, b: Array) -> tuple[float, Array]:
         """The largest relative violation of the optimality conditions; never trust a status."""
         _, xi, y, slack = answer
         bend, pull, image = P @ xi, self.program.transposed @ y, self.program.A @ xi
@@ -212,4 +202,4 @@ class CheckedProgram:
             largest(residual) / max(1.0, largest(pull)),
             abs(cost + float(b.dot(y))) / max(1.0, abs(cost)),
         )
-        return np.inf if np.isnan(sum(errors)) else max(errors), bend, residual
+        return np.inf if np.isnan(sum(errors)) else max(errors), bend

@@ -89,10 +89,6 @@ class Domains:
         return self._box(self.specification.feasible.constraints)
 
     @cached_property
-    def widths(self) -> Array:
-        return np.asarray(np.maximum(np.abs(self.box.lower), np.abs(self.box.upper)) * 2)
-
-    @cached_property
     def _clip(self) -> tuple[Array, Array] | None:
         box = self._box(self.specification.feasible.constraints + self.of_simple)
         strict = self._box(self._prox_domain)

@@ -1,29 +1,31 @@
 """The generic path: any Q, Ψ, d and pieces that CVXPY accepts, compiled once."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
-from cvxunify.arrays import Array, largest
+from cvxunify.arrays import Array
 from cvxunify.autodiff.trees import Constraint, Expression, describe, substitute, walk
 from cvxunify.cvxpy_internals import UnexpectedInternals, kind
-from cvxunify.errors import ModelError, NoMinimiser, SubproblemError
+from cvxunify.errors import EmptySet, ModelError, NoMinimiser, SubproblemError
 from cvxunify.methods.objective import Cut, Pieces
-from cvxunify.methods.setting import Solution, Solved
+from cvxunify.methods.setting import Solution
 from cvxunify.modeling.summands import Summand
+from cvxunify.proof.bounds import Solved
+from cvxunify.proof.units import ORDINARY, is_ordinary
+from cvxunify.subproblem.conic.careful import Careful
 from cvxunify.subproblem.conic.checked_solve import CheckedProgram, Optimum, Session, typical_size
 from cvxunify.subproblem.conic.cones import ConeBlock, ConeProgram, compile_block
 from cvxunify.subproblem.conic.domains import Domains
-from cvxunify.subproblem.conic.pieces import ConicPiece, MaxPiece
+from cvxunify.subproblem.conic.pieces import ConicPiece
 from cvxunify.subproblem.conic.public_solve import PublicSolve
 from cvxunify.subproblem.conic.solvers import ADAPTERS
+from cvxunify.subproblem.program.rewriting import NoProgram
 from cvxunify.subproblem.specification import Specification
-
-# A dual residual is charged against a bound as if the optimum were this many times further out.
-_DISTANCE_ALLOWANCE = 10.0
-_ERROR_OF_A_PROOF = 1e-7
 
 BlockCache = dict[tuple[object, ...], tuple[object, ConeBlock]]
 
@@ -92,7 +94,7 @@ class GenericSolver:
         """Far from 1, an entropy is restated relative to the size of x, or its cones are too skewed
         for any solver."""
         prox, size = self.specification.prox, typical_size(self._set_for_steps.b) or 1.0
-        if not 1e-3 < size < 1e3:
+        if not 1 / ORDINARY < size < ORDINARY:
             prox = [
                 Summand(s.coefficient, _entropies_relative_to(size, s.base), s.form) for s in prox
             ]
@@ -132,12 +134,46 @@ class GenericSolver:
         ]
         return checked.program, optimum, multipliers
 
+    @cached_property
+    def careful(self) -> Careful:
+        return Careful(self.specification, self.domains)
+
+    @cached_property
+    def _is_ordinary(self) -> bool:
+        """Whether one scale serves all rows and columns of Q, as the quick path assumes."""
+        block = self._set_for_steps
+        return is_ordinary(
+            sparse.csr_array((block.A[2], block.A[:2]), (len(block.b), len(block.c)))
+        )
+
     def argmin(self, slope: Array, prox: float, simple: float, pieces: Pieces = ()) -> Solution:
+        """Raises `EmptySet` only with a certificate."""
+        step = slope, prox, simple, pieces
+        try:
+            if not self._public and not self._is_ordinary:
+                with suppress(NoProgram):
+                    return self.careful.argmin(*step, self.deadline)
+            return self._quickly(*step)
+        except UnexpectedInternals:
+            self._public = True
+            return self.argmin(*step)
+        except SubproblemError as error:
+            slow = (
+                isinstance(error, NoMinimiser) and not self.specification.prox_function.is_quadratic
+            )
+            if slow or not np.isfinite(slope).all() or not (self._public or self._is_ordinary):
+                raise
+            report = str(error)
+        try:
+            return self.careful.argmin(*step, self.deadline)
+        except EmptySet:
+            raise
+        except (SubproblemError, NoProgram, UnexpectedInternals):
+            raise SubproblemError(report) from None
+
+    def _quickly(self, slope: Array, prox: float, simple: float, pieces: Pieces) -> Solution:
         if not self._public:
-            try:
-                return self._argmin(slope, prox, simple, pieces)
-            except UnexpectedInternals:
-                self._public = True
+            return self._argmin(slope, prox, simple, pieces)
         z, pull, multipliers = self._by_public_route.argmin(slope, prox, simple, pieces)
         return Solution(*self.domains.settle(z, lambda: pull), multipliers)
 
@@ -160,7 +196,7 @@ class GenericSolver:
         try:
             return self._solve(self._bounds, slope, self._set_and_simple, ())[1].dual_value
         except UnexpectedInternals:
-            return self._by_public_route.lower_bound(slope, ())[0]
+            return self._by_public_route.least_value(slope)
         except NoMinimiser:
             return -np.inf
 
@@ -168,55 +204,5 @@ class GenericSolver:
     def _set_and_simple(self) -> list[tuple[float, ConeBlock]]:
         return [(1.0, self._whole_set), *([self._simple] if self.specification.simple else [])]
 
-    def lower_bound(self, cuts: Sequence[Cut], pieces: Pieces, near: Array) -> Solved:
-        count, first = len(pieces), cuts[0]
-        if len(cuts) > 1:
-            rows, constants = (
-                np.array([c.slope for c in cuts]),
-                np.array([c.constant for c in cuts]),
-            )
-            pieces = [*pieces, (1.0, MaxPiece(rows, constants, np.zeros(1, int)))]
-            first = Cut(0.0, np.zeros(len(near)))
-        try:
-            try:
-                bound, multipliers = self._lower_bound(first.slope, pieces, near)
-            except UnexpectedInternals:
-                bound, multipliers = self._by_public_route.lower_bound(first.slope, pieces)
-        except SubproblemError:
-            return Solved(-np.inf)
-        return Solved(first.constant + bound, multipliers[:count])
-
-    def _lower_bound(
-        self, slope: Array, pieces: Pieces, near: Array
-    ) -> tuple[float, list[Array | None]]:
-        if not pieces and slope[self._unheld].any():
-            return -np.inf, []
-        self._bounds.unit = self._bounds.unit or self._steps.unit
-        _, optimum, multipliers = self._solve(self._bounds, slope, self._set_and_simple, pieces)
-        return self._charged(optimum, near), multipliers
-
-    def _charged(self, optimum: Optimum, near: Array) -> float:
-        """The dual value, less what its residual could amount to."""
-        if optimum.error > _ERROR_OF_A_PROOF:
-            return -np.inf
-        distance = 2 * np.abs(optimum.xi) + largest(near)
-        far = _DISTANCE_ALLOWANCE * max(largest(near), largest(optimum.xi[: len(near)]))
-        distance[: len(near)] = np.minimum(far, self.domains.widths)
-        return optimum.dual_value - float(np.abs(optimum.dual_residual).dot(distance))
-
-    def solve_without_prox(self, near: Array) -> tuple[float, Array]:
-        """A lower bound on Ψ over Q, and a minimiser."""
-        try:
-            optimum = self._solve(self._bounds, np.zeros(len(near)), self._set_and_simple, ())[1]
-        except UnexpectedInternals:
-            raise SubproblemError("CVXPY's compiled form is not as expected.") from None
-        return self._charged(optimum, near), self.domains.within_bounds(optimum.xi[: len(near)])
-
-    @cached_property
-    def _unheld(self) -> Array:
-        """Entries that neither Q nor Ψ involves: the least slope there gives −∞."""
-        held = np.zeros(self.specification.size, dtype=bool)
-        for _, block in self._set_and_simple:
-            columns = np.concatenate([block.A[1], block.P[1], np.flatnonzero(block.c)])
-            held[columns[columns < len(held)]] = True
-        return ~held
+    def lower_bound(self, cuts: Sequence[Cut], pieces: Pieces) -> Solved:
+        return self.careful.lower_bound(cuts, pieces, self.deadline)

@@ -8,9 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import AnyMatrix, Array, largest
+from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.layout import Layout
+from cvxunify.autodiff.parts import objective_of
 from cvxunify.autodiff.trees import Constraint, Expression
-from cvxunify.methods.objective import Cut, Objective, Piece
+from cvxunify.methods.objective import Cut, Piece
 from cvxunify.subproblem.conic.cones import (
     ConeBlock,
     Cones,
@@ -42,11 +44,10 @@ class ConicPiece(Piece):
 class ExpressionPiece(ConicPiece):
     """A convex summand of a user's lower model."""
 
-    def __init__(
-        self, key: Hashable, source: Expression, function: Objective, layout: Layout
-    ) -> None:
-        self.key, self.source, self.function, self.layout = key, source, function, layout
-        self.size = function.work
+    def __init__(self, key: Hashable, source: Expression, form: Form, layout: Layout) -> None:
+        self.key, self.source, self.form, self.layout = key, source, form, layout
+        self.function = objective_of(form, layout.size)
+        self.size = self.function.work
 
     def value(self, x: Array) -> float:
         return self.function.at(x)

@@ -21,7 +21,6 @@ _TIGHT = {
     "CLARABEL": TIGHT_CLARABEL,
     "SCS": {"eps": 1e-9},
 }
-_BOUND_MARGIN = 1e-8
 
 
 def solve_with_retries(problem: Any, named: str | None = None) -> None:
@@ -108,16 +107,13 @@ class PublicSolve:
         mirror = -np.ravel(self._tie.dual_value) * unit / prox
         return np.ravel(self.x.flat().value), mirror, _multipliers(pieces, ties)
 
-    def lower_bound(self, slope: Array, pieces: Pieces) -> tuple[float, list[Array | None]]:
+    def least_value(self, slope: Array) -> float:
         unit = float(np.abs(slope).max()) or 1.0
-        pieces = [(weight / unit, piece) for weight, piece in pieces]
-        objective, ties = self._model(slope / unit, 1 / unit, pieces)
-        problem = self._problem(objective, self.domains.all_constraints, ties)
+        problem = self._problem(
+            self._model(slope / unit, 1 / unit, ())[0], self.domains.all_constraints, []
+        )
         solve_with_retries(problem)
-        if problem.status != cp.OPTIMAL:
-            return -np.inf, []
-        value = float(problem.value)
-        return unit * (value - _BOUND_MARGIN * max(abs(value), 1.0)), _multipliers(pieces, ties)
+        return unit * float(problem.value)
 
 
 def _multipliers(pieces: Pieces, ties: list[Any]) -> list[Array | None]:

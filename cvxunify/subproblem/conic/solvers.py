@@ -9,10 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import SOLVER_TOLERANCE, Array
-from cvxunify.subproblem.conic.cones import ConeProgram, Cones
+from cvxunify.subproblem.conic.cones import Cones
 
 SOLVED, INFEASIBLE, UNBOUNDED = "solved", "infeasible", "unbounded"
 _NO_TIME_LIMIT = 1e10
+_FEASIBLE = 1e-9  # whatever the gap, so that a point is seldom refused for missing a row
+_CERTAIN = 1e-9  # for a ray; at their defaults, solvers take a long thin set for an empty one
 
 
 class Answer(NamedTuple):
@@ -27,8 +29,12 @@ class Adapter:
     patience = 3
     """After this many failures in a row, other solvers are tried first."""
 
-    def __init__(self, program: ConeProgram) -> None:
-        self.program = program
+    def __init__(
+        self, program: Any, tolerance: float = SOLVER_TOLERANCE, once: bool = False
+    ) -> None:
+        """`program` has the matrix `A` and its `cones`. If it is solved only `once`, the solver may
+        rearrange it and take its time."""
+        self.program, self.tolerance, self.once = program, tolerance, once
         self._solver: Any = None
         self._found: Any = None
         self._matrices: tuple[Any, Array] | None = None
@@ -42,6 +48,9 @@ class Adapter:
         unchanged = self._matrices is not None and self._matrices[0] is P and self._matrices[1] is b
         self._matrices = P, b
         return self._solve(P, c, b, min(seconds, _NO_TIME_LIMIT), unchanged)
+
+    def forget(self) -> None:
+        self._matrices = self._found = None
 
     def _solve(self, P: Any, c: Array, b: Array, seconds: float, unchanged: bool) -> Answer:
         raise NotImplementedError
@@ -64,9 +73,11 @@ class Clarabel(Adapter):
         else:
             settings = clarabel.DefaultSettings()
             settings.verbose, settings.time_limit = False, seconds
-            settings.tol_gap_abs = settings.tol_gap_rel = SOLVER_TOLERANCE / 10
-            settings.tol_feas, settings.max_step_fraction = SOLVER_TOLERANCE, self.step_fraction
-            settings.presolve_enable = settings.chordal_decomposition_enable = False  # bar updates
+            settings.tol_gap_abs = settings.tol_gap_rel = self.tolerance / 10
+            settings.tol_feas = min(self.tolerance, _FEASIBLE)
+            settings.max_step_fraction = self.step_fraction
+            settings.presolve_enable = False  # it bars updates, as the decomposition does
+            settings.chordal_decomposition_enable = self.once
             upper = sparse.triu(P, format="csc")
             self._solver = clarabel.DefaultSolver(
                 upper, c, self.program.A, b, self._cones(clarabel), settings
@@ -121,11 +132,11 @@ class Osqp(Adapter):
                 lower,
                 b,
                 verbose=False,
-                eps_abs=SOLVER_TOLERANCE,
-                eps_rel=SOLVER_TOLERANCE,
-                eps_prim_inf=1e-9,
-                eps_dual_inf=1e-9,
-                max_iter=self.max_iter,
+                eps_abs=self.tolerance,
+                eps_rel=self.tolerance,
+                eps_prim_inf=_CERTAIN,
+                eps_dual_inf=_CERTAIN,
+                max_iter=self.max_iter * (25 if self.once else 1),
                 check_termination=10,
                 adaptive_rho_interval=50,  # the default is timed, and so not repeatable
             )
@@ -176,9 +187,9 @@ class Scs(Adapter):
                 data,
                 sizes | {"ep": cones.exp, "p": list(cones.power)},
                 verbose=False,
-                eps_abs=10 * SOLVER_TOLERANCE,
-                eps_rel=10 * SOLVER_TOLERANCE,
-                eps_infeas=1e-10,
+                eps_abs=10 * self.tolerance,
+                eps_rel=10 * self.tolerance,
+                eps_infeas=_CERTAIN,
                 max_iters=20_000,
                 time_limit_secs=seconds if seconds < _NO_TIME_LIMIT else 0.0,
             )
@@ -193,7 +204,7 @@ class Scs(Adapter):
     def _row_order(self) -> Array:
         """SCS lists a matrix's lower triangle by columns, where Clarabel lists the upper one."""
         cones = self.program.cones
-        order, start = np.arange(len(self.program.b)), sum(cones.heights()[:3])
+        order, start = np.arange(self.program.A.shape[0]), sum(cones.heights()[:3])
         for size in cones.psd:
             row, column = np.triu_indices(size)
             order[start : start + len(row)] = start + column * (column + 1) // 2 + row
@@ -240,7 +251,7 @@ class Ecos(Adapter):
         h = np.concatenate([room[cones.zero : first_exp], bowl_room, room[first_exp:]])
         sizes = {"l": cones.nonneg, "q": [*cones.soc, len(bowl_room)], "e": cones.exp}
         equations = (A[: cones.zero].tocsc(), room[: cones.zero]) if A[: cones.zero].nnz else ()
-        tolerances = dict.fromkeys(("abstol", "reltol", "feastol"), SOLVER_TOLERANCE)
+        tolerances = dict.fromkeys(("abstol", "reltol", "feastol"), self.tolerance)
         found = ecos.solve(
             np.append(c / length, 1.0), G, h, sizes, *equations, verbose=False, **tolerances
         )

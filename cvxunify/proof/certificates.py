@@ -1,0 +1,126 @@
+"""Checks multipliers and directions, whoever proposed them. docs/proofs.md states what follows.
+
+For multipliers u that fit their atoms, the objective is at least
+    ⟨c,ξ⟩ + constant + ⟨u, Aξ + b⟩ − Σ weight·conjugate(u/weight)
+at every feasible ξ. That is affine, with the slope r = c + Aᵀu, so its minimum over the bounds on
+ξ is a bound on the optimum.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxunify.arrays import EPS, Array
+from cvxunify.proof.atoms import Entries
+from cvxunify.proof.program import Program, Term
+
+# A sum this small beside its own terms is rounding, and counts as 0. That is exact for data that
+# differ from the user's by this share of each number.
+BACKWARD_ERROR = 100 * EPS
+ROUNDING = 4 * EPS  # of the terms of a bound; errors of either sign mostly cancel in a sum
+
+
+@dataclass(frozen=True)
+class Certificate:
+    bound: float
+    """Without the program's constant."""
+    multipliers: Array
+    imbalance: float
+    """The largest slope that is left where ξ has no bound to hold it, relative to its terms."""
+
+
+def fitted(program: Program, u: Array) -> Array:
+    """The nearest multipliers, roughly, that Fenchel's inequality applies to."""
+    u = np.where(np.isfinite(u), u, 0.0)
+    for term in program.terms:
+        if term.heights is not None:
+            u[term.heights] = np.minimum(u[term.heights], 0.0)
+        weights = term.weights_in(u)
+        g = term.of(u) / np.where(weights > 0, weights, np.inf)
+        fit = term.atom.fit(np.where(np.isfinite(g), g, 0.0))
+        # Dividing and multiplying would spoil the last digit of those that fit already.
+        term.of(u)[:] = np.where(weights > 0, np.where(fit == g, term.of(u), weights * fit), 0.0)
+    return u
+
+
+def certify(program: Program, u: Array, near: Array) -> Certificate:
+    """Any u gives a true bound. Rounding is least, and is charged, at the point `near`."""
+    with np.errstate(all="ignore"):
+        near = np.where(np.isfinite(near), near, 0.0)
+        try:
+            return _certify(program, fitted(program, u), near)
+        except np.linalg.LinAlgError:  # multipliers so wild that they have no spectrum
+            return Certificate(-np.inf, np.zeros(len(u)), np.inf)
+
+
+def _certify(program: Program, u: Array, near: Array) -> Certificate:
+    box = program.box
+    u[box.rows] = 0.0
+    sizes, conjugates, charged = np.abs(u), 0.0, 0.0
+    for term in program.terms:
+        weights = term.weights_in(u)[:, 0]
+        g = term.of(u) / np.where(weights > 0, weights, np.inf)[:, None]
+        if isinstance(term.atom, Entries):
+            g = term.atom.fit(g)
+        each = np.where(weights > 0, weights * term.atom.conjugate(g), 0.0)
+        conjugates, charged = conjugates + each.sum(), charged + np.abs(each).sum()
+        term.of(sizes)[:] = term.atom.sizes(term.of(u))
+    slope = program.c + program.transposed @ u
+    terms = np.abs(program.c) + program.magnitudes_transposed @ sizes
+    # Each entry either goes to the bound that its slope points to, or has no slope to speak of.
+    to_bound = np.where(slope == 0, 0.0, slope * (np.where(slope > 0, box.lower, box.upper) - near))
+    level = np.where(np.abs(slope) <= BACKWARD_ERROR * terms, -np.abs(slope * near), -np.inf)
+    moves = np.maximum(to_bound, level)
+    charged += terms @ np.abs(near) + np.abs(u) @ np.abs(program.b) + np.abs(moves).sum()
+    charged += sum(d @ argument(near[program.columns]) ** 2 for d, argument in program.curvatures)
+    bound = program.c @ near + u @ program.image(near) - conjugates + moves.sum()
+    bound = float(bound - ROUNDING * charged)
+
+    held = np.flatnonzero((to_bound >= level) & np.isfinite(to_bound) & (slope != 0))
+    sides = (slope[held] < 0).astype(int)
+    u[box.sources[sides, held]] = -slope[held] / box.coefficients[sides, held]
+    loose = ~np.isfinite(to_bound)
+    imbalance = float((np.abs(slope[loose]) / terms[loose]).max(initial=0.0))
+    return Certificate(bound if bound < np.inf else -np.inf, u, imbalance)
+
+
+def proves_empty(program: Program, certificate: Certificate) -> bool:
+    """For a program of constraints alone, whose objective is 0 wherever it has a point."""
+    box = program.box
+    crossed = box.lower - box.upper > BACKWARD_ERROR * (np.abs(box.lower) + np.abs(box.upper))
+    return certificate.bound > 0 or bool(crossed.any())
+
+
+def at_infinity(program: Program) -> Program:
+    """The program of directions: its objective is the slope of the original one, far out."""
+    terms = []
+    for term in program.terms:
+        atom = term.atom.at_infinity()
+        if term.heights is not None and atom.is_cone:
+            # It is 0 on its cone, so the height only has to be at least 0.
+            height = Term(Entries(-np.inf, 0.0), term.heights, term.count, np.ones(term.count))
+            terms += [height, Term(atom, term.rows, term.count, np.ones(term.count))]
+        else:
+            terms.append(replace(term, atom=atom))
+    return Program(program.A, np.zeros(len(program.b)), program.c, 0.0, terms, program.columns)
+
+
+def proves_descent(directions: Program, direction: Array) -> bool:
+    """Whether the objective falls at least linearly along this direction, from any feasible point.
+    `directions` comes from `at_infinity`."""
+    with np.errstate(all="ignore"):
+        v, sizes = directions.image(direction), directions.sizes(direction)
+        if not np.isfinite(sizes).all():
+            return False
+        slack = BACKWARD_ERROR * sizes
+        slope = directions.c @ direction + BACKWARD_ERROR * np.abs(directions.c) @ np.abs(direction)
+        for term in directions.terms:
+            values = term.atom.least_near(term.of(v), term.of(slack))
+            if term.weights is None:
+                if not (values <= v[term.heights] + slack[term.heights]).all():
+                    return False
+            else:
+                # A level direction must not pass for a falling one, so the slack is paid back.
+                margin = 0.0 if term.atom.is_cone else 4 * term.of(slack).sum(axis=1)
+                slope += term.weights @ (values + margin)
+        return bool(slope < 0)

@@ -1,0 +1,137 @@
+"""Improves proposed multipliers and points by Newton steps. Only `certify` says what they prove."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cvxunify.arrays import EPS, Array, largest
+from cvxunify.proof.atoms import NONPOSITIVE
+from cvxunify.proof.certificates import BACKWARD_ERROR, Certificate, certify, fitted
+from cvxunify.proof.newton import Linearisation
+from cvxunify.proof.program import Program
+from cvxunify.proof.units import Units, rough_units
+
+# For the multipliers alone, a kink need only give way more easily than a curve does. For a point,
+# it has to hold, as far as a factorisation in double precision allows.
+_PLIANT, _RIGID = 1e2, 1e7
+_ROUNDS = 12
+_CANCELLED = 1e-6  # of what it was before a step: the step meant 0, which only an exact 0 can prove
+_DENSE_UP_TO = 4e6  # entries of A for which a QR factorisation is affordable
+_AT_A_KINK = 1e-9  # of a row's terms, for a point that a closed form has put there
+
+
+def _slope(units: Units, u: Array) -> Array:
+    program = units.program
+    return np.asarray((program.c + program.transposed @ u) * units.columns / units.objective)
+
+
+def _moved(old: Array, change: Array) -> Array:
+    new: Array = old + change
+    return np.where(np.abs(new) > _CANCELLED * np.abs(old), new, 0.0)
+
+
+def is_small(program: Program) -> bool:
+    return program.is_explicit and len(program.b) * len(program.c) <= _DENSE_UP_TO
+
+
+def corrected(
+    units: Units, point: Array, u: Array, enough: float = np.inf, v: Array | None = None
+) -> Certificate:
+    """The best certificate on the way from u to multipliers whose slope vanishes. It stops at a
+    bound of `enough`. `v` says which rows are slack, if the point's own image should not."""
+    program = units.program
+    best, v = certify(program, u, point), program.image(point) if v is None else v
+    for orthogonal in (False, True):
+        if best.bound >= enough or (orthogonal and (best.bound > -np.inf or not is_small(program))):
+            break
+        try:
+            for found in _corrections(units, point, v, fitted(program, u), orthogonal):
+                best = max(best, found, key=lambda each: (each.bound, -each.imbalance))
+                if best.bound >= enough:
+                    break
+        except np.linalg.LinAlgError:
+            continue
+    return best
+
+
+def _corrections(
+    units: Units, point: Array, v: Array, u: Array, orthogonal: bool
+) -> Iterator[Certificate]:
+    program, back = units.program, units.objective / units.rows
+    solve, left, failures = None, np.inf, 0
+    for _ in range(_ROUNDS):
+        solve = solve or Linearisation(units, v, u, _PLIANT).solver(EPS**2, orthogonal)
+        change = solve(_slope(units, u), False)[1] * back
+        wanted = _moved(u, change)
+        u = fitted(program, wanted)
+        found = certify(program, u, point)
+        yield found
+        # What did not fit acts as slack from now on, which pins those multipliers.
+        refused = (wanted - u) / back
+        before, left = left, largest(_slope(units, u))
+        if largest(refused) > 0.01 * largest(change / back) or left > 0.01 * before:
+            v, solve = v + refused * units.rows / _PLIANT, None
+        failures = failures + 1 if left > before / 2 else 0
+        balanced = found.imbalance <= BACKWARD_ERROR and left <= BACKWARD_ERROR
+        if balanced or failures > 2:
+            return
+
+
+def polished(
+    units: Units, point: Array, u: Array, orthogonal: bool = False
+) -> Iterator[tuple[Array, Array]]:
+    """Steps for ξ and u together, for as long as they shorten. From close by they reach rounding."""
+    program, u, longest = units.program, fitted(units.program, u), np.inf
+    for round_ in range(_ROUNDS):
+        try:
+            linear = Linearisation(units, program.image(point), u, _RIGID)
+            move, change = linear.solver(1 / _RIGID, orthogonal)(_slope(units, u), True)
+            u = fitted(program, _moved(u, change * units.objective / units.rows))
+        except np.linalg.LinAlgError:
+            return
+        if not largest(move) < (longest if round_ > 2 else np.inf):
+            return
+        point, longest = _moved(point, move * units.columns), 0.8 * largest(move)
+        yield point, u
+
+
+def repaired(units: Units, point: Array) -> Iterator[Array]:
+    """Ever closer to the nearest point that satisfies the constraints."""
+    program = units.program
+    terms = [term for term in program.terms if term.weights is None or term.atom.is_cone]
+    bare = Program(program.A, program.b, 0 * program.c, 0.0, terms, program.columns)
+    units, u = replace(units, program=bare, objective=1.0), np.zeros(len(program.b))
+    for _ in range(_ROUNDS):
+        try:
+            # Rows that were mended stay so, since their multipliers are kept and have no slope.
+            linear = Linearisation(units, bare.image(point), u, _RIGID)
+            move, change = linear.solver(1 / _RIGID, False)(np.zeros(len(point)), True)
+            u = fitted(bare, u + change / units.rows)
+        except np.linalg.LinAlgError:
+            return
+        if not 0 < largest(move) < np.inf:
+            return
+        point = _moved(point, move * units.columns)
+        yield point
+
+
+def from_point(program: Program, point: Array, enough: float = np.inf) -> Certificate:
+    """The multipliers that a point suggests, which has to sit exactly on its bounds and kinks."""
+    v = program.image(point)
+    v[np.abs(v) <= _AT_A_KINK * program.sizes(point)] = 0.0
+    u = np.zeros(len(v))
+    for term in program.terms:
+        if term.weights is not None:
+            term.of(u)[:] = term.weights_in(u) * term.atom.fit(term.atom.slope(term.of(v)))
+    units = rough_units(program, point, u)
+    nested = [term for term in program.terms if term.heights is not None]
+    if nested:  # a weight of 0 would hide the kinks of a function that is constrained
+        binding = program.marks(lambda term: term.atom == NONPOSITIVE) & (v == 0)
+        binding[program.box.rows] = False
+        u[binding] = units.objective / units.rows[binding]
+    for term in nested:  # each comes after the terms that use its value
+        slopes = (program.c + program.transposed @ u)[program.height_columns(term)]
+        u[term.heights] = -np.maximum(slopes, 0.0)
+        term.of(u)[:] = term.weights_in(u) * term.atom.fit(term.atom.slope(term.of(v)))
+    return corrected(units, point, u, enough, v)

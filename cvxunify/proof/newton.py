@@ -1,0 +1,173 @@
+"""One Newton step on a program's optimality conditions, for the multipliers and for ξ.
+
+Each atom says how its multiplier follows its argument, Δu = D·AΔξ + pull, and the step finds the
+Δξ at which the slope c + Aᵀu vanishes.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from cvxunify.arrays import TINY, Array
+from cvxunify.kernels.normal_equations import NormalEquations, OrthogonalEquations
+from cvxunify.proof.atoms import Response
+from cvxunify.proof.program import Term
+from cvxunify.proof.units import Units
+
+_LARGEST_ROTATED = 500_000  # entries of a matrix term's rows, which a rotation makes dense
+_CG_STEPS, _CG_GAIN = 500, 1e-6  # the caller repeats the step, so one need not do everything
+_SECONDS_PER_ENTRY = 2e-9  # in a product
+
+
+class Linearisation:
+    """D and the pull, with everything in the given units. `stiffness` stands for an infinite rate."""
+
+    def __init__(self, units: Units, v: Array, u: Array, stiffness: float) -> None:
+        self.units, self.stiffness, height = units, stiffness, len(v)
+        self.rates, self.pulls = np.zeros(height), np.zeros(height)
+        self.rotated: list[tuple[Term, Any, Array, Array]] = []
+        self._ranks: list[tuple[Array, Array, Array, Array]] = []
+        """Terms of rank one in D: their rows, vectors, rates and pulls."""
+        for term in units.program.terms:
+            self._add(term, v, u)
+
+    def _add(self, term: Term, v: Array, u: Array) -> None:
+        units, atom, weights = self.units, term.atom, term.weights_in(u)
+        own, unit, rows = term.of(v), term.of(units.rows), term.of(np.arange(len(v)))
+        g = term.of(u) / np.where(weights > 0, weights, 1.0)
+        if not weights.all():
+            g = np.where(weights > 0, g, atom.fit(atom.slope(own)))
+        self._add_response(term, atom.response(own, g, unit), weights / units.objective, rows)
+        if term.heights is not None:
+            heights, tall = np.arange(len(v))[term.heights], units.rows[term.heights]
+            miss = ((g * own).sum(axis=1) - atom.conjugate(g) - v[term.heights]) / tall
+            miss = np.where(np.isfinite(miss), miss, -np.inf)
+            rate = np.where(miss < 0, weights[:, 0] * tall / units.objective / -miss, np.inf)
+            rate = np.minimum(rate, self.stiffness)
+            vectors = np.column_stack([g * unit / tall[:, None], np.full(len(g), -1.0)])
+            pull = np.where(rate > 0, rate * miss, 0.0)
+            self._ranks.append((np.column_stack([rows, heights]), vectors, rate, pull))
+
+    def _add_response(self, term: Term, response: Response, weights: Array, rows: Array) -> None:
+        unit = term.of(self.units.rows)
+        if response.rotation is not None:
+            unit = unit.max(axis=1, keepdims=True) if term.atom.shares_unit else np.ones((1, 1))
+        rate = np.where(weights > 0, weights * response.rate * unit**2, 0.0)
+        rate = np.fmin(rate, self.stiffness)
+        pull = rate * (response.excess / unit) + weights * response.shift * unit
+        if response.rotation is not None:
+            (rotate, unrotate), scale = response.rotation, term.of(self.units.rows) / unit
+            maps = (lambda v: rotate(v * scale)), (lambda y: unrotate(y) * scale)
+            self.rotated.append((term, maps, rate, pull))
+            return
+        self.rates[term.rows], self.pulls[term.rows] = rate.ravel(), pull.ravel()
+        if response.normal is not None:
+            normal = response.normal / unit
+            give = np.where(weights > 0, weights * response.give, np.inf)
+            total = ((rate * normal**2).sum(axis=1, keepdims=True) + give)[:, 0]
+            share = np.where((total > 0) & (total < np.inf), total, np.inf) ** -0.5
+            vectors = np.where(share[:, None] > 0, rate * normal * share[:, None], 0.0)
+            blocked = (vectors * response.excess / unit).sum(axis=1)
+            self._ranks.append((rows, vectors, np.full(len(rows), -1.0), -blocked))
+
+    @cached_property
+    def ranks(self) -> tuple[Any, Array, Array]:
+        """The terms of rank one as the rows of a matrix, with their rates and pulls."""
+        empty = np.zeros((0, 1), int), np.zeros((0, 1)), np.zeros(0), np.zeros(0)
+        rows, vectors, rates, pulls = zip(empty, *self._ranks, strict=True)
+        lengths = np.concatenate([np.full(len(each), each.shape[1]) for each in rows])
+        data = np.concatenate(vectors, axis=None), np.concatenate(rows, axis=None)
+        matrix = sparse.csr_array(
+            (*data, np.append(0, lengths.cumsum())), (len(lengths), len(self.rates))
+        )
+        return matrix, np.concatenate(rates), np.concatenate(pulls)
+
+    def follow(self, dv: Array, pulled: bool) -> Array:
+        """Δu for this Δv."""
+        du = self.rates * dv + pulled * self.pulls
+        if self._ranks:
+            matrix, rates, pulls = self.ranks
+            du += matrix.T @ (rates * (matrix @ dv) + pulled * pulls)
+        for term, (rotate, unrotate), rate, pull in self.rotated:
+            du[term.rows] += unrotate(rate * rotate(term.of(dv)) + pulled * pull).ravel()
+        return du
+
+    def solver(
+        self, ridge: float, orthogonal: bool
+    ) -> Callable[[Array, bool], tuple[Array, Array]]:
+        """From the slope, and whether to follow the pull, to Δξ and Δu."""
+        program = self.units.program
+        if program.is_explicit and (rows := self._explicit_rows()) is not None:
+            if orthogonal:
+                equations: Any = OrthogonalEquations(rows)
+            else:
+                equations = (
+                    self.units.equations if rows is self.units.matrix else NormalEquations(rows)
+                )
+            by_products = 4 * _CG_STEPS * _SECONDS_PER_ENTRY * (rows.nnz + 10 * sum(rows.shape))
+            if orthogonal or equations.seconds < max(by_products, 0.5):
+                return self._by_factor(equations, ridge)
+        return lambda slope, pulled: self._by_products(slope, pulled, ridge)
+
+    def _explicit_rows(self) -> Any:
+        A = self.units.matrix
+        blocks = [A, self.ranks[0] @ A] if self._ranks else [A]
+        for term, (rotate, _), _, _ in self.rotated:
+            own = A[term.rows]
+            used = np.unique(own.indices)
+            if len(used) * own.shape[0] > _LARGEST_ROTATED:
+                return None
+            dense = rotate(own[:, used].T.toarray().reshape(len(used), term.count, -1))
+            block = sparse.csr_array(dense.reshape(len(used), own.shape[0]).T)
+            blocks.append(
+                sparse.csr_array((block.data, used[block.indices], block.indptr), own.shape)
+            )
+        return A if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
+
+    def _by_factor(
+        self, equations: Any, ridge: float
+    ) -> Callable[[Array, bool], tuple[Array, Array]]:
+        parts = [(self.rates, self.pulls), *([self.ranks[1:]] if self._ranks else [])]
+        parts += [(rate.ravel(), pull.ravel()) for _, _, rate, pull in self.rotated]
+        rates, pulls = map(np.concatenate, zip(*parts, strict=True))
+        factored, ends = equations.factor(rates, ridge), np.cumsum([len(r) for r, _ in parts])
+
+        def solve(slope: Array, pulled: bool) -> tuple[Array, Array]:
+            move, y = factored.both(-slope, pulled * pulls)
+            du, *others = np.split(y, ends[:-1])
+            if self._ranks:
+                du += self.ranks[0].T @ others.pop(0)
+            for (term, (_, unrotate), rate, _), own in zip(self.rotated, others, strict=True):
+                du[term.rows] += unrotate(own.reshape(rate.shape)).ravel()
+            return move, du
+
+        return solve
+
+    def _by_products(self, slope: Array, pulled: bool, ridge: float) -> tuple[Array, Array]:
+        units, program = self.units, self.units.program
+
+        def forward(move: Array) -> Array:
+            return np.asarray(program.A @ (move * units.columns) / units.rows)
+
+        def back(du: Array) -> Array:
+            return np.asarray(program.transposed @ (du / units.rows) * units.columns)
+
+        rates = self.rates.copy()
+        for term, _, rate, _ in self.rotated:
+            term.of(rates)[:] = rate.mean(axis=1, keepdims=True)
+        if self._ranks:
+            rates += self.ranks[0].power(2).T @ np.maximum(self.ranks[1], 0.0)
+        squares = program.cached("squares", lambda: program.A.power(2).T)
+        diagonal = squares @ (rates / units.rows**2) * units.columns**2 + ridge + TINY**0.5
+        shape = (len(slope),) * 2
+        system = LinearOperator(
+            shape, lambda z: back(self.follow(forward(z), False)) + ridge * z, dtype=float
+        )
+        right = -slope - back(self.follow(np.zeros(len(rates)), pulled))
+        scaling = LinearOperator(shape, lambda z: z / diagonal, dtype=float)
+        move = cg(system, right, rtol=_CG_GAIN, maxiter=_CG_STEPS, M=scaling)[0]
+        return move, self.follow(forward(move), pulled)

@@ -1,0 +1,173 @@
+"""A whole problem in the form that multipliers apply to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cvxunify.arrays import Array
+from cvxunify.proof.atoms import ZERO, Atom, Entries
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """Σ weight·atom(v) over the rows of an array v; or, for an epigraph, atom(v) ≤ height."""
+
+    atom: Atom
+    rows: slice
+    count: int
+    weights: Array | None
+    heights: slice | None = None
+    factored: bool = False
+    """Whether these are squares of the rows of a quadratic form's factor."""
+
+    def of(self, flat: Array) -> Array:
+        return flat[self.rows].reshape(self.count, -1)
+
+    def weights_in(self, u: Array) -> Array:
+        """As a column. An epigraph's weights are its multipliers, which u holds negated."""
+        return np.asarray(-u[self.heights] if self.weights is None else self.weights)[:, None]
+
+    @property
+    def is_linear_constraint(self) -> bool:
+        return isinstance(self.atom, Entries) and self.atom.is_cone and self.atom.high > 0
+
+
+class Box(NamedTuple):
+    lower: Array
+    upper: Array
+    sources: Array
+    """For each end, the row that sets it, or −1."""
+    coefficients: Array
+    rows: Array
+    """Every linear constraint on one entry, whether or not it sets an end."""
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise ⟨c,ξ⟩ + constant + Σ terms, which act on rows of v = Aξ + b.
+
+    ξ holds the entries of x, and then the values of nested functions.
+    """
+
+    A: Any
+    """A CSR array, or an object with `@`, `.T`, `abs`, `shape`, `nnz`, and as `plain` the CSR array
+    of those rows that are known entry by entry."""
+    b: Array
+    c: Array
+    constant: float
+    terms: list[Term]
+    columns: Array
+    """x is ξ[columns]. The two triangles of a symmetric matrix share theirs."""
+    curvatures: list[tuple[Array, Any]] = field(default_factory=list)
+    """The diagonal of each quadratic form that was factorised, and a function from x to its
+    argument."""
+    _cache: dict[str, Any] = field(default_factory=dict)
+    """What depends on A and the terms alone, which `with_cost` passes on."""
+
+    @property
+    def is_explicit(self) -> bool:
+        return bool(sparse.issparse(self.A))
+
+    def cached(self, name: str, make: Any) -> Any:
+        if name not in self._cache:
+            self._cache[name] = make()
+        return self._cache[name]
+
+    @property
+    def transposed(self) -> Any:
+        return self.cached("transposed", lambda: self.A.T)
+
+    @property
+    def magnitudes(self) -> Any:
+        """|A|, or an estimate of it from below."""
+        return self.cached("magnitudes", lambda: abs(self.A))
+
+    @property
+    def magnitudes_transposed(self) -> Any:
+        return self.cached("magnitudes transposed", lambda: self.magnitudes.T)
+
+    def image(self, point: Array) -> Array:
+        return np.asarray(self.A @ point + self.b)
+
+    def sizes(self, point: Array) -> Array:
+        """Of the terms that add up to each row of v."""
+        return np.asarray(self.magnitudes @ np.abs(point) + np.abs(self.b))
+
+    def value(self, point: Array) -> float:
+        """Without the constant, and whether or not the point is feasible."""
+        v, paid = (
+            self.image(point),
+            [t for t in self.terms if t.heights is None and not t.atom.is_cone],
+        )
+        v[self.positive] = np.maximum(v[self.positive], 0.0)
+        return float(self.c @ point + sum(t.weights @ t.atom.value(t.of(v)) for t in paid))
+
+    @property
+    def unused(self) -> Array:
+        """The entries of ξ that no term involves."""
+        return np.asarray(
+            self.cached("unused", lambda: self.magnitudes_transposed @ np.ones(len(self.b)) == 0)
+        )
+
+    def height_columns(self, term: Term) -> Array:
+        A = self.A if self.is_explicit else self.A.plain
+        return np.asarray(A.indices[A.indptr[:-1][term.heights]])
+
+    def slope_of(self, slope: Array) -> Array:
+        """A linear function of x, as one of ξ."""
+        return np.bincount(self.columns, slope, len(self.c))
+
+    def with_cost(self, slope: Array, constant: float = 0.0) -> Program:
+        return replace(self, c=self.c + self.slope_of(slope), constant=self.constant + constant)
+
+    def marks(self, wanted: Any) -> Array:
+        """The rows of the terms for which `wanted(term)` holds."""
+        marked = np.zeros(len(self.b), dtype=bool)
+        for term in self.terms:
+            marked[term.rows] = wanted(term)
+        return marked
+
+    def _singles(self, marked: Array) -> tuple[Array, Array, Array]:
+        """Those of the marked rows that involve one entry, with its column and coefficient."""
+        A = self.A if self.is_explicit else self.A.plain
+        rows = np.flatnonzero(marked & (np.diff(A.indptr) == 1))
+        return rows, A.indices[A.indptr[rows]], A.data[A.indptr[rows]]
+
+    @property
+    def box(self) -> Box:
+        box: Box = self.cached("box", self._box)
+        return box
+
+    def _box(self) -> Box:
+        rows, columns, values = self._singles(self.marks(lambda term: term.is_linear_constraint))
+        both = self.marks(lambda term: term.atom == ZERO)[rows]
+        ends, shape = -self.b[rows] / values + 0.0, (2, len(self.c))
+        limits, sources, coefficients = np.full(shape, np.inf), np.full(shape, -1), np.ones(shape)
+        for side, sign in enumerate((-1.0, 1.0)):
+            own = np.flatnonzero(both | (sign * values > 0))
+            np.minimum.at(limits[side], columns[own], sign * ends[own])
+            # Of equal bounds the first counts, since a user's constraints precede the implied ones.
+            own = own[sign * ends[own] == limits[side, columns[own]]][::-1]
+            sources[side, columns[own]], coefficients[side, columns[own]] = rows[own], values[own]
+        return Box(0.0 - limits[0], limits[1], sources, coefficients, rows)
+
+    @cached_property
+    def positive(self) -> Array:
+        """The rows that a domain keeps from being negative."""
+        marked = np.zeros(len(self.b), dtype=bool)
+        for term in self.terms:
+            term.of(marked)[:, term.atom.positive] = True
+        return marked
+
+    def clipped(self, point: Array) -> Array:
+        """Within the bounds, and within the domains where those are bounds."""
+        rows, columns, values = self._singles(self.positive)
+        point, ends = point.copy(), -self.b[rows] / values + 0.0
+        np.maximum.at(point, columns[values > 0], ends[values > 0])
+        np.minimum.at(point, columns[values < 0], ends[values < 0])
+        return point.clip(self.box.lower, self.box.upper)

@@ -1,0 +1,23 @@
+"""What a run can ask of the problem as a whole, where all of f is made of expressions."""
+
+from typing import NamedTuple, Protocol
+
+from cvxunify.arrays import Array
+from cvxunify.proof.record import Evidence
+
+
+class Outcome(NamedTuple):
+    verdict: str | None
+    bound: float
+    """With the objective's offset."""
+    evidence: Evidence
+    point: Array | None
+    route: str
+
+
+class Whole(Protocol):
+    def solve(self, seconds: float) -> Outcome | None:
+        """None if it would take longer than about that, or cannot be done."""
+
+    def from_point(self, x: Array, enough: float) -> Outcome | None:
+        """The bound from the multipliers that x suggests, once they are corrected."""

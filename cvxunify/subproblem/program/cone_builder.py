@@ -1,0 +1,259 @@
+"""A program as a conic solver wants it: around a centre, in given units, and in standard cones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cvxunify.arrays import Array, Numbers, largest
+from cvxunify.proof.units import Units
+from cvxunify.subproblem.conic.cones import Cones
+
+_MOST_SLACK = 10.0  # a row with more is scaled down, or it would set the solver's scale
+# The cost of leaving a bound or a kink, beside the other costs, beyond which it changes nothing
+# but the solver's accuracy.
+_DEAREST = 1e4
+AT_REST = 1e-6  # in units: how near a solver comes to a bound or a kink that it means
+
+
+@dataclass(frozen=True)
+class Affine:
+    """Rows that are affine in the changes of v, in their units, and in the cones' own variables."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    constant: Array
+    __array_ufunc__ = None
+
+    def __add__(self, other: Affine | Numbers) -> Affine:
+        if not isinstance(other, Affine):
+            return Affine(self.rows, self.columns, self.values, self.constant + np.ravel(other))
+        triples = zip(vars(self).values(), vars(other).values(), strict=True)
+        rows, columns, values = (
+            np.concatenate(pair) for pair, _ in zip(triples, range(3), strict=False)
+        )
+        return Affine(rows, columns, values, self.constant + other.constant)
+
+    def __mul__(self, scale: Numbers) -> Affine:
+        scale = np.broadcast_to(np.ravel(scale), self.constant.shape)
+        return Affine(
+            self.rows, self.columns, self.values * scale[self.rows], self.constant * scale
+        )
+
+    def __neg__(self) -> Affine:
+        return self * -1.0
+
+    def __sub__(self, other: Affine | Numbers) -> Affine:
+        return self + -other
+
+    def __truediv__(self, scale: Numbers) -> Affine:
+        return self * (1 / scale)
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def __getitem__(self, index: Array) -> Affine:
+        """Only for one variable in each row, in order."""
+        own = index.ravel()
+        return Affine(np.arange(len(own)), self.columns[own], self.values[own], self.constant[own])
+
+    def into(self, places: Array, size: int) -> Affine:
+        """Each row added to a row of a longer or shorter whole."""
+        own = places.ravel()
+        return Affine(
+            own[self.rows], self.columns, self.values, np.bincount(own, self.constant, size)
+        )
+
+    def summed(self, count: int) -> Affine:
+        return self.into(np.arange(len(self)) // (len(self) // count), count)
+
+
+def fixed(values: Array) -> Affine:
+    return Affine(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.ravel(values).astype(float))
+
+
+def side_by_side(count: int, *parts: Affine) -> Affine:
+    """`count` cones, each with its share of every part in turn."""
+    widths = [len(part) // count for part in parts]
+    places = np.split(np.arange(count * sum(widths)).reshape(count, -1), np.cumsum(widths), axis=1)
+    placed = [part.into(own, count * sum(widths)) for part, own in zip(parts, places, strict=False)]
+    return sum(placed[1:], placed[0])
+
+
+class ConeBuilder:
+    def __init__(self, units: Units, centre: Array, settled: bool) -> None:
+        """The centre is `settled` if it is a solver's answer, whose sizes mean something."""
+        self.units, self.centre, self.settled = units, centre, settled
+        self.v = units.program.image(centre)
+        self.width = len(self.v)
+        self._costs: list[tuple[Affine, Array]] = []
+        self._squares: list[Affine] = []
+        self._rows: dict[str, list[Affine]] = {
+            k: [] for k in ("zero", "nonneg", "soc", "psd", "exp", "power")
+        }
+        self._sizes: dict[str, list[Any]] = {"soc": [], "psd": [], "power": []}
+
+    def entries(self, index: Array) -> Affine:
+        own = index.ravel()
+        return Affine(np.arange(len(own)), own, self.units.rows[own], self.v[own])
+
+    def new(self, count: int) -> Affine:
+        own, self.width = np.arange(count), self.width + count
+        return Affine(own, own + (self.width - count), np.ones(count), np.zeros(count))
+
+    def cost(self, rows: Affine, resting: Any = False) -> None:
+        self._costs.append((rows, np.broadcast_to(resting & self.settled, len(rows))))
+
+    def cost_squares(self, rows: Affine) -> None:
+        """Each row has to hold one variable."""
+        self._squares.append(rows)
+        self.cost(rows * (2 * rows.constant))
+
+    def zero(self, rows: Affine) -> None:
+        self._rows["zero"].append(rows)
+
+    def nonnegative(self, rows: Affine) -> None:
+        self._rows["nonneg"].append(rows / np.maximum(rows.constant / _MOST_SLACK, 1.0))
+
+    def second_order(self, height: Affine, *vectors: Affine) -> None:
+        self._rows["soc"].append(rows := side_by_side(len(height), height, *vectors))
+        self._sizes["soc"] += [len(rows) // len(height)] * len(height)
+
+    def rotated(self, first: Affine, second: Affine, vectors: Affine) -> None:
+        """first·second ≥ ‖vectors‖²."""
+        self.second_order(first + second, first - second, vectors * 2.0)
+
+    def exponential(self, x: Affine, y: Affine, z: Affine) -> None:
+        self._rows["exp"].append(side_by_side(len(x), x, y, z))
+
+    def power(self, x: Affine, y: Affine, z: Affine, alpha: Numbers) -> None:
+        if np.all(alpha == 0.5):
+            return self.rotated(x, y, z)
+        self._sizes["power"] += np.broadcast_to(np.ravel(alpha), len(x)).tolist()
+        return self._rows["power"].append(side_by_side(len(x), x, y, z))
+
+    def semidefinite(self, matrices: Affine, order: int) -> None:
+        """Their symmetric parts."""
+        count, size = len(matrices) // order**2, order * (order + 1) // 2
+        low, high = np.sort(np.indices((order, order)), axis=0)
+        places = np.arange(count)[:, None, None] * size + high * (high + 1) // 2 + low
+        scale = np.tile(np.where(low == high, 1.0, 0.5**0.5).ravel(), count)
+        self._rows["psd"].append((matrices * scale).into(places, count * size))
+        self._sizes["psd"] += [order] * count
+
+    def block(self, rows: Affine, cones: Cones) -> None:
+        """Rows that are laid out for these cones already."""
+        ends = np.cumsum([0, *cones.heights()])
+        for kind, start, end in zip(self._rows, ends, ends[1:], strict=False):
+            own = (rows.rows >= start) & (rows.rows < end)
+            self._rows[kind].append(
+                Affine(
+                    rows.rows[own] - start,
+                    rows.columns[own],
+                    rows.values[own],
+                    rows.constant[start:end],
+                )
+            )
+        for kind, sizes in self._sizes.items():
+            sizes += getattr(cones, kind)
+
+    def finished(self) -> Expanded:
+        blocks = [rows for kind in self._rows.values() for rows in kind] or [fixed(np.zeros(0))]
+        starts = np.cumsum([0, *map(len, blocks)])
+        row = np.concatenate(
+            [rows.rows + start for rows, start in zip(blocks, starts, strict=False)]
+        )
+        column, values, constant = (
+            np.concatenate([getattr(rows, name) for rows in blocks])
+            for name in ("columns", "values", "constant")
+        )
+        zero, nonneg, _, _, exp, _ = (sum(map(len, kind)) for kind in self._rows.values())
+        sizes = {name: tuple(each) for name, each in self._sizes.items()}
+        cones = Cones(zero, nonneg, sizes["soc"], sizes["psd"], exp // 3, sizes["power"])
+        slacks = sparse.csr_array((values, (row, column)), (len(constant), self.width))
+        return Expanded(self.units, self.centre, cones, slacks, constant, *self._objective())
+
+    def _objective(self) -> tuple[Array, Array, Array, float]:
+        """The costs of δ, and the costs and curvatures of the other variables, with their unit."""
+        units, program = self.units, self.units.program
+        costs, curvatures, resting = (
+            np.zeros(self.width),
+            np.zeros(self.width),
+            np.zeros(self.width, bool),
+        )
+        for rows, still in self._costs:
+            costs += np.bincount(rows.columns, rows.values, self.width)
+            resting[rows.columns] = still[rows.rows]
+        for rows in self._squares:
+            curvatures[rows.columns] += 2 * rows.values**2
+        direct, box = program.c * units.columns, program.box
+        room = np.where(direct > 0, self.centre - box.lower, box.upper - self.centre)
+        held = (room <= AT_REST * units.columns) & self.settled
+        unit = max(largest(costs[~resting]), largest(direct[~held]), largest(curvatures))
+        dear = np.abs(np.concatenate([costs[resting], direct[held]]))
+        unit = unit or float(dear[dear > 0].min(initial=np.inf))
+        unit = unit if unit < np.inf else 1.0
+        direct, costs = ((each / unit).clip(-_DEAREST, _DEAREST) for each in (direct, costs))
+        return direct, costs, curvatures / unit, unit
+
+
+class Expanded:
+    """Minimise ½zᵀPz + ⟨c,z⟩ with b − Az in the cones. z is δ, the change of ξ from the centre in
+    its units, and then the cones' own variables."""
+
+    def __init__(
+        self,
+        units: Units,
+        centre: Array,
+        cones: Cones,
+        slacks: Any,
+        constant: Array,
+        *objective: Any,
+    ) -> None:
+        self._direct, self._costs, self._curvatures, unit = objective
+        self.units, self.centre, self.cones, self.b = units.per(unit), centre, cones, constant
+        self._slacks = slacks
+        self.change_basis(units.matrix, self._direct, lambda z: z)
+
+    def change_basis(self, matrix: Any, direct: Array, back: Any) -> None:
+        """Solve for coordinates with this matrix and these costs, which `back` takes to δ."""
+        (height, self._size), extra = matrix.shape, len(self._costs) - matrix.shape[0]
+        own = np.arange(extra + 1)
+        data = (
+            np.append(matrix.data, np.ones(extra)),
+            np.append(matrix.indices, self._size + own[:-1]),
+        )
+        self._map = sparse.csr_array(
+            (*data, np.append(matrix.indptr, matrix.nnz + own[1:])),
+            (height + extra, self._size + extra),
+        )
+        self.A, self._back = sparse.csc_matrix(-(self._slacks @ self._map)), back
+        self.c = self._costs @ self._map
+        self.c[: self._size] += direct
+        self.P = sparse.csc_matrix((len(self.c),) * 2)
+        if len(curved := np.flatnonzero(self._curvatures)):
+            rows = self._map[curved]
+            rows.data *= np.repeat(np.sqrt(self._curvatures[curved]), np.diff(rows.indptr))
+            dense = 4 * rows.nnz > len(curved) * self._size > 10_000
+            self.P = sparse.csc_matrix(
+                (block := rows.toarray()).T @ block if dense else rows.T @ rows
+            )
+
+    def orthogonalise(self, equations: Any) -> None:
+        self.change_basis(
+            sparse.csr_array(equations.Q), equations.covector(self._direct), equations.vector
+        )
+
+    def move(self, z: Array) -> Array:
+        return np.asarray(self._back(z[: self._size]) * self.units.columns)
+
+    def multipliers(self, z: Array | None, y: Array) -> Array:
+        """The slope of the Lagrangian in v. Without z, for a ray of multipliers."""
+        slope = -(y @ self._slacks)
+        if z is not None:
+            slope += self._costs + self._curvatures * (self._map @ z)
+        return np.asarray(slope[: len(self.units.rows)] * self.units.objective / self.units.rows)

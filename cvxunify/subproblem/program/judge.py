@@ -1,0 +1,99 @@
+"""Answers the record's questions about a point: is it in Q, and what are its constraints worth?"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from cvxunify.arrays import Array, largest
+from cvxunify.auto.refinement import snapped
+from cvxunify.autodiff.leeway import Leeway
+from cvxunify.errors import SubproblemError
+from cvxunify.methods.setting import ClosedSolver
+from cvxunify.modeling.constraint_rows import Region
+from cvxunify.modeling.summands import Summand, joint_form
+from cvxunify.proof.correction import from_point, repaired
+from cvxunify.proof.record import Misses, Price
+from cvxunify.proof.units import rough_units
+from cvxunify.subproblem.program.posed import Posed
+from cvxunify.subproblem.program.rewriting import NoProgram
+
+_NOISE_LEVELS = (0.0, 1e-12, 1e-9, 1e-7)  # of the largest entry: what a solver leaves of a 0
+# A proximal step this long, relative to x, has the multipliers of the minimum to six digits, and
+# leaves its point ten.
+_LONG_STEP = 1e6
+
+
+class Judge:
+    def __init__(
+        self,
+        region: Region,
+        simple: Sequence[Summand] = (),
+        function: Sequence[Summand] = (),
+        projection: Callable[[], ClosedSolver | None] = lambda: None,
+    ) -> None:
+        """`simple` is Ψ, `function` the part of f that is made of expressions, and `projection`
+        gives a closed form for Q and Ψ under ½‖x‖²."""
+        self.region, self.simple = region, list(simple)
+        self._function, self._projection = list(function), projection
+
+    def misses(self, x: Array) -> Misses | None:
+        return self.region.misses(x)
+
+    @cached_property
+    def _bare(self) -> Posed:
+        return Posed(self.region)
+
+    def mended(self, x: Array) -> Array | None:
+        if not np.isfinite(x).all():
+            return None
+        try:
+            program, point = self._bare.program, self._bare.lowering.lift(x)
+        except NoProgram:
+            return None
+        starts = [
+            program.clipped(snapped(program, point, level * largest(x))) for level in _NOISE_LEVELS
+        ]
+        units = rough_units(program, point, np.zeros(1))
+        for found in (
+            starts,
+            *(map(program.clipped, repaired(units, each)) for each in starts[::2]),
+        ):
+            for each in found:
+                if self.misses(each[program.columns]) is not None:
+                    return np.asarray(each[program.columns])
+        return None
+
+    @cached_property
+    def _leeway(self) -> Leeway:
+        return Leeway(joint_form(self._function))
+
+    def rounding(self, x: Array, share: float) -> float:
+        return float(self._leeway.at(x, share)[1][0])
+
+    def prices(self, slope: Array | None, x: Array) -> list[Price] | None:
+        try:
+            if slope is None:
+                return self._bare.prices(np.zeros(len(self._bare.program.b)))
+            z, slope = self._landed(slope, x)
+            simple = self.simple
+            posed = (Posed(self.region, [joint_form(simple)]) if simple else self._bare).with_cost(
+                slope
+            )
+        except NoProgram:
+            return None
+        point = posed.lowering.lift(z)
+        return posed.prices(from_point(posed.program, point).multipliers)
+
+    def _landed(self, slope: Array, x: Array) -> tuple[Array, Array]:
+        """A point that sits exactly on its bounds and kinks, and a slope that it is optimal for."""
+        closed = self._projection()
+        if closed is None:
+            return x, slope
+        length = (largest(x) or 1.0) / (largest(slope) or 1.0)
+        length *= 1.0 if closed.minimum(slope) == -np.inf else _LONG_STEP
+        try:
+            z = closed.argmin(length * slope - x, 1.0, length).z
+        except SubproblemError:
+            return x, slope
+        return z, slope + (z - x) / length

@@ -1,0 +1,219 @@
+"""From compiled forms to a `Program`: each nested function gets entries of ξ and an epigraph."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cvxunify.arrays import Array
+from cvxunify.autodiff import rules
+from cvxunify.autodiff.affine_atoms import positions
+from cvxunify.autodiff.forms import Form, Node, total
+from cvxunify.autodiff.layout import Layout, is_symmetric
+from cvxunify.autodiff.matrix_rules import NegLogDet, Spectral
+from cvxunify.kernels.scalars import NegLog
+from cvxunify.modeling.constraint_rows import Rows
+from cvxunify.proof import atoms
+from cvxunify.proof.atoms import NONPOSITIVE, ZERO, Atom, Entries
+from cvxunify.proof.matrix_atoms import Eigenvalues, NuclearNorm
+from cvxunify.proof.program import Program, Term
+from cvxunify.subproblem.program import rewriting
+from cvxunify.subproblem.program.assembly import Placed, assembled
+
+_PLAIN_ATOMS: dict[str, Atom] = {
+    "log_sum_exp": atoms.LogSumExp(),
+    "quad_over_lin": atoms.QuadOverLin(),
+    "rel_entr": atoms.RelativeEntropy(),
+}
+
+
+def atom_of(node: Node) -> Atom | None:
+    rule = node.rule
+    if not rule.conic:
+        raise rewriting.NoProgram
+    if isinstance(rule, rules.Entrywise):
+        return Entries.of(rule.scalar)
+    if isinstance(rule, rules.Norm) and rule.p < np.inf:
+        return atoms.Norm(rule.p)
+    if isinstance(rule, rules.NegConcaveNorm):
+        return atoms.ConcaveNorm(rule.p)
+    if isinstance(rule, rules.NegGeoMean):
+        return atoms.GeoMean(np.broadcast_to(rule.exponents, (node.size, rule.exponents.shape[-1])))
+    if isinstance(rule, NegLogDet):
+        return Eigenvalues(Entries.of(NegLog()), rule.order)
+    if isinstance(rule, Spectral) and isinstance(rule.inner, rules.Entrywise):
+        inner = Entries.of(rule.inner.scalar)
+        return NuclearNorm(rule.shape) if rule.singular else Eigenvalues(inner, rule.shape[0])
+    return _PLAIN_ATOMS.get(rule.name) if rule.native else None
+
+
+@dataclass
+class _Batch:
+    """Uses of one atom that become one term."""
+
+    atom: Atom
+    width: int
+    factored: bool
+    members: list[tuple[Hashable, list[Form], Array | Node]] = field(default_factory=list)
+    """Each with its owner, its arguments, and its weights or the node that is its height."""
+
+
+class Lowering:
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self._cost = layout, [Form.constant(0.0)]
+        self._batches: dict[tuple[int, Atom, int, bool], _Batch] = {}
+        self._own: dict[Node, None] = {}
+        """The nodes whose values are entries of ξ."""
+        self._replaced: dict[Node, Form] = {}
+        self._curvatures: list[tuple[Array, Form]] = []
+        self.spans: dict[Hashable, slice] = {}
+        """The rows of each constraint and of each nested function, once the program is made."""
+
+    def _use(
+        self,
+        owner: Hashable,
+        atom: Atom,
+        args: list[Form],
+        outer: Array | Node,
+        depth: int,
+        factored: bool = False,
+    ) -> None:
+        args = [self._declared(arg, depth + 1) for arg in args]
+        count = outer.size
+        if count and (width := sum(arg.size for arg in args) // count):
+            batch = _Batch(atom, width, factored)
+            self._batches.setdefault((depth, atom, width, factored), batch).members.append(
+                (owner, args, outer)
+            )
+
+    def constrain(self, rows: Rows) -> None:
+        if rows.sense == "semidefinite":
+            atom: Atom = Eigenvalues(NONPOSITIVE, rows.order)
+        else:
+            atom = ZERO if rows.sense == "zero" else NONPOSITIVE
+        self._use(rows, atom, [rows.form], np.ones(rows.form.size // (rows.order**2 or 1)), 0)
+
+    def minimise(self, form: Form) -> None:
+        """Add a scalar form to the objective."""
+        rest = [Form(form.linear, {}, form.offset)]
+        for node, weights in form.weights().items():
+            used, atom = np.flatnonzero(weights), atom_of(node)
+            if not len(used):
+                continue
+            if isinstance(node.rule, rules.QuadraticForm):
+                root, diagonal = rewriting.root_of(node)
+                self._curvatures += [] if root.nodes else [(weights[0] * diagonal, node.args[0])]
+                self._use(None, rewriting.SQUARES, [root], np.full(root.size, weights[0]), 0, True)
+            elif atom is None and (same := self._replacement(node)) is not None:
+                self.minimise(same.mapped(form.nodes[node]))
+            elif atom is None or (len(used) < node.size and isinstance(atom, atoms.GeoMean)):
+                rest.append(Form(None, {node: form.nodes[node]}, np.zeros(1)))
+            else:
+                whole = len(used) == node.size
+                args = [
+                    a if whole else a.select(positions((node.size, a.size // node.size))[used])
+                    for a in node.args
+                ]
+                self._use(None, atom, args, weights[used], 0)
+        self._cost.append(self._declared(total(rest), 1))
+
+    def _replacement(self, node: Node) -> Form | None:
+        if node not in self._replaced and (same := rewriting.equivalent(node)) is not None:
+            self._replaced[node] = same
+        return self._replaced.get(node)
+
+    def _declared(self, form: Form, depth: int) -> Form:
+        """The same form, in nodes that are all entries of ξ."""
+        if not form.nodes:
+            return form
+        found = [Form(form.linear, {}, form.offset)]
+        for node, operator in form.nodes.items():
+            same = rewriting.merged_squares(node, operator)
+            if same is None and (own := self._replacement(node)) is not None:
+                same = own.mapped(operator)
+            if same is not None:
+                found.append(self._declared(same, depth))
+                continue
+            found.append(Form(None, {node: operator}, np.zeros(form.size)))
+            if node not in self._own:
+                self._own[node] = None
+                if (atom := atom_of(node)) is not None:
+                    self._use(node, atom, list(node.args), node, depth)
+                else:
+                    for rows in rewriting.epigraph(node):
+                        self.constrain(rows)
+        return total(found)
+
+    def program(self) -> Program:
+        columns, placed, terms, row = _columns(self.layout), [], [], 0
+        ends = np.cumsum([columns.max() + 1, *(node.size for node in self._own)]).tolist()
+        self.starts = starts = dict(zip(self._own, ends, strict=False))
+        for (depth, *_), batch in sorted(self._batches.items(), key=lambda item: item[0][0]):
+            first = row
+            for owner, args, outer in batch.members:
+                index, row = (
+                    row + positions((outer.size, batch.width)),
+                    row + outer.size * batch.width,
+                )
+                self.spans[owner] = slice(int(index[0, 0]), row)
+                widths = np.cumsum([arg.size // outer.size for arg in args])
+                placed += [
+                    Placed(a, own.ravel())
+                    for a, own in zip(args, np.split(index, widths[:-1], 1), strict=True)
+                ]
+            outers, rows, count = (
+                [outer for *_, outer in batch.members],
+                slice(first, row),
+                (row - first) // batch.width,
+            )
+            if not depth:
+                terms.append(
+                    Term(batch.atom, rows, count, np.concatenate(outers), None, batch.factored)
+                )  # type: ignore[arg-type]
+                continue
+            terms.append(Term(batch.atom, rows, count, None, slice(row, row + count)))
+            for node in outers:
+                assert isinstance(node, Node)
+                placed.append(Placed(node.as_form(), row + np.arange(node.size)))
+                row += node.size
+        cost, c = total(self._cost), np.zeros(ends[-1])
+        if cost.linear is not None:
+            c += np.bincount(columns, cost.linear.adjoint(np.ones(1)), len(c))
+        for node, weights in cost.weights().items():
+            c[starts[node] : starts[node] + node.size] += weights
+        A, b = assembled(placed, (row, len(c)), columns, starts)
+        curvatures = [(diagonal, _evaluator(form)) for diagonal, form in self._curvatures]
+        self._shape = columns, len(c)
+        return Program(A, b, c, float(cost.offset[0]), terms, columns, curvatures)
+
+    def lift(self, x: Array) -> Array:
+        """ξ for this x, with 0 for what only a solver can tell."""
+        point, values = np.zeros(self._shape[1]), {}  # type: ignore[var-annotated]
+        point[self._shape[0]] = x
+        for node, start in self.starts.items():
+            point[start : start + node.size] = _value(node.as_form(), x, values)
+        return np.where(np.isfinite(point), point, 0.0)
+
+
+def _evaluator(form: Form) -> object:
+    return lambda x: _value(form, x, {})
+
+
+def _value(form: Form, x: Array, known: dict[Node, Array]) -> Array:
+    value = form.offset if form.linear is None else form.offset + form.linear.apply(x)
+    for node, operator in form.nodes.items():
+        if node not in known:
+            known[node] = node.rule.value(
+                *(_value(a, x, known).reshape(node.size, -1) for a in node.args)
+            )
+        value = value + operator.apply(known[node])
+    return value
+
+
+def _columns(layout: Layout) -> Array:
+    index = np.arange(layout.size)
+    symmetric = list(filter(is_symmetric, layout.variables))
+    for variable in symmetric:
+        own = index[layout.span(variable)].reshape(variable.shape)
+        own[:] = np.minimum(own, own.swapaxes(-1, -2))
+    return np.unique(index, return_inverse=True)[1] if symmetric else index

@@ -1,0 +1,94 @@
+"""Conic solves of a program, each about a better centre or in better units than the last."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cvxunify.arrays import SOLVER_TOLERANCE, Array, largest
+from cvxunify.auto.refinement import INFEASIBLE, SOLVED, UNBOUNDED, Proposal
+from cvxunify.kernels.normal_equations import OrthogonalEquations
+from cvxunify.proof.correction import is_small
+from cvxunify.proof.program import Program
+from cvxunify.proof.units import Equilibration, Units, is_ordinary, plain_units
+from cvxunify.subproblem.conic import solvers
+from cvxunify.subproblem.conic.checked_solve import attempt, by_preference
+from cvxunify.subproblem.program.cone_builder import AT_REST
+from cvxunify.subproblem.program.expansions import expanded
+
+PASSES = 8
+_MARGIN = 100.0  # a solver's gap is relative to its own scale, which may be above the value's
+_ZOOM = 1e4  # within this factor of the right units, a solver finds them
+
+
+class Passes:
+    def __init__(self, program: Program, named: str | None, deadline: float) -> None:
+        self.program, self.named, self.deadline = program, named, deadline
+        self.reports: list[str] = []
+        """What each solver said."""
+
+    @property
+    def scaling(self) -> Equilibration:
+        found: Equilibration = self.program.cached("scaling", lambda: Equilibration(self.program))
+        return found
+
+    def _fresh(self) -> tuple[Units, Array]:
+        centre = self.scaling.centre(self.program.clipped(np.zeros(len(self.program.c))))
+        return replace(self.scaling.around(centre), program=self.program), centre
+
+    def opening(self) -> tuple[Units, Array]:
+        if is_ordinary(self.program.A, self.program.b):
+            return plain_units(self.program), np.zeros(len(self.program.c))
+        return self._fresh()
+
+    def proposals(self, accuracy: float) -> Iterator[Proposal]:
+        program, (units, centre) = self.program, self.opening()
+        tolerance, settled, failures = max(accuracy / _MARGIN, SOLVER_TOLERANCE), False, 0
+        for number in range(PASSES):
+            cones = expanded(units, centre, settled)
+            if number % 3 == 2 and is_small(program) and cones.b.size:
+                cones.orthogonalise(OrthogonalEquations(units.matrix))
+            kinds = by_preference(cones.cones, self.named if number < 2 else None)
+            kind = kinds[max(failures, number // 3) % len(kinds)]
+            answer = attempt(
+                kind(cones, tolerance, once=True), cones.P, cones.c, cones.b, self.deadline
+            )
+            self.reports.append(f"{kind.name}: {answer.status}")
+            tolerance, units = max(tolerance / _MARGIN, SOLVER_TOLERANCE), cones.units
+            move = cones.move(answer.xi) if len(answer.xi) else np.full(len(centre), np.nan)
+            if answer.status == solvers.INFEASIBLE and len(answer.y):
+                yield Proposal(INFEASIBLE, units, centre, cones.multipliers(None, answer.y))
+            elif answer.status == solvers.UNBOUNDED and np.isfinite(move).all():
+                yield Proposal(UNBOUNDED, units, move, np.zeros(len(units.rows)))
+                if (far := _blocked_at(units, centre, move)) is not None:
+                    units, centre = _zoomed(units, largest((far - centre) / units.columns)), far
+                    continue
+            elif np.isfinite(move).all() and len(answer.y) == len(cones.b):
+                yield Proposal(SOLVED, units, centre + move, cones.multipliers(answer.xi, answer.y))
+                if number or answer.status == solvers.SOLVED:
+                    noise = AT_REST * max(largest(move / units.columns), 1.0) * units.rows
+                    centre, settled = centre + move, True
+                    units = replace(self.scaling.around(centre, noise), program=program)
+                    failures += answer.status != solvers.SOLVED
+                    continue
+            # Nothing to go on: start afresh, in units that are by turns larger and smaller.
+            failures += number > 0 or not is_ordinary(program.A, program.b)
+            (units, centre), settled = self._fresh(), False
+            units = _zoomed(units, _ZOOM ** ((failures + 1) // 2 * (-1) ** (failures + 1)))
+
+
+def _zoomed(units: Units, factor: float) -> Units:
+    """The arguments of exponentials have no unit to change."""
+    unitless = units.program.marks(lambda term: term.atom.degree is None)
+    return Units(
+        units.program, units.columns * factor, np.where(unitless, 1.0, units.rows * factor)
+    )
+
+
+def _blocked_at(units: Units, centre: Array, direction: Array) -> Array | None:
+    """Where a direction meets a constraint that was too far away for the solver to see."""
+    program = units.program
+    v, rates = program.image(centre), program.A @ direction
+    blocks = program.marks(lambda term: term.is_linear_constraint) & (v < -_ZOOM * units.rows)
+    blocks &= rates > AT_REST * largest(direction / units.columns) * units.rows
+    return centre + direction * (-v[blocks] / rates[blocks]).min() if blocks.any() else None

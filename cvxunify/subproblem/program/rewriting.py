@@ -1,0 +1,239 @@
+"""Functions that have no atom of their own, in terms of those that have."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from cvxunify.arrays import EPS, AnyMatrix, Array, Numbers, symmetric_part
+from cvxunify.autodiff import algebra, rules
+from cvxunify.autodiff.affine_atoms import positions, sum_rows
+from cvxunify.autodiff.fallback import Fallback
+from cvxunify.autodiff.forms import Form, Node, apply_rule, stack, total
+from cvxunify.autodiff.layout import Layout
+from cvxunify.autodiff.matrix_rules import MatrixFraction, Spectral
+from cvxunify.autodiff.nonlinear_atoms import entrywise
+from cvxunify.autodiff.operators import Entries as Triples
+from cvxunify.autodiff.operators import Matrix, Operator, dense
+from cvxunify.kernels import scalars
+from cvxunify.kernels.factorisations import symmetric_lu
+from cvxunify.modeling.constraint_rows import Rows, exponential_rows, power_rows, second_order_rows
+from cvxunify.proof.atoms import Entries
+from cvxunify.subproblem.conic.cones import ConeBlock, compile_block
+
+SQUARES = Entries.of(scalars.Square())
+_DENSE_UP_TO = 500  # the order of a sparse quadratic form that is factorised as a dense one
+_MOST_BREAKS = 5e6  # hinges, in a sorted sum with many different weights
+
+
+class NoProgram(Exception):
+    """A function has no conic form, or one that would take too much memory."""
+
+
+@dataclass(eq=False)
+class _Free(rules.Rule):
+    """Entries of ξ that only other rows constrain. `best` gives their value, if it is known."""
+
+    best: Callable[..., Array] | None = None
+    name = "free"
+
+    def value(self, *args: Array) -> Numbers:
+        return np.zeros(len(args[0])) if self.best is None else self.best(*args)
+
+
+def _free(size: int) -> Form:
+    return apply_rule(_Free(), size, Form.constant(np.zeros(size)))
+
+
+def _spread(form: Form, width: int) -> Form:
+    return form.select(np.repeat(np.arange(form.size), width))
+
+
+def _on_diagonals(form: Form, order: int) -> Form:
+    rows = positions((form.size, order, order)).diagonal(axis1=1, axis2=2).ravel()
+    shape = form.size * order**2, form.size
+    return form.mapped(Triples(rows, np.arange(len(rows)) // order, np.ones(len(rows)), shape))
+
+
+def root_of(node: Node) -> tuple[Form, Array]:
+    """Rows whose squares add up to a quadratic form, and its matrix's diagonal."""
+    assert isinstance(node.rule, rules.QuadraticForm)
+    matrix = node.rule.matrix
+    diagonal = np.maximum(matrix.diagonal(), 0.0)
+    scales = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    if not sparse.issparse(matrix) and 10 * np.count_nonzero(matrix) < matrix.size:
+        matrix = sparse.csr_array(matrix)
+    root = _root(
+        matrix * (1 / scales) * (1 / scales)[:, None]
+        if not sparse.issparse(matrix)
+        else sparse.diags_array(1 / scales) @ matrix @ sparse.diags_array(1 / scales)
+    )
+    root = root @ sparse.diags_array(scales) if sparse.issparse(root) else root * scales
+    if not root.shape[0]:
+        return Form.constant(0.0), diagonal
+    return node.args[0].mapped(Matrix(root)), diagonal
+
+
+def _root(matrix: AnyMatrix) -> AnyMatrix:
+    """Of a semidefinite matrix with a unit diagonal. Pivots that rounding explains are left out."""
+    order = matrix.shape[0]
+    if sparse.issparse(matrix) and order > _DENSE_UP_TO:
+        factor = symmetric_lu(matrix + sparse.diags_array(np.full(order, 4 * EPS)))
+        pivots = factor.U.diagonal()
+        kept = np.flatnonzero(pivots > 100 * order * EPS)
+        rows = sparse.diags_array(pivots[kept] ** -0.5) @ factor.U.tocsr()[kept]
+        return sparse.csr_array(rows[:, factor.perm_c])
+    factor, pivots, rank, _ = lapack.dpstrf(dense(matrix), tol=order * EPS)
+    return np.triu(factor[:rank])[:, np.argsort(pivots)]
+
+
+def merged_squares(node: Node, operator: Operator) -> Form | None:
+    """One weighted sum of squares as one function, which takes one cone and not one for each."""
+    if node.rule.name != "square" or not node.size == node.args[0].size > 1 == operator.shape[0]:
+        return None
+    weights = operator.adjoint(np.ones(1))
+    used, sign = np.flatnonzero(weights), float(np.sign(weights.sum()))
+    if not len(used) or (sign * weights < 0).any():
+        return None
+    rows = node.args[0].select(used, np.sqrt(sign * weights[used]))
+    return apply_rule(node.rule, 1, rows) * sign
+
+
+def equivalent(node: Node) -> Form | None:
+    rule, arg = node.rule, node.args[0]
+    if isinstance(rule, rules.QuadraticForm):
+        return apply_rule(rules.Entrywise(scalars.Square()), 1, root_of(node)[0])
+    if isinstance(rule, rules.Sorted):
+        return _sorted_sum(
+            rule.weights, entrywise(scalars.Abs(), arg) if rule.absolute else arg, node.size
+        )
+    if isinstance(rule, Spectral) and isinstance(rule.inner, rules.Sorted):
+        return _sorted_sum(rule.inner.weights, arg, node.size, rule.shape[0])
+    return None
+
+
+def _sorted_sum(weights: Array, arg: Form, count: int, order: int = 0) -> Form:
+    """Of entries, or with an `order` of eigenvalues. The sum of the k largest is the least
+    k·s + Σ(v − s)₊, and any falling weights are a sum of those."""
+    index = positions((count, arg.size // count))
+    breaks = np.flatnonzero(np.diff(weights))
+    if len(breaks) * arg.size > _MOST_BREAKS:
+        raise NoProgram
+    found = [sum_rows(arg, index[:, :: order + 1]) * float(weights[-1])]
+
+    def falling(rows: Array) -> Array:
+        values = (
+            np.linalg.eigvalsh(symmetric_part(rows.reshape(-1, order, order)))
+            if order
+            else np.sort(rows)
+        )
+        return values[:, ::-1]
+
+    for k in breaks:
+        level = apply_rule(_Free(lambda rows, k=k: falling(rows)[:, k]), count, arg)
+        if order:
+            hinge = Spectral(rules.Entrywise(scalars.Hinge()), (order, order), singular=False)
+            beyond = apply_rule(hinge, count, arg - _on_diagonals(level, order))
+        else:
+            beyond = sum_rows(
+                entrywise(scalars.Hinge(), arg - _spread(level, index.shape[1])), index
+            )
+        found.append((level * (k + 1.0) + beyond) * float(weights[k] - weights[k + 1]))
+    return total(found)
+
+
+def epigraph(node: Node) -> Iterator[Rows]:
+    """Constraints that keep the node's own entries of ξ at or above its function."""
+    rule, arg, top = node.rule, node.args[0], node.as_form()
+    if isinstance(rule, rules.Largest | rules.Norm):
+        for side in (arg, -arg) if isinstance(rule, rules.Norm) else (arg,):
+            yield Rows("nonpositive", side - _spread(top, arg.size // node.size))
+    elif isinstance(rule, rules.RunningMax):
+        index = positions((node.size // rule.length, rule.length))
+        yield Rows(
+            "nonpositive", stack([arg - top, top.select(index[:, :-1]) - top.select(index[:, 1:])])
+        )
+    elif isinstance(rule, Spectral):
+        order = sum(rule.shape) if rule.singular else rule.shape[0]
+        if rule.singular:  # the eigenvalues of [[0, X], [Xᵀ, 0]] are ± its singular values
+            corner = positions((node.size, order, order))[
+                :, : rule.shape[0], rule.shape[0] :
+            ].ravel()
+            shape = node.size * order**2, arg.size
+            arg = arg.mapped(Triples(corner, np.arange(arg.size), np.full(arg.size, 2.0), shape))
+        yield Rows("semidefinite", arg - _on_diagonals(top, order), order=order)
+    elif isinstance(rule, MatrixFraction):
+        yield from _schur_complement(node, rule.order)
+    elif isinstance(rule, Fallback):
+        yield from _through_cvxpy(node, rule)
+    elif not isinstance(rule, _Free):
+        raise NoProgram
+
+
+def _schur_complement(node: Node, order: int) -> Iterator[Rows]:
+    """T ⪰ XᵀP⁻¹X, and the top is at least its trace."""
+    (X, P), width = node.args, node.args[0].size // order
+    own = np.triu(np.ones((width, width), int)).cumsum().reshape(width, width) - 1
+    T = _free(own.max() + 1).select(np.where(np.tri(width, dtype=bool), own.T, own))
+    beside = P.size + positions((order, width))
+    index = np.block(
+        [[positions((order, order)), beside], [beside.T, P.size + X.size + positions(own.shape)]]
+    )
+    yield Rows("semidefinite", -stack([P, X, T]).select(index), order=order + width)
+    yield Rows("nonpositive", sum_rows(T, positions(own.shape).diagonal()[None]) - node.as_form())
+
+
+def _through_cvxpy(node: Node, rule: Fallback) -> Iterator[Rows]:
+    inputs, function = rule.on_variables()
+    top = cp.Variable(function.shape)
+    kept = np.repeat([not each.is_constant() for each in inputs], [each.size for each in inputs])
+    layout = Layout([*(each for each in inputs if not each.is_constant()), top])
+    block = compile_block(layout, 0.0, [rule.sign * function <= top], quadratic=False)
+    yield from block_rows(
+        block, stack([node.args[0].select(np.flatnonzero(kept)), node.as_form()])
+    )[0]
+
+
+def block_rows(block: ConeBlock, inputs: Form) -> tuple[list[Rows], Form]:
+    """The cones and the cost of a block without a quadratic term. Its equations come first, and
+    then its inequalities."""
+    cones, extra = block.cones, len(block.c) - inputs.size
+    whole = stack([inputs, _free(extra)]) if extra else inputs
+    shape = len(block.b), len(block.c)
+    matrix = sparse.csr_array((-block.A[2], block.A[:2]), shape)
+    parts = np.split(np.arange(len(block.b)), np.cumsum(cones.heights())[:-1])
+
+    def slack(index: Array, scale: Any = 1.0) -> Form:
+        flat = index.ravel()
+        rows: Form = whole.mapped(algebra.entries_of(matrix[flat])).shifted(block.b[flat]) * scale
+        return rows
+
+    found = [Rows("zero", slack(parts[0], -1.0)), Rows("nonpositive", slack(parts[1], -1.0))]
+    starts = parts[2][:1] + np.cumsum([0, *cones.soc[:-1]])
+    for size in set(cones.soc):
+        index = starts[np.equal(cones.soc, size), None] + np.arange(size)
+        found.append(second_order_rows(slack(index[:, 0]), slack(index[:, 1:])))
+    sizes = [order * (order + 1) // 2 for order in cones.psd]
+    for order, own in zip(cones.psd, np.split(parts[3], np.cumsum(sizes)), strict=False):
+        low, high = np.sort(np.indices((order, order)), axis=0)
+        scale = np.where(low == high, -1.0, -(0.5**0.5)).ravel()
+        found.append(
+            Rows("semidefinite", slack(own[high * (high + 1) // 2 + low], scale), order=order)
+        )
+    if cones.exp:
+        found.append(exponential_rows(*map(slack, parts[4].reshape(-1, 3).T)))
+    if cones.power:
+        index, alpha = parts[5].reshape(-1, 3), np.array(cones.power)
+        found.append(
+            power_rows(slack(index[:, :2]), np.column_stack([alpha, 1 - alpha]), slack(index[:, 2]))
+        )
+    widths = [len(alphas) + 1 for alphas in cones.general_power]
+    for alphas, own in zip(
+        cones.general_power, np.split(parts[6], np.cumsum(widths)), strict=False
+    ):
+        found.append(power_rows(slack(own[:-1]), np.array([alphas]), slack(own[-1:])))
+    return found, whole.mapped(algebra.row_vector(block.c)).shifted(block.constant)
