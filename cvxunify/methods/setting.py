@@ -119,6 +119,8 @@ class Setting:
     """The error that is wanted, given the size of f."""
     columns: Array | None = None
     """For a working set, the entries of the whole problem that this one keeps."""
+    euclidean: Callable[[], tuple[Geometry, Solver]] | None = None
+    """Makes ½‖x‖² and its solver, for a method that takes Euclidean steps whatever d is."""
 
     def whole(self, lifted: Array, size: int) -> Array:
         """A lifted point of this setting as one of the whole problem."""

@@ -14,9 +14,11 @@ from cvxunify.autodiff.trees import Expression, freeze
 from cvxunify.methods.geometry import DiagonalGeometry, Geometry
 from cvxunify.methods.method import Method
 from cvxunify.methods.objective import Cut, Objective
-from cvxunify.methods.setting import Centre, Setting
+from cvxunify.methods.setting import Centre, Setting, Solver
 from cvxunify.modeling import terms
 from cvxunify.modeling.declaration import Declaration
+from cvxunify.modeling.prox_functions import Euclidean
+from cvxunify.modeling.summands import summands_of
 from cvxunify.planning.convexity import StrongConvexity
 from cvxunify.planning.split import CHEAP_ONCE, Splitter
 from cvxunify.planning.start import NoInterior, StartFinder
@@ -139,7 +141,20 @@ class Plan:
             and all(isinstance(each.term, terms.Plain) for each in self.compiled.terms),
             rests_on_users_word=self.runs_user_code or bool(self.convexity.declared.any()),
             free_metric=not self.declaration.chose_prox,
+            euclidean=lambda: self._euclidean,
         )
+
+    @cached_property
+    def _euclidean(self) -> tuple[Geometry, Solver]:
+        squares, choices = Euclidean(self.declaration.geometric).expr, self.choices
+        prox = summands_of(squares, 1.0, self.compiled.compiler, "½‖x‖²")
+        specification, has_pieces = (
+            replace(self.specification, prox=prox),
+            self.objective.has_pieces,
+        )
+        backend = Backend.choose(specification, choices.backend, choices.solver, None, has_pieces)
+        backend.generic.set_deadline(self.backend.generic.deadline)
+        return Geometry(specification.prox_function), backend.solver
 
     def bounder(self) -> Bounder:
         closed = self.backend.closed
