@@ -191,6 +191,23 @@ class Inexact(Loss):
 
 
 @dataclass(frozen=True)
+class InEuclideanNorm(Loss):
+    """A loss that declares its Euclidean L in every geometry. That L holds in the ℓ1 norm too."""
+
+    loss: Loss = SQUARES
+    value, expression = SQUARES.value, SQUARES.expression
+
+    def slope(self, y):
+        return self.loss.slope(y)
+
+    def delta(self, y):
+        return self.loss.delta(y)
+
+    def term(self, x, L):
+        return self.loss.term(x, L and Box.L)
+
+
+@dataclass(frozen=True)
 class Instance:
     """min loss + Ψ over Q, in a geometry with σ = 1."""
 

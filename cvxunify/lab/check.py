@@ -29,7 +29,8 @@ _UNITS_OF_NOISE = 1e4  # of an oracle's precision, which the inequalities sum ov
 _TOLERANCES = {"closed_form": 1e-9, "generic": 1e-6}
 _SAMPLE_DISTANCES = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0)
 _PROPERTY_A = named.A_I, named.A_II, named.A_III
-_ORDER = named.STRONG_CONVEXITY, named.MODEL, named.MINIMISER, *_PROPERTY_A, named.RELATION
+_RELATIONS = named.RELATION, *named.SUMS.values(), *named.BALLS
+_ORDER = named.STRONG_CONVEXITY, named.MODEL, named.MINIMISER, *_PROPERTY_A, *_RELATIONS
 
 # The run's own refusals that disprove an assumption, known by their words. Any other propagates.
 _DISPROOFS = {
@@ -88,11 +89,12 @@ def check(
     backend: str = "auto",
     solver: str | None = None,
 ) -> CheckReport:
-    """Run `method`, and test (4), Property A and (R_k) at its iterates and at samples of Q.
+    """Run `method`, and test (4), Property A, (R_k), (33) and (44) at its iterates and in Q.
 
-    With a `solution` x*, a point or a `Result`, the report also holds the paper's bound, for
-    `plot`. `tol` is the allowance for noise, relative to the terms of each inequality: by default
-    1e-9 with closed forms and 1e-6 with a conic solver. The variables' values are left alone.
+    With a `solution` x*, a point or a `Result`, it also tests the balls (41), (43), (50) and (52),
+    and the report holds the paper's bound, for `plot`. `tol` is the allowance for noise, relative
+    to the terms of each inequality: by default 1e-9 with closed forms and 1e-6 with a conic solver.
+    The variables' values are left alone.
     """
     if not isinstance(problem, Problem):
         raise ModelError(
@@ -150,15 +152,16 @@ class _CheckedRun:
                 tol, *(_UNITS_OF_NOISE * part.precision for part in setting.objective.parts)
             )
             answer = audit.observe(step)
-            self.checked |= audit.checked
             guarantee = np.nan
             if solution is not None:
-                guarantee = self._guarantee(audit, step, audit.samples[-1])
+                guarantee = self._against(audit.samples[-1], audit, step, answer)
+            self.checked |= audit.checked
             self.rows.append((answer.f, guarantee, setting.objective.calls[0], seconds))
 
-    def _guarantee(self, audit: Audit, step: Step, solution: Probe) -> float:
+    def _against(self, solution: Probe, audit: Audit, step: Step, answer: Probe) -> float:
         self.at_solution = solution.f
-        return np.nan if audit.claims.why_no_relation else audit.guarantee(step, solution)
+        audit.check_ball(step, answer, solution)
+        return audit.guarantee(step, solution)
 
     def _audit(
         self, setting: Setting, first: Step, samples: list[Array], tol: float, earlier: Audit | None
@@ -176,7 +179,7 @@ class _CheckedRun:
         if any(isinstance(part, Smoothing) for part in setting.objective.parts):
             self.notes.append("f stands for the smoothed objective, on which the method runs.")
         prox = declaration.prox_function
-        has_sigma = prox.sigma is not None or prox.total is not None or claims.family == "A"
+        has_sigma = prox.sigma is not None or prox.total is not None or claims.needs_sigma
         entries = declaration.layout.indices(declaration.geometric) if has_sigma else None
         return Audit(setting, claims, first, samples, tol, entries)
 

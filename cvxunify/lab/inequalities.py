@@ -1,13 +1,14 @@
-"""(4), Property A and (R_k), tested step by step at a few points of Q."""
+"""(4), Property A, (R_k) and what follows from them, tested step by step at a few points of Q."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cvxunify.arrays import Array, largest
 from cvxunify.auto.smoothing import Smoothing
 from cvxunify.lab.claims import Claims, declared_L
+from cvxunify.methods.constants import delta_at
 from cvxunify.methods.objective import Piece
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Step
@@ -15,6 +16,7 @@ from cvxunify.methods.step import Step
 STRONG_CONVEXITY, MODEL, RELATION = "σ-strong convexity", "(4)", "(R_k)"
 MINIMISER = "z_k minimises ψ_k"
 A_I, A_II, A_III = "Property A (i)", "Property A (ii)", "Property A (iii)"
+SUMS, BALLS = {"A": "(33)", "B": "(44)"}, ("(41)", "(43)", "(50)", "(52)")
 
 
 @dataclass
@@ -75,6 +77,9 @@ class Audit:
         self.minimum = self.head_start * self.start.f
         self.C = 0.0
         self.checked: set[str] = set()
+        self._summed_values = self._widening = 0.0
+        self._last_excess: float | None = None
+        self._inverse_excess = self._inverse_weight = 0.0
         self._weight, self._constant, self._slope = 0.0, self.minimum, np.zeros(len(self.mirror))
         self._pieces: dict[Hashable, tuple[float, Piece]] = {}
         self._f_size = self._d_size = self._reach = 0.0
@@ -106,20 +111,58 @@ class Audit:
         if self.claims.family:
             self._add_model(step)
             self._check_property_a(step, probes)
-        if not self.claims.why_no_relation:
             self.C += self._growth_of_C(step, z, answer)
-            self._check_relation(step, answer)
+        if not self.claims.why_no_relation:
+            self._check_relation(RELATION, "S_k f(x̂_k)", step.total_weight * answer.f, step, answer)
+        if self.claims.sums_values:
+            self._check_sum(step, z)
         if step.z_in_set:
             self.z, self.mirror = z, step.psi.mirror
         self.scaling, self.minimum = step.psi.scaling, step.psi.minimum
         return answer
 
     def guarantee(self, step: Step, solution: Probe) -> float:
-        """Lemma 3.4, after `observe`: f(x̂_k) is at most f(x*) + (β_k l_d(z_k;x*) + C_k)/S_k."""
+        """Lemma 3.4, once after each `observe`: f(x̂_k) ≤ f(x*) + (β_k l_d(z_k;x*) + C_k)/S_k."""
         at_solution = solution.f + solution.doubt
         excess = self.scaling * self._l_d(self.z, self.mirror, solution) + self.C
+        if self.claims.inverse_weights:
+            return at_solution + self._reweighted(step.weight, excess, solution)
+        if self.claims.why_no_relation:
+            return np.nan
         excess += self.head_start * (self.start.f - at_solution)
         return at_solution + excess / step.total_weight
+
+    def _reweighted(self, weight: float, excess: float, solution: Probe) -> float:
+        """In mirror descent, λ_k (f(x_k) − f(x*)) is at most the growth of the lemma's numerator.
+        Divided by λ_k² and summed, that bounds Nedić and Lee's average."""
+        if self._last_excess is None:
+            self._last_excess = self.scaling * self._l_d(self.start, self.centre.mirror, solution)
+        self._inverse_excess += (excess - self._last_excess) / weight / weight
+        self._inverse_weight += 1 / weight
+        self._last_excess = excess
+        return self._inverse_excess / self._inverse_weight
+
+    def check_ball(self, step: Step, answer: Probe, solution: Probe) -> None:
+        """After `observe`. Lemma 3.4 gives ξ(z_k,x*) ≤ d(x*) + C_k/β_k, and the paper's four balls
+        are this one for particular schedules. An x* that the run beats widens it accordingly."""
+        claims, geometry, entries = self.claims, self.setting.geometry, self.prox_entries
+        if not claims.ball or entries is None or geometry is not self.declared.geometry:
+            return
+        at_solution, total = solution.f + solution.doubt, step.total_weight
+        reached = self._summed_values if claims.sums_values else total * answer.f
+        slack = self.C + self.head_start * (self.start.f - at_solution)
+        slack += max(total * at_solution - reached, 0.0)
+        earlier, self._widening = self._widening, max(self._widening, slack / self.scaling)
+        points = [("z_k", self.z, self._widening)]
+        if claims.averages_z:
+            tested = replace(answer, x=step.model.y)
+            points += [("x_k", tested, earlier), ("x̂_k", answer, self._widening)]
+        size = self._size_of_psi(step, solution) / self.scaling / geometry.sigma
+        for name, at, widening in points:
+            left = geometry.primal_norm((at.x - solution.x)[entries]) ** 2
+            right = 2 * (self._d(solution) + widening) / geometry.sigma
+            formula = f"‖{name} − x*‖² ≤ 2 (d(x*) + max C_i/β_i)/σ"
+            self.require(claims.ball, formula, left, right, size, at)
 
     def _d(self, at: Probe) -> float:
         slope = self.centre.slope
@@ -166,7 +209,8 @@ class Audit:
         if L is None or self.claims.family == "A":
             return
         allowed = geometry.primal_norm(at.x - model.y) ** 2 / 2
-        if at.f > l_f + L * allowed + model.delta and not geometry.is_quadratic:
+        delta = delta_at(self.setting.objective, model, at.x)
+        if at.f > l_f + L * allowed + delta and not geometry.is_quadratic:
             # Smoothness relative to d serves the proofs as well.
             slope = self.mirror if np.array_equal(model.y, self.z.x) else geometry.gradient(model.y)
             distance = at.d - geometry.value(model.y) - float(slope.dot(at.x - model.y))
@@ -176,7 +220,7 @@ class Audit:
             distance = geometry.distance(model.y, slopes[0], at.x, slopes[1])
             allowed = max(allowed, distance / geometry.sigma)
         formula = f"With L = {L:g}, f(x) ≤ l_f(x_k;x) + L/2 ‖x − x_k‖² + δ"
-        self.require(MODEL, formula, at.f, l_f + L * allowed + model.delta, size, at)
+        self.require(MODEL, formula, at.f, l_f + L * allowed + delta, size, at)
 
     def _add_model(self, step: Step) -> None:
         self._weight += step.weight
@@ -216,15 +260,22 @@ class Audit:
             inexactness = step.model.delta
             return squared / (2 * geometry.sigma * self.scaling) + weight * (lag + inexactness)
         factor, tested = (weight, z) if claims.family == "B" else (step.total_weight, answer)
-        # The step test sees an inexact oracle's value, and f may lie above that.
-        delta = step.model.delta + (tested.doubt if claims.adaptive else 0.0)
+        if claims.adaptive:  # the step test sees an inexact oracle's value, and f may lie above it
+            delta = step.model.delta + tested.doubt
+        else:
+            delta = delta_at(self.setting.objective, step.model, tested.x)
         return factor * delta + weight * claims.epsilon / 2
 
-    def _check_relation(self, step: Step, answer: Probe) -> None:
-        left, right = step.total_weight * answer.f, step.psi.minimum + self.C
-        size = self._size_of_psi(step, answer) + abs(self.C)
+    def _check_sum(self, step: Step, z: Probe) -> None:
+        family = self.claims.family
+        at, index = (probe_at(self.setting, step.x), "i") if family == "A" else (z, "(i+1)")
+        self._summed_values += step.weight * at.f
+        self._check_relation(SUMS[family], f"Σ λ_i f(x_{index})", self._summed_values, step, at)
+
+    def _check_relation(self, name: str, text: str, left: float, step: Step, at: Probe) -> None:
+        right, size = step.psi.minimum + self.C, self._size_of_psi(step, at) + abs(self.C)
         try:
-            self.require(RELATION, "S_k f(x̂_k) ≤ min ψ_k + C_k", left, right, size, answer)
+            self.require(name, f"{text} ≤ min ψ_k + C_k", left, right, size, at)
         except Violation as violation:
             violation.message += self._advice(step)
             raise

@@ -79,6 +79,46 @@ class LanLuMonteiro(Tseng):
         return Trial(step, step.x_hat, _length(landed))
 
 
+class DevolderGlineurNesterov(FastGradient):
+    """Method C, but the answer is a Euclidean gradient step from the test point, whatever d is.
+
+    That step minimises l_f + L/2 ‖· − x_k‖₂², so it does no worse than Method C's answer, provided
+    that L holds in the Euclidean norm and d is σ-strongly convex in it.
+    """
+
+    def steps(self, setting: Setting) -> Iterator[Step]:
+        norm = setting.geometry.norm
+        if not isinstance(norm, str) and norm > 2:
+            raise ModelError(
+                "Devolder, Glineur and Nesterov's method takes a Euclidean step, so d must be "
+                f"strongly convex in a p-norm with p ≤ 2, not p = {norm:g}. State its sigma in the "
+                "2-norm, or use 'nesterov'."
+            )
+        return super().steps(setting)
+
+    def trial(
+        self, previous: Step, update: Update, weight: float, beta: float, models: Models
+    ) -> Trial:
+        step = super().trial(previous, update, weight, beta, models).step
+        setting = previous.psi.setting
+        sigma = setting.geometry.sigma
+        length = 1 / setting.L if setting.L else self.step_size(previous, weight) / sigma
+        landed = gradient_step(_euclidean(setting), step.model, length)
+        step.x_hat = setting.objective.lift(landed.z)
+        return Trial(step, step.x_hat, sigma * _length(landed))
+
+    def check_constant(self, setting: Setting, trial: Trial, L: float) -> None:
+        trial = trial._replace(distance=trial.distance / setting.geometry.sigma)
+        where = " in the Euclidean norm, in which this method steps"
+        check_declared_constant(_euclidean(setting), trial, L, where)
+
+
+def _euclidean(setting: Setting) -> Setting:
+    assert setting.euclidean is not None
+    geometry, solver = setting.euclidean()
+    return replace(setting, geometry=geometry, solver=solver, tracks_psi=False)
+
+
 def _length(landed: Psi) -> float:
     start = landed.centre
     return landed.setting.geometry.distance(start.x, start.mirror, landed.z, landed.mirror)

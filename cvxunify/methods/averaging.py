@@ -41,6 +41,18 @@ class SlidingAveraging(MirrorDescent):
             yield replace(step, x_hat=total[:-1] / total[-1])
 
 
+class NedicLee(MirrorDescent):
+    """Mirror descent whose answer weighs each test point by 1/λ_k, so the later ones count more."""
+
+    def steps(self, setting: Setting) -> Iterator[Step]:
+        total, x_hat = 0.0, np.zeros(setting.objective.lifted_size)
+        for step in super().steps(setting):
+            total += 1 / step.weight
+            share = 1 / step.weight / total
+            x_hat = (1 - share) * x_hat + share * step.x
+            yield replace(step, x_hat=x_hat)
+
+
 class TripleAveraging(Subgradient):
     """Nesterov and Shikhman's: double averaging, with z_{k−1} first drawn towards x0 by the
     factor β_{k−1}/β_k."""

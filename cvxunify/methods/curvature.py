@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxunify.arrays import HUGE, Array
 from cvxunify.errors import ModelError, NoMinimiser, SubproblemError
+from cvxunify.methods.constants import delta_at
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import OutsideDomain, Step
 
@@ -185,12 +186,12 @@ class StepCollapsed(ModelError):
     """No curvature, however large, passes the step test."""
 
 
-def check_declared_constant(setting: Setting, trial: Trial, L: float) -> None:
+def check_declared_constant(setting: Setting, trial: Trial, L: float, where: str = "") -> None:
     """Raise if this step disproves (4), even in its weaker form relative to d."""
     step, objective, geometry = trial.step, setting.objective, setting.geometry
     u, model, value = trial.tested[: objective.size], step.model, trial.value()
     noise = _UNITS_OF_DOUBT * objective.precision * (abs(value) + abs(model.base))
-    excess = value - model.at(u) - model.delta - noise
+    excess = value - model.at(u) - delta_at(objective, model, u) - noise
     if excess <= L / geometry.sigma * trial.distance:
         return
     allowed = geometry.distance(model.y, geometry.gradient(model.y), u, geometry.gradient(u))
@@ -202,6 +203,6 @@ def check_declared_constant(setting: Setting, trial: Trial, L: float) -> None:
     )
     if excess > L * allowed * (1 + _SHARE_OF_DOUBT) and allowed > 0:
         raise ModelError(
-            f"The declared L = {L:g} is too small: this run has met a curvature of "
+            f"The declared L = {L:g} is too small{where}: this run has met a curvature of "
             f"{excess / allowed:.3g}. Declare a larger L, or none to let the method adapt."
         )

@@ -6,9 +6,13 @@ from functools import partial
 from itertools import count
 from typing import ClassVar
 
-from cvxunify.errors import ModelError
+import numpy as np
+
+from cvxunify.errors import ModelError, NoMinimiser
+from cvxunify.methods.constants import constant_at
 from cvxunify.methods.curvature import CurvatureSearch, Trial, check_declared_constant
 from cvxunify.methods.method import Method, Split
+from cvxunify.methods.objective import Model
 from cvxunify.methods.psi import Update
 from cvxunify.methods.schedules import (
     ModelChoice,
@@ -19,7 +23,19 @@ from cvxunify.methods.schedules import (
     update_for,
 )
 from cvxunify.methods.setting import Setting
-from cvxunify.methods.step import METHOD_B, METHOD_C, Models, Step, advance, before_start
+from cvxunify.methods.step import (
+    METHOD_B,
+    METHOD_C,
+    Models,
+    OutsideDomain,
+    Step,
+    advance,
+    before_start,
+)
+
+# A guess at L(x_k) that proves too low is replaced by this multiple of the L reported. A little
+# room usually makes the second guess the last, and a hundred such rises span ten decades.
+_ROOM, _MAX_GUESSES = 1.25, 100
 
 
 @dataclass(frozen=True)
@@ -45,6 +61,13 @@ class GradientMethod(Method):
     ) -> Trial:
         raise NotImplementedError
 
+    def check_constant(self, setting: Setting, trial: Trial, L: float) -> None:
+        check_declared_constant(setting, trial, L)
+
+    def nearest_model(self, previous: Step, models: Models) -> Model:
+        """The model at x_k, or where x_k depends on λ_k, the latest one."""
+        return models(previous.z)
+
     def start(self, setting: Setting, scaling: float) -> Step:
         return before_start(setting, setting.centre, scaling)
 
@@ -52,7 +75,8 @@ class GradientMethod(Method):
         if not setting.smooth and (self.weights is None or self.scaling is None):
             raise ModelError(
                 "Methods B and C need every linearised term to be smooth, and one is declared "
-                "non-smooth. Declare it Simple or Smoothed, or use Method A or a universal method."
+                "non-smooth or has a delta(x, y). Declare it Simple or Smoothed, give both weights "
+                "and a scaling, or use Method A, 'ghadimi_lan' or a universal method."
             )
         if self.weights is not None and self.scaling is None and not setting.L:
             raise ModelError(
@@ -75,7 +99,7 @@ class GradientMethod(Method):
                 weight = positive(self.weights, k, "weight λ")
             trial = self.trial(step, update_for(self.model, k), weight, beta, models)
             if setting.L:
-                check_declared_constant(setting, trial, setting.L)
+                self.check_constant(setting, trial, setting.L)
             trial.step.step_size = self.step_size(step, weight)
             step = trial.step
             yield step
@@ -90,8 +114,36 @@ class GradientMethod(Method):
         search.guess(step, models(step.z).linearised().slope)
         for k in count():
             beta = next_scaling(scaling, k, step.psi.scaling)
-            step = self.adapt(step, update_for(self.model, k), beta, models, search)
+            arguments = step, update_for(self.model, k), beta, models
+            step = self._by_reported_constant(*arguments) or self.adapt(*arguments, search)
             yield step
+
+    def _by_reported_constant(
+        self, previous: Step, update: Update, beta: float, models: Models
+    ) -> Step | None:
+        """A step that meets Theorem 5.1's condition for the L(x_k) that oracles report, if they do.
+
+        In Method C, x_k depends on λ_k, so L(x_k) is guessed until the guess is large enough.
+        """
+        setting = previous.psi.setting
+        guess = constant_at(setting, self.nearest_model(previous, models))
+        for _ in range(_MAX_GUESSES):
+            if guess is None:
+                break
+            curvature = guess / setting.geometry.sigma
+            try:
+                trial = self._trial_at(previous, update, beta, models, curvature)
+            except (OutsideDomain, NoMinimiser):
+                break
+            reported = constant_at(setting, trial.step.model)
+            if reported is not None and reported <= guess:
+                if trial.value() == np.inf:
+                    break
+                self.check_constant(setting, trial, reported)
+                trial.step.step_size = 1 / curvature
+                return trial.step
+            guess = reported and _ROOM * reported
+        return None
 
     def adapt(
         self, previous: Step, update: Update, beta: float, models: Models, search: CurvatureSearch
@@ -125,21 +177,13 @@ class ClassicalGradient(GradientMethod):
         step = advance(previous, METHOD_B, update, weight, beta, models)
         return Trial(step, step.z, distance_moved(previous, step))
 
-    def adapt(
-        self, previous: Step, update: Update, beta: float, models: Models, search: CurvatureSearch
-    ) -> Step:
-        setting, local = previous.psi.setting, models(previous.z).L
-        if local is None or setting.L is None:
-            return super().adapt(previous, update, beta, models, search)
-        local += setting.known_L
-        trial = self._trial_at(previous, update, beta, models, local / setting.geometry.sigma)
-        check_declared_constant(setting, trial, local)
-        trial.step.step_size = setting.geometry.sigma / local
-        return trial.step
-
 
 class FastGradient(GradientMethod):
-    """Method C. With L declared, λ_k = (k + 1)/2 and β_k = L/σ; without, λ_k adapts."""
+    """Method C. With L declared, λ_k = (k + 1)/2 and β_k = L/σ; if an oracle gives L point by
+    point, β_k = 1/σ and λ_k²/S_k ≤ 1/L(x_k); with neither, λ_k adapts."""
+
+    def nearest_model(self, previous: Step, models: Models) -> Model:
+        return previous.model if previous.weight else models(previous.z)
 
     def largest_weight(self, previous: Step, curvature: float) -> float:
         ratio = previous.psi.scaling / curvature

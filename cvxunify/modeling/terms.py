@@ -141,12 +141,15 @@ class Oracle(Term):
 
     `x` is a variable, or a list of them; then y and the gradient are dicts keyed by variable.
     A value of +∞ says that y is outside the domain.
+
+    `delta` is a number, or the function `delta(x, y)` of Remark 1.2. That can hide a kink, as
+    M‖x − y‖ does, so the term then counts as non-smooth.
     """
 
     x: Variable | Sequence[Variable]
     fn: Callable[[Any], Sequence[Any]]
     L: float | None = None
-    delta: float = 0.0
+    delta: float | Callable[[Any, Any], float] = 0.0
     smooth: bool = True
     _: KW_ONLY
     mu: float = 0.0
@@ -157,7 +160,10 @@ class Oracle(Term):
         if not callable(self.fn):
             raise ModelError("An Oracle's fn must be a function from y to (value, gradient).")
         check_constant("L", self.L)
-        check_constant("delta", self.delta, may_be_zero=True)
+        if callable(self.delta):
+            self.smooth = False
+        else:
+            check_constant("delta", self.delta, may_be_zero=True)
         check_constant("mu", self.mu, may_be_zero=True)
 
     def roots(self) -> list[Any]:

@@ -8,7 +8,8 @@ import numpy as np
 from cvxunify.arrays import EPS, Array
 from cvxunify.autodiff.layout import Layout
 from cvxunify.errors import ModelError
-from cvxunify.methods.objective import Model, Part
+from cvxunify.methods.constants import TwoPointPart
+from cvxunify.methods.objective import Model
 from cvxunify.modeling.terms import Oracle, check_constant
 
 # A user's code rounds in ways that cannot be seen, so only a plain excess refutes its convexity:
@@ -24,7 +25,7 @@ class _Answer(NamedTuple):
     delta: float
 
 
-class OraclePart(Part):
+class OraclePart(TwoPointPart):
     steep = approximate = True
 
     def __init__(self, term: Oracle, scale: float, layout: Layout) -> None:
@@ -32,6 +33,7 @@ class OraclePart(Part):
         self.own, self.entries = Layout(term.roots()), layout.indices(term.roots())
         self._recent: list[_Answer] = []
         self._size = 0.0
+        self.has_two_point_delta = callable(term.delta)
 
     def value(self, x: Array, image: Array) -> float:
         return self.scale * self._answer(x).value
@@ -43,10 +45,22 @@ class OraclePart(Part):
     def model(self, x: Array, image: Array) -> Model:
         answer, slope = self._answer(x), np.zeros(self.size)
         slope[self.entries] = self.scale * answer.gradient
-        value, L = self.scale * answer.value, None if self.term.L else answer.L
-        return Model(
-            x, value, value, slope, L=L and self.scale * L, delta=self.scale * answer.delta
-        )
+        # An L that is unknown is infinite, so that another oracle's cannot pass for the sum's.
+        L = None if self.term.L else self.scale * (answer.L or np.inf)
+        value = self.scale * answer.value
+        return Model(x, value, value, slope, L=L, delta=self.scale * answer.delta)
+
+    def added_delta(self, x: Array, y: Array) -> float:
+        x, y = x[self.entries], y[self.entries]
+        return self.scale * (self._declared_delta(x, y) - self._declared_delta(y, y))
+
+    def _declared_delta(self, x: Array, y: Array) -> float:
+        if not callable(self.term.delta):
+            return self.term.delta
+        delta = _array(self.term.delta(self.own.point(x), self.own.point(y)))
+        number = delta.item() if delta.size == 1 else delta
+        check_constant("An Oracle's delta(x, y)", number, may_be_zero=True)
+        return float(number)
 
     def _answer(self, x: Array) -> _Answer:
         y = x[self.entries]
@@ -84,8 +98,13 @@ class OraclePart(Part):
                 f"An Oracle returned NaN at y = {np.array2string(y, threshold=8)}. Fix the "
                 "function, return +inf outside its domain, or keep y inside it by constraints."
             )
-        L, delta = None, self.term.delta
+        L, delta = None, self._declared_delta(y, y)
         if len(returned) == 4:
+            if self.has_two_point_delta:
+                raise ModelError(
+                    "An Oracle has both a function delta(x, y) and a delta_y from its fn. Declare "
+                    "L, and return only (value, gradient)."
+                )
             L, delta = (float(_array(each).item()) for each in returned[2:])
             check_constant("An Oracle's L_y", L)
             check_constant("An Oracle's delta_y", delta, may_be_zero=True)

@@ -15,7 +15,7 @@ A, b = diabetes()
 L = np.linalg.norm(A, 2) ** 2
 EUCLIDEAN_ONLY = {"fista", "estimate_sequence", "lan_lu_monteiro"}
 WITHOUT_PSI = {"fista", "estimate_sequence"}
-OTHER_AVERAGES = {"sliding_averaging", "triple_averaging"}
+OTHER_AVERAGES = {"sliding_averaging", "triple_averaging", "nedic_lee"}
 
 
 def least_squares(x):
@@ -41,10 +41,14 @@ def on_simplex(L=None, prox=cu.Entropy):
 @pytest.mark.parametrize("name", METHODS)
 def test_every_named_method_passes(name, backend):
     problems = [lasso(L), lasso()]
-    problems += [] if name in EUCLIDEAN_ONLY else [on_simplex(1.0), on_simplex()]
+    in_its_norm = L if name == "devolder_glineur_nesterov" else 1.0
+    problems += [] if name in EUCLIDEAN_ONLY else [on_simplex(in_its_norm), on_simplex()]
     for problem in problems:
-        report = cu.check(problem, name, steps=10 if backend == "generic" else 20, backend=backend)
+        options = {"steps": 10 if backend == "generic" else 20, "solution": problem.solve()}
+        report = cu.check(problem, name, backend=backend, **options)
         assert report, report
+        history = report.history
+        assert (history["value"] <= history.get("guarantee", np.inf) + 1e-6).all()
         assert ("Property A (iii)" in report.checked) == (name not in WITHOUT_PSI)
         if name in WITHOUT_PSI | OTHER_AVERAGES:
             assert "(R_k)" not in report.checked and "(R_k), since" in repr(report)
@@ -75,7 +79,9 @@ def test_universal_methods_pass_with_a_coarse_accuracy(variant):
     assert cu.check(lasso(), cu.Universal(variant, epsilon=0.05), steps=40)
 
 
-@pytest.mark.parametrize("name", ["primal_gradient", "tseng3"])
+@pytest.mark.parametrize(
+    "name", ["primal_gradient", "tseng3", "nedic_lee", "devolder_glineur_nesterov"]
+)
 @pytest.mark.parametrize("constants", ["declared", "pointwise", "none"])
 def test_inexact_oracles_pass(name, constants):
     def inexact(y):
@@ -160,6 +166,74 @@ def test_a_wrong_schedule_is_named_at_its_first_step():
 def test_a_falling_scaling_is_named():
     report = cu.check(lasso(L), cu.ClassicalGradient(weights=1, scaling=lambda k: 9 - (k > 3)))
     assert (report.step, report.inequality) == (4, "β_(k−1) ≤ β_k")
+
+
+@pytest.mark.parametrize(
+    "method, names",
+    [
+        ("dual_averaging", {"(33)", "(41)"}),
+        ("nedic_lee", {"(33)", "(41)"}),
+        ("double_averaging", {"(41)"}),
+        (cu.Subgradient(weights="normalized"), {"(33)", "(43)"}),
+        ("dual_gradient", {"(44)", "(50)"}),
+        ("tseng2", {"(52)"}),
+        ("auto", {"(52)"}),
+        ("triple_averaging", set()),
+    ],
+)
+def test_the_sums_and_balls_of_each_method_hold_about_any_point(method, names):
+    problem, numbered = lasso(L), {"(33)", "(41)", "(43)", "(44)", "(50)", "(52)"}
+    for solution in (problem.solve(), np.zeros(10), np.ones(10)):
+        report = cu.check(problem, method, steps=30, solution=solution)
+        assert report and numbered & set(report.checked) == names
+
+
+def tampered(kind, field, point, *settings):
+    """A method that reports `point` in place of one of its own, from step 3 on."""
+
+    class Tampered(kind):
+        def steps(self, setting):
+            for k, step in enumerate(super().steps(setting)):
+                lifted = setting.objective.lift(np.array(point))
+                yield replace(step, **{field: lifted}) if k >= 3 else step
+
+    return Tampered(*settings)
+
+
+def flat_valley(**constants):
+    """½(x_0 − 1)², which ignores x_1."""
+    term = cu.Oracle(cp.Variable(2), lambda y: ((y[0] - 1) ** 2 / 2, [y[0] - 1, 0]), **constants)
+    return cu.Problem(term)
+
+
+def test_a_sum_of_values_can_fail_where_the_answer_is_good():
+    report = cu.check(flat_valley(), tampered(cu.Subgradient, "x", [9.0, 0], "a", "md", 1, 2))
+    assert (report.step, report.inequality) == (3, "(33)")
+    overshooting = "md", lambda k: 0.1 if k < 3 else 1.3, 1
+    report = cu.check(
+        flat_valley(), tampered(cu.ClassicalGradient, "x_hat", [1.0, 0], *overshooting)
+    )
+    assert (report.step, report.inequality) == (3, "(44)")
+
+
+@pytest.mark.parametrize(
+    "kind, settings, name, squared_radius",
+    [
+        # With d(x*) = ½, k = 3, and δ = 0.1 and L = 2, or ρ = 3.
+        (cu.Subgradient, ("a", "da", "normalized", lambda k: cu.beta_hat(k) / 3), "(43)", 1 + 9),
+        (cu.ClassicalGradient, (), "(50)", 1 + 2 * 0.1 / 2 * 4),
+        (cu.FastGradient, (), "(52)", 1 + 0.1 / (6 * 2) * 4 * 5 * 6),
+    ],
+)
+def test_the_balls_are_the_papers(kind, settings, name, squared_radius):
+    def declared_but_exact(y):
+        return (y[0] - 1) ** 2 / 2, [y[0] - 1, 0], 2.0, 0.1 * (name != "(43)" and y[1] != 1e-99)
+
+    # The oracle is exact at this solution, so no doubt about f(x*) widens the ball.
+    problem = cu.Problem(cu.Oracle(cp.Variable(2), declared_but_exact, L=2))
+    for share, failure in [(0.999, None), (1.001, name)]:
+        method = tampered(kind, "x_hat", [1, (share * squared_radius) ** 0.5], *settings)
+        assert cu.check(problem, method, steps=4, solution=[1, 1e-99]).inequality == failure
 
 
 class Average(cu.Construction):

@@ -10,6 +10,7 @@ from paper import (
     SIZE,
     SQUARES,
     A,
+    InEuclideanNorm,
     Instance,
     Loss,
     assert_follows,
@@ -43,6 +44,7 @@ SUBGRADIENT_METHODS = {
         "double_averaging",
         "triple_averaging",
         "sliding_averaging",
+        "nedic_lee",
     )
 } | {
     "A(a)-mix": cu.Subgradient("a", MODELS["mix"], "normalized"),
@@ -99,6 +101,12 @@ def test_methods_with_a_euclidean_step(name):
     assert_backends_agree(
         Instance(GEOMETRIES["euclidean"], SQUARES, composite=True).problem(), name
     )
+
+
+@each_instance
+def test_a_euclidean_step_beside_any_d(geometry, given_start, composite):
+    instance = Instance(geometry, InEuclideanNorm(), given_start, composite)
+    assert_backends_agree(instance.problem(), "devolder_glineur_nesterov")
 
 
 @each_instance

@@ -58,7 +58,7 @@ class Function:
             models.append(part.model(x, image))
             upper += part.upper_value(x, image)
             precision = max(precision, part.precision)
-            local += [models[-1].L] if models[-1].L else []
+            local += [models[-1].L] if 0 < (models[-1].L or 0) < np.inf else []
         complete = None not in self._constants and len(local) >= self._constants.count(0.0)
         L = sum(filter(None, [*self._constants, *local])) if complete else None
         return Reading(sum(models[1:], models[0]), upper, L, precision)
