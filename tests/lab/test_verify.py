@@ -1,5 +1,9 @@
 """The verifier passes right formulas and declarations, and catches each kind of wrong one."""
 
+import re
+import subprocess
+import sys
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -343,3 +347,54 @@ def test_sigma():
         assert "too large" in repr(report), (d, report)
     assert cu.verify_sigma(cu.Entropy(x), [cp.sum(x) <= 7])
     assert not cu.verify_sigma(cu.Entropy(x))
+
+
+@pytest.mark.parametrize(("share", "ok"), [(1.0, True), (0.9, False)])
+def test_a_constant_relative_to_d(share, ok):
+    """Each constant is the least possible: it is approached as x nears a face of the orthant."""
+    rows, targets = (np.abs(each[:20]) for each in diabetes())
+    x = cp.Variable(10)
+    poisson = cu.Smooth(cp.sum(cp.kl_div(targets, rows @ x)), L=share * targets.sum())
+    regression = cu.Smooth(cp.sum(cp.kl_div(rows @ x, targets)), L=share * rows.sum(axis=0).max())
+    quartic = cu.Oracle(x, lambda y: (np.sum(y**4), 4 * y**3), L=share * 4)
+    for term, d in [
+        (poisson, cu.Burg(x)),
+        (regression, -cp.sum(cp.entr(x))),
+        (quartic, cp.sum(cp.power(x, 4)) / 4 + cp.sum_squares(x) / 2),
+    ]:
+        report = cu.verify_model(term, prox_function=d, trials=20)
+        assert report.ok == ok and ("relative to d" if ok else "too small") in repr(report)
+
+
+def test_a_constant_that_holds_in_the_norm_but_not_relative_to_d_is_rejected():
+    x = cp.Variable(3)
+    term = cu.Smooth(cp.sum_squares(x) / 2, L=1)
+    assert cu.verify_model(term, [x <= 1], prox_function=cu.Burg(x), trials=20)
+    assert not cu.verify_model(term, [x <= 2], prox_function=cu.Burg(x), trials=20)
+
+
+def test_the_report_says_if_a_constant_fails_in_the_norm_of_d():
+    x = cp.Variable(3)
+    for f, only_relative in [(cp.sum_squares(x) / 2, False), (-cp.sum(cp.entr(x)), True)]:
+        report = cu.verify_model(cu.Smooth(f, L=1), simplex(x), prox_function=cu.Entropy(x))
+        assert report.ok and ("not in its norm" in repr(report)) == only_relative
+
+
+def test_a_failed_assertion_shows_the_whole_counterexample(tmp_path):
+    (tmp_path / "test_mine.py").write_text(
+        "import cvxpy as cp, cvxunify as cu\n"
+        "def test_it():\n"
+        "    assert cu.verify_prox(lambda v, step: v, cp.norm1(cp.Variable(30)), trials=2)\n"
+    )
+    command = [sys.executable, "-m", "pytest", "-q"]
+    shown = subprocess.run(command, cwd=tmp_path, capture_output=True, encoding="utf-8").stdout
+    code = re.search(r"^# .*?^np.testing[^\n]*$", shown, re.S | re.M)[0]
+    exec(code, {"np": np, "prox": soft})
+    with pytest.raises(AssertionError):
+        exec(code, {"np": np, "prox": lambda v, step: v})
+
+
+def test_outside_pytest_a_report_prints_nothing(monkeypatch, capsys):
+    monkeypatch.delenv("PYTEST_CURRENT_TEST")
+    assert not cu.verify_prox(lambda v, step: v, cp.norm1(cp.Variable(3)), trials=2)
+    assert capsys.readouterr().out == ""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxunify.arrays import Array
+from cvxunify.methods.constants import delta_at
 from cvxunify.methods.geometry import Geometry
 from cvxunify.methods.objective import Model, Objective
 from cvxunify.planning.oracle_part import OraclePart
@@ -134,19 +135,32 @@ def model_below(f: Function) -> Claim:
     return claim
 
 
-def model_close(f: Function, geometry: Geometry, tol: float) -> Claim:
+Room = Callable[[Array, Array], float]
+"""What L multiplies in (4), from y and x."""
+
+
+def in_norm(geometry: Geometry) -> Room:
+    return lambda y, x: geometry.primal_norm(x - y) ** 2 / 2
+
+
+def relative_to(d: Function, sigma: float) -> Room:
+    """ξ(y,x)/σ, rounded up. For a σ-strongly convex d it is at least ½‖x − y‖²."""
+    return lambda y, x: (d(x).upper - d(y).model.at(x) + d.noise(y, x)) / sigma
+
+
+def model_close(f: Function, room_at: Room, tol: float) -> Claim:
     def claim(y: Array, x: Array) -> Breach | None:
-        here, room = f(y), geometry.primal_norm(x - y) ** 2 / 2
+        here, room = f(y), room_at(y, x)
         if here.L is None:
             return None
-        height = f(x).model.value - here.model.at(x)
-        allowed = here.L * room + here.model.delta
+        height, delta = f(x).model.value - here.model.at(x), delta_at(f.objective, here.model, x)
+        allowed = here.L * room + delta
         if not height > (1 + tol) * allowed + f.noise(y, x):
             return None
-        needed = (height - here.model.delta) / room if room else np.inf
+        needed = (height - delta) / room if room else np.inf
         return Breach(
             1 - allowed / height,
-            f"L = {here.L:.7g} with delta = {here.model.delta:.3g} is too small: f(x) lies "
+            f"L = {here.L:.7g} with delta = {delta:.3g} is too small: f(x) lies "
             f"{height:.3g} above the lower model at y, which needs L ≥ {needed:.7g}.",
         )
 

@@ -1,8 +1,8 @@
 """Checks what a user has declared, by sampling: gradients, lower models, L, δ and σ."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from cvxunify.errors import ModelError, SubproblemError
 from cvxunify.lab.verify import claims
 from cvxunify.lab.verify.claims import Breach, Claim, Function
 from cvxunify.lab.verify.formulas import check_effort
+from cvxunify.lab.verify.relative import RelativeSearch
 from cvxunify.lab.verify.report import Counterexample, Report
 from cvxunify.lab.verify.sampling import Sampler
 from cvxunify.lab.verify.shrinking import with_few_digits, with_many_zeros
@@ -36,7 +37,7 @@ def verify_oracle(
     tol: float = 1e-6,
 ) -> Report:
     """Check an `Oracle` on points of Q, and say which fails first: convexity, the gradient against
-    finite differences, L and delta, or mu. L is measured in the norm of `prox_function`."""
+    finite differences, L and delta, or mu. L is read as in `verify_model`."""
     if not isinstance(term, Oracle):
         raise ModelError(
             f"verify_oracle needs an Oracle, not {type(term).__name__}. Use verify_model for other "
@@ -45,15 +46,11 @@ def verify_oracle(
     check_effort(trials, tol)
     plan = _plan(term, constraints, prox_function)
     f = Function(plan.objective, plan.split.constants)
-    tests = [
-        _Test(claims.convex(f)),
-        _Test(claims.right_gradient(f, tol)),
-        *_model_tests(plan, f, tol),
-    ]
+    tests, last = [_Test(claims.convex(f)), _Test(claims.right_gradient(f, tol))], []
     if term.mu:
         euclidean = DiagonalGeometry(sigma=term.mu)
-        tests.append(_Test(claims.strongly_convex(f, euclidean, "mu", tol), euclidean, -1.0))
-    return _Search(plan, f, seed).run("oracle", tests, trials)
+        last.append(_Test(claims.strongly_convex(f, euclidean, "mu", tol), euclidean, -1.0))
+    return _with_model_tests(_Search(plan, f, seed), "oracle", trials, tol, tests, last)
 
 
 def verify_model(
@@ -67,14 +64,15 @@ def verify_model(
 ) -> Report:
     """Check l_f(y;x) ≤ f(x) ≤ l_f(y;x) + L/2·‖x − y‖² + δ on points of Q, for a term or a sum.
 
-    The norm is that of `prox_function`. The right side is checked only if every term that needs
-    an L has one.
+    With a `prox_function` d, L may be relative to it: ξ(y,x)/σ stands for ½‖x − y‖², and the report
+    says if L holds only in that sense. The right side is checked only if every term that needs an L
+    has one.
     """
     check_effort(trials, tol)
     plan = _plan(term, constraints, prox_function)
     f = Function(plan.objective, plan.split.constants)
     subject = "lower model" + (", with no L to check" if None in plan.split.constants else "")
-    return _Search(plan, f, seed).run(subject, _model_tests(plan, f, tol), trials)
+    return _with_model_tests(_Search(plan, f, seed), subject, trials, tol)
 
 
 def verify_sigma(
@@ -105,15 +103,37 @@ class _Test:
     """If given, also search along the directions of extreme curvature in its norm."""
     sign: float = 1.0
     """1 for the largest curvature, −1 for the least."""
+    relative: RelativeSearch | None = None
+    """If given, also search for the largest curvature relative to d."""
 
 
-def _model_tests(plan: Plan, f: Function, tol: float) -> list[_Test]:
+def _with_model_tests(
+    search: "_Search",
+    subject: str,
+    trials: int,
+    tol: float,
+    first: Sequence[_Test] = (),
+    last: Sequence[_Test] = (),
+) -> Report:
+    plan, f = search.plan, search.f
     with np.errstate(all="ignore"):
         geometry = plan.geometry
-    below = _Test(claims.model_below(f), geometry, -1.0)
+    first = [*first, _Test(claims.model_below(f), geometry, -1.0)]
     if None in plan.split.constants:
-        return [below]
-    return [below, _Test(claims.model_close(f, geometry, tol), geometry)]
+        return search.run(subject, [*first, *last], trials)
+    in_norm = _Test(claims.model_close(f, claims.in_norm(geometry), tol), geometry)
+    if not plan.declaration.chose_prox:
+        return search.run(subject, [*first, in_norm, *last], trials)
+    search.d = d = Function(plan.specification.prox_function)
+    claim = claims.model_close(f, claims.relative_to(d, geometry.sigma), tol)
+    climber = RelativeSearch(f, d, plan.backend.solver, search.sampler.is_usable)
+    report = search.run(subject, [*first, _Test(claim, geometry, 1.0, climber), *last], trials)
+    prox = plan.declaration.prox_function
+    if prox.sigma is None and prox.total is None:  # it claims nothing about a norm
+        return replace(report, subject=f"{subject}, with L relative to d")
+    if report.ok and search.run(subject, [in_norm], trials).counterexample:
+        return replace(report, subject=f"{subject}, with L relative to d but not in its norm")
+    return report
 
 
 class _Unreadable(Exception):
@@ -130,9 +150,13 @@ class _Search:
         self.plan, self.f, self.layout = plan, f, plan.layout
         self.sampler = Sampler(plan.specification, seed)
         self.sampler.is_usable = self._is_usable
+        self.d: Function | None = None
+        """If given, points stay where it has a gradient, as those of a run do."""
 
     def _is_usable(self, x: Array) -> bool:
         if not np.isfinite(self.plan.specification.simple_function.at(x)):
+            return False
+        if self.d and not self.d.is_finite(x):
             return False
         try:
             return self.f.is_finite(x)
@@ -169,7 +193,8 @@ class _Search:
             return []
         sampler.centre = centre
         moderate = [centre, *(sampler.point(spread) for spread in sampler.spreads(2))]
-        self.f.typical = float(np.median([abs(self.f(x).model.value) for x in moderate]))
+        for function in filter(None, (self.f, self.d)):
+            function.typical = float(np.median([abs(function(x).model.value) for x in moderate]))
         return [(y, x) for y, x in sampler.pairs(trials) if not np.array_equal(x, y)]
 
     def _breach(self, claim: Claim, y: Array, x: Array) -> Breach | None:
@@ -193,6 +218,7 @@ class _Search:
             if test.geometry and k % _CLIMB_EVERY < 2 and self._is_usable(y) and self._is_usable(x):
                 climb = self.sampler.climb(self.f.bend, test.geometry, y, x, test.sign)
                 yield from ((y, higher) for higher in climb)
+                yield from test.relative.climb(y, x) if test.relative else ()
 
     def _worst_breach(
         self, test: _Test, pairs: list[tuple[Array, Array]]

@@ -1,5 +1,6 @@
 """What a check returns, and how its counterexample becomes code."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from html import escape
@@ -53,6 +54,9 @@ class Report:
         return self.counterexample is None and 2 * self.judged >= self.trials
 
     def __bool__(self) -> bool:
+        # pytest cuts the report in a failed assertion to one short line, but shows output whole.
+        if not self.ok and "PYTEST_CURRENT_TEST" in os.environ:
+            print(self)
         return self.ok
 
     def _headline(self) -> tuple[str, str]:

@@ -8,7 +8,7 @@ import numpy as np
 from cvxunify.arrays import Array, largest
 from cvxunify.errors import EmptySet, ModelError, SubproblemError
 from cvxunify.lab.verify.region import Region
-from cvxunify.lab.verify.trials import absolute
+from cvxunify.lab.verify.trials import LARGE_DECADES, absolute
 from cvxunify.methods.geometry import Geometry
 from cvxunify.modeling.prox_functions import Euclidean
 from cvxunify.modeling.summands import summands_of
@@ -16,6 +16,8 @@ from cvxunify.subproblem.choice import Backend
 from cvxunify.subproblem.specification import Specification
 
 _CLIMBING_STEPS = 30
+_EXTREME_EVERY = 7  # coprime to the other cycles in `pairs`, so it meets each of their cases
+_UNEVEN_DECADES = 5  # within one point; smaller entries would hide beneath the default tolerance
 _RETREATS = (1.0, 0.999, 0.9, *(0.5**k for k in range(1, 20)))
 _IN_Q = 1e-8  # relative; what a conic solver's projection achieves
 
@@ -82,7 +84,19 @@ class Sampler:
         for k, spread in enumerate(self.spreads(trials)):
             y, x = self.centre if k % 5 == 0 else self.point(spread), self.point(spread)
             y = (y + self.centre) / 2 if k % 2 else y
+            if k % _EXTREME_EVERY == _EXTREME_EVERY - 1:
+                y, x = self._extreme_pair(spread, is_uneven=k // _EXTREME_EVERY % 2 == 1)
             yield y, y + (1.0, 0.1, 0.01)[k % 3] * (x - y)
+
+    def _extreme_pair(self, spread: float, is_uneven: bool) -> tuple[Array, Array]:
+        """Far out, or with entries of very different sizes."""
+        if is_uneven:
+            sizes = spread * 10 ** self.random.uniform(-_UNEVEN_DECADES, 0, self.layout.size)
+        else:
+            sizes = np.full(self.layout.size, 10 ** self.random.uniform(*LARGE_DECADES))
+        steps = (self.layout.symmetrised(sizes * self._noise()) for _ in range(2))
+        y, x = (self.near(self.centre + step, self.centre) for step in steps)
+        return y, x
 
     def climb(
         self, bend: Bend, geometry: Geometry, y: Array, x: Array, sign: float

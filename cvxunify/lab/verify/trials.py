@@ -1,7 +1,8 @@
 """The inputs that a formula is tried on: many scales and steps, and the edges between its cases."""
 
 from collections.abc import Callable, Iterator
-from itertools import count
+from dataclasses import replace
+from itertools import count, cycle
 
 import numpy as np
 
@@ -10,6 +11,11 @@ from cvxunify.autodiff.layout import Layout, is_symmetric
 from cvxunify.lab.verify.reference import Reference, Trial, slope_at
 
 _SOLVER_NOISE = 1e-6  # of the trial's size: what a conic solver leaves where the answer is 0
+# Of an input's largest part, in turn. A formula that drops small parts does so at some power of
+# ten, and loses the most just below it. Under 1e-5, the loss is within the default tolerance.
+_SMALL_SHARES = (1e-3, 1e-4, 1e-2, 1e-5)
+LARGE_DECADES = (5, 9)
+"""Beyond the usual stand-ins for infinity, while a step of 1 still shows in double precision."""
 
 
 def absolute(layout: Layout, x: Array) -> Array:
@@ -31,6 +37,7 @@ class Trials:
         self.random = np.random.default_rng(seed)
         self._seen: list[tuple[Trial, Array]] = []
         self._units = [1.0, *reference.region.sizes]
+        self._shares = {spectral: cycle(_SMALL_SHARES) for spectral in (False, True)}
 
     def __iter__(self) -> Iterator[tuple[Trial, Array | None]]:
         """Without end: a trial, and its solution if the solver found one."""
@@ -42,12 +49,13 @@ class Trials:
         ]
         independent = [self._dense, self._tied, self._sparse, self._one_sided]
         derived = [self._on_threshold, self._on_boundary, self._inside, self._nearby]
-        cycle = [kind for pair in zip(independent, derived, strict=True) for kind in pair]
+        extreme = [lambda: self._uneven(True), self._large, lambda: self._uneven(False)]
+        kinds = [kind for pair in zip(independent, derived, strict=True) for kind in pair] + extreme
         for k in count():
-            make: Callable[[], Trial] = opening[k] if k < 3 else cycle[(k - 3) % len(cycle)]
+            make: Callable[[], Trial] = opening[k] if k < 3 else kinds[(k - 3) % len(kinds)]
             trial = make() if self._seen or make not in derived else self._dense()
             solution = self.reference.solve(trial)
-            if solution is not None:
+            if solution is not None and make not in extreme:
                 self._seen.append((trial, solution))
             yield trial, solution
 
@@ -114,6 +122,28 @@ class Trials:
             return self._trial(-(near.s + spread) / near.beta, near.beta, near.weight, near.size)
         sign = self.random.choice([-1.0, 1.0])
         return self._from_point(sign * self._magnitude() * absolute(self.layout, self._noise()))
+
+    def _large(self) -> Trial:
+        size = max(self._units) * 10 ** self.random.uniform(*LARGE_DECADES)
+        return self._from_point(size * self._noise())
+
+    def _uneven(self, spectral: bool) -> Trial:
+        """Large and small entries, or singular values, with a step that the small ones survive."""
+        share, point = next(self._shares[spectral]), self._noise()
+        for variable in self.layout.variables:
+            block = point[self.layout.span(variable)]
+            if spectral and variable.ndim == 2:
+                left, values, right = np.linalg.svd(block.reshape(variable.shape), False)
+                block[:] = (left * self._two_sizes(len(values), share) @ right).ravel()
+            else:
+                block[:] = np.sign(block) * self._two_sizes(len(block), share)
+        point = absolute(self.layout, point) if self.random.random() < 0.5 else point
+        trial = self._from_point(self._magnitude() * point)
+        return replace(trial, weight=trial.weight * share / 10)
+
+    def _two_sizes(self, length: int, share: float) -> Array:
+        is_large = self.random.permutation(length) <= length // 4
+        return np.where(is_large, 1.0, share * self.random.uniform(0.5, 1.0, length))
 
     def _on_threshold(self) -> Trial:
         """Keeps the pull of Ψ and Q on an earlier answer, and moves that answer almost to 0."""
