@@ -30,4 +30,4 @@ def constant_at(setting: Setting, model: Model) -> float | None:
     """L(y) for the model at y, if every linearised term has declared or reported its share."""
     if setting.L != 0:
         return setting.L
-    return model.L + setting.known_L if model.L and model.L < np.inf else None
+    return model.L + setting.known_L if model.L and np.isfinite(model.L) else None

@@ -1,8 +1,11 @@
 """A sum over blocks of data, which may live on the workers of a Dask cluster."""
 
+import asyncio
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError
+from contextvars import copy_context
 from copy import deepcopy
+from functools import partial
 from threading import Lock
 from typing import Any
 
@@ -15,7 +18,6 @@ from cvxunify.errors import ModelError, optional_module
 from cvxunify.modeling.terms import Oracle
 
 _ATTEMPTS = 5
-_SECONDS_BETWEEN_ROLL_CALLS = 0.5
 _SECONDS_WITHOUT_WORKERS = 60
 
 Answer = tuple[Array, Array]
@@ -113,7 +115,11 @@ class _Sum:
 
 
 class _Cluster:
-    """Keeps each summand on one worker, and evaluates it there."""
+    """Keeps each summand on one worker, and evaluates it there.
+
+    Evaluations go by `Client.run`. As tasks they would wait in Dask's batched streams, which takes
+    several times as long; as actors they would get one thread, and keep workers from retiring.
+    """
 
     def __init__(self, summands: list[_Summand], client: Any) -> None:
         self.dask = optional_module("distributed", "dask")
@@ -125,8 +131,6 @@ class _Cluster:
         self.summands, self.client = summands, client
         self.placed: dict[int, tuple[str, Any]] = {}
         """For each summand, its worker's address and its future."""
-        self.batches: list[tuple[str, list[int]]] = []
-        """The summands of each task. Tasks are dear, so each thread of a worker gets one."""
         self._lock = Lock()
 
     def answers(self, y: Array) -> list[Answer]:
@@ -136,10 +140,9 @@ class _Cluster:
         with self._lock:
             for _ in range(_ATTEMPTS):
                 try:
-                    if failure or not self.batches:
-                        self._place_missing()
+                    self._place_missing()
                     answers = self._attempt(y)
-                except (CancelledError, OSError, self.dask.KilledWorker) as error:
+                except (CancelledError, OSError) as error:
                     failure = error
                     continue
                 if isinstance(answers, Exception):
@@ -151,8 +154,11 @@ class _Cluster:
         ) from failure
 
     def _place_missing(self) -> None:
-        self.client.wait_for_workers(1, timeout=_SECONDS_WITHOUT_WORKERS)
-        self.batches, threads = [], self.client.nthreads()
+        # The roll call comes first, since a call to a worker that has left waits for a timeout.
+        threads = self.client.nthreads()
+        if not threads:
+            self.client.wait_for_workers(1, timeout=_SECONDS_WITHOUT_WORKERS)
+            threads = self.client.nthreads()
         load = dict.fromkeys(sorted(threads), 0)
         if not load:
             raise CancelledError("The last worker has left.")
@@ -167,41 +173,44 @@ class _Cluster:
                 (future,) = self.client.scatter([summand], workers=[address], hash=False)
                 self.placed[index] = address, future
                 load[address] += 1
-        for address, count in threads.items():
-            held = [index for index, (holder, _) in self.placed.items() if holder == address]
-            self.batches += [(address, held[i::count]) for i in range(min(count, len(held)))]
 
     def _attempt(self, y: Array) -> list[Answer] | Exception:
-        tasks = [
-            self.client.submit(
-                _evaluate_or_catch,
-                y,
-                *(self.placed[index][1] for index in batch),
-                workers=[address],  # or an idle worker would steal the task, blocks and all
-                pure=False,
-            )
-            for address, batch in self.batches
-        ]
-        for task in reversed(tasks):
-            while not task.done():
-                try:
-                    task.exception(timeout=_SECONDS_BETWEEN_ROLL_CALLS)  # only waits
-                except TimeoutError:
-                    # A task that is pinned to a retired worker would wait for ever.
-                    holders = {address for address, _ in self.placed.values()}
-                    if not holders <= set(self.client.nthreads()):
-                        raise CancelledError("A worker has left.") from None
-        answers: dict[int, Answer] = {}
-        for (_, batch), outcome in zip(self.batches, self.client.gather(tasks), strict=True):
-            if isinstance(outcome, Exception):
-                return outcome
-            answers.update(zip(batch, outcome, strict=True))
-        return [answers[index] for index in range(len(self.summands))]
+        keys = {index: future.key for index, (_, future) in self.placed.items()}
+        holders = sorted({address for address, _ in self.placed.values()})
+        replies = self.client.run(_evaluate_held, y, keys, workers=holders)
+        outcomes = {index: each for reply in replies.values() for index, each in reply.items()}
+        if missing := self.placed.keys() - outcomes.keys():
+            for index in missing:
+                del self.placed[index]
+            raise CancelledError("Dask has moved or dropped a block.")
+        ordered = [outcomes[index] for index in range(len(self.summands))]
+        return next((each for each in ordered if isinstance(each, Exception)), ordered)
 
 
-def _evaluate_or_catch(y: Array, *summands: _Summand) -> list[Answer] | Exception:
+async def _evaluate_held(
+    y: Array, keys: dict[int, Any], dask_worker: Any
+) -> dict[int, Answer | Exception]:
+    """Runs in a worker's event loop, and hands the summands that it holds to its own threads."""
+    loop, executor, context = asyncio.get_running_loop(), dask_worker.executor, copy_context()
+    # `get_worker()` in the user's fn reads this. It is not public, so nothing else depends on it.
+    if current := getattr(optional_module("distributed.worker", "dask"), "_worker_cvar", None):
+        context.run(current.set, dask_worker)
+    threads = asyncio.Semaphore(dask_worker.state.nthreads)  # spilled blocks load only when due
+    outcomes: dict[int, Answer | Exception] = {}
+
+    async def evaluate(index: int) -> None:
+        async with threads:
+            if keys[index] in dask_worker.data:
+                call = partial(_evaluate_or_catch, dask_worker.data[keys[index]], y)
+                outcomes[index] = await loop.run_in_executor(executor, context.copy().run, call)
+
+    await asyncio.gather(*map(evaluate, keys))
+    return outcomes
+
+
+def _evaluate_or_catch(summand: _Summand, y: Array) -> Answer | Exception:
     """The user's own OSError must not be taken for a lost worker, so it comes back as a value."""
     try:
-        return [_evaluate(summand, y) for summand in summands]
+        return _evaluate(summand, y)
     except Exception as error:
         return error

@@ -8,7 +8,7 @@ import cloudpickle
 import cvxpy as cp
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_worker
 from support import assert_proven, diabetes, reference
 
 import cvxunify as cu
@@ -93,6 +93,14 @@ def test_the_users_exception_comes_back_as_it_is(client):
 
     with pytest.raises(FileNotFoundError, match="no such block"):
         lasso(broken, client=client).solve()
+
+
+def test_fn_can_reach_its_worker(client):
+    def on_a_worker(y, block):
+        return float(get_worker().state.nthreads), y
+
+    term = cu.FiniteSum(cp.Variable(2), on_a_worker, [0, 1, 2], client=client)
+    assert term.fn(np.ones(2))[0] == 3
 
 
 def test_a_pickled_copy_runs_without_the_client(client):
