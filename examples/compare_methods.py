@@ -34,7 +34,7 @@ print(*reports, sep="\n")
 if len(sys.argv) > 1:
     from matplotlib import pyplot
 
-    figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
-    table.plot(x="oracle_calls", optimum=best.value, ax=left).set_title("No constants given")
-    cu.plot(reports, optimum=best.value, ax=right).set(title="L declared", xscale="log")
+    figure, (upper, lower) = pyplot.subplots(2, 1, figsize=(7.5, 7), layout="constrained")
+    table.plot(x="oracle_calls", optimum=best.value, ax=upper).set_title("No constants given")
+    cu.plot(reports, optimum=best.value, ax=lower, xscale="log").set_title("$L$ declared")
     figure.savefig(sys.argv[1])

@@ -1,5 +1,6 @@
 """What is drawn is what the runs recorded."""
 
+from dataclasses import replace
 from io import BytesIO
 
 import cvxpy as cp
@@ -66,11 +67,79 @@ def test_runs_with_nothing_to_show_say_so():
     assert all("no finite" in line.get_label() for line in ax.lines)
 
 
+def test_x_hat_is_the_value_at_each_answer():
+    problem, optimum = cu.Problem(f, box), reference(f, box)
+    states = zip(range(8), problem.iterate("double_averaging"), strict=False)
+    expected = [np.sum((A @ state.x_hat - b) ** 2) / 2 - optimum for _, state in states]
+    runs = {
+        "solved": problem.solve("double_averaging", max_iter=8),
+        "checked": cu.check(problem, "double_averaging", steps=8),
+        "auto": problem.solve(),
+    }
+    ax = cu.plot(runs, y="x_hat", optimum=optimum)
+    assert ax.get_ylabel() == r"$f(\hat{x}_k) - f^*$" and "no finite" in ax.lines[2].get_label()
+    for line in ax.lines[:2]:
+        assert line.get_ydata() == pytest.approx(expected)
+
+
+def with_values(result, values):
+    values = np.array(values, dtype=float)
+    history = {"value": values, "x_hat_value": values, "gap": values + np.inf}
+    return replace(result, value=values[-1], bound=-np.inf, history=history)
+
+
+def test_repeats_draw_a_median_and_quartiles(table):
+    first = table.results["dual_averaging"]
+    values = [[9, 1], [8, 7, 6], [5, 4, 3], [np.nan, 5, 2], [7, 6, 5]]
+    ax = cu.plot({"seeds": [with_values(first, each) for each in values]}, optimum=0)
+    (line,), (band,) = ax.lines, ax.collections
+    assert line.get_ydata().tolist() == [8, 5, 3]
+    corners = set(map(tuple, band.get_paths()[0].vertices.tolist()))
+    assert corners == {(1, 7), (1, 9), (2, 4), (2, 6), (3, 2), (3, 5)}
+
+
+@pytest.mark.parametrize("y", ["error", "x_hat", "gap"])
+@pytest.mark.parametrize("unknown", [np.nan, np.inf])
+def test_values_that_are_unknown_are_left_out(table, y, unknown):
+    blind = with_values(table.results["dual_averaging"], [unknown] * 30)
+    for runs in ({"one": blind, "seeds": [blind, blind]}, {"one": blind, **table.results}):
+        ax = cu.plot(runs, y=y)
+        ax.figure.canvas.draw()
+        assert "no finite" in ax.lines[0].get_label()
+    assert np.isfinite(ax.lines[2].get_ydata()).all()
+
+
+def test_either_axis_has_either_scale(table):
+    ax = table.plot(xscale="log", yscale="linear")
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "linear")
+    assert ax.lines[0].get_ydata()[-1] == 0
+
+
+@pytest.mark.parametrize("own_axes", [False, True])
+def test_ten_runs_are_told_apart_and_the_legend_is_clear_of_them(table, own_axes):
+    run = table.results["dual_averaging"]
+    runs = dict.fromkeys(["nedic_lee", "dual_averaging, Entropy", *"abcdefgh"], run)
+    ax = cu.plot(runs, optimum=0, ax=pyplot.subplots()[1] if own_axes else None)
+    ax.figure.canvas.draw()
+    legend = ax.get_legend()
+    texts = [text.get_text() for text in legend.get_texts()]
+    assert texts[:3] == ["Nedić–Lee", "Dual averaging, Entropy", "a"]
+    extent = legend.get_window_extent()
+    assert not extent.overlaps(ax.bbox) and all(
+        ax.figure.bbox.contains(*p) for p in extent.corners()
+    )
+    styles = [(s.get_color(), s.get_marker(), str(s._unscaled_dash_pattern)) for s in ax.lines]
+    assert [len(set(trait)) for trait in zip(*styles, strict=True)] == [10, 10, 10]
+
+
 def test_bad_input_raises(table):
     report = cu.check(cu.Problem(f, box), steps=1)
     for results, options, words in [
         (table, {"x": "iterations"}, "Cannot plot"),
         (table, {"optimum": np.inf}, "finite number"),
+        (table, {"xscale": "sqrt"}, "'linear' or 'log'"),
+        (cu.Problem(f, box).solve(), {"y": "x_hat"}, "Name a method"),
+        ({"seeds": []}, {}, "nothing to plot"),
         ([], {}, "nothing to plot"),
         ([1.0], {}, "nothing to plot"),
         (report, {"y": "gap"}, "no proven gap"),
