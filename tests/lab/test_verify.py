@@ -11,7 +11,7 @@ from scipy import special
 from support import breast_cancer, diabetes, simplex
 
 import cvxunify as cu
-from cvxunify.lab.verify.reference import Reference
+from cvxunify.lab.verify.reference import Reference, Trial
 from cvxunify.subproblem.closed.solver import ClosedForm
 
 
@@ -148,6 +148,15 @@ def test_answers_within_the_tolerance_pass():
     assert cu.verify_prox(lambda v, t: block_soft(v, t).astype(np.float32), cp.norm(x))
     assert cu.verify_prox(lambda v, t: onto_ball(v, 1 - 1e-8), None, [cp.norm(x) <= 1])
     assert cu.verify_prox(lambda v, t: soft(v, 1.001 * t), cp.norm1(x), tol=1e-2)
+
+
+def test_a_barrier_of_tiny_weight_may_leave_its_answer_on_the_edge():
+    x = cp.Variable(2)
+    subproblem = cu.Subproblem(cu.Euclidean(x), (), -cp.sum(cp.log(x)), backend="generic")
+    reference = Reference(subproblem._current().generic.specification, np.arange(2))
+    trial, rough = Trial(np.array([1.0, -1.0]), 1.0, 1e-30, 1.0), np.array([1e-3, 1.0])
+    assert reference.judge(trial, rough, np.array([0.0, 1.0]), 1e-6).fault is None
+    assert reference.judge(trial, rough, np.array([-1e-3, 1.0]), 1e-6).fault is not None
 
 
 def test_too_few_references_are_not_ok(monkeypatch):

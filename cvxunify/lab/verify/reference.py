@@ -18,6 +18,7 @@ SOLVER_ERROR = 1e-4
 
 _LOST = 1e-2  # a reference this far from a better point has failed, whatever its solver says
 _RAN_OFF = 1e6  # where there is no minimiser, a solver may return a far point instead
+_DECADES_PER_SOLVER = 3  # the range of sizes that one scaling of the cone program serves
 _ROUNDING_UNITS = 100
 _MULTIPLIER_ALLOWANCE = 10  # constraints that meet at a sharp angle have large multipliers
 
@@ -52,7 +53,7 @@ class Reference:
         self.prox, self.simple = specification.prox_function, specification.simple_function
         self.region = Region(specification.feasible, specification.compiler)
         self._blocks: BlockCache = {}
-        self._solver = self._new_solver(None)
+        self._solvers: dict[int, GenericSolver] = {}
 
     def _new_solver(self, name: str | None) -> GenericSolver:
         return GenericSolver(self.specification, name, self._blocks)
@@ -75,12 +76,12 @@ class Reference:
         """None if the solver fails. `again` asks a solver of another kind."""
         if again:
             return self._solve_with(self._second_solver, trial)
-        found = self._solve_with(self._solver, trial)
-        if (
-            found is None
-        ):  # a solver keeps the scale of its last answer, which may not suit this one
-            self._solver = self._new_solver(None)
-            found = self._solve_with(self._solver, trial)
+        # A solver keeps the scale of its last answer, which may not suit this one.
+        band = round(float(np.log10(trial.size)) / _DECADES_PER_SOLVER)
+        found = self._solve_with(self._solvers[band], trial) if band in self._solvers else None
+        if found is None:
+            self._solvers[band] = self._new_solver(None)
+            found = self._solve_with(self._solvers[band], trial)
         return found
 
     def _solve_with(self, solver: GenericSolver, trial: Trial) -> Array | None:
@@ -120,6 +121,9 @@ class Reference:
             return Verdict(max(violation, distance), "infeasible", detail)
         if distance <= tol:
             return Verdict(distance)
+        if not np.isfinite(self._terms(trial, answer)).all():
+            # A barrier of tiny weight leaves the right answer on its domain's edge, up to rounding.
+            answer = answer + tol / distance * (solution - answer)
         own, best = self._terms(trial, answer), self._terms(trial, solution)
         if not np.isfinite(own).all():
             return Verdict(distance, "domain", "The answer lies outside the domain of d or of Ψ.")
