@@ -150,6 +150,7 @@ def test_answers_within_the_tolerance_pass():
     assert cu.verify_prox(lambda v, t: soft(v, 1.001 * t), cp.norm1(x), tol=1e-2)
 
 
+@np.errstate(all="ignore")
 def test_a_barrier_of_tiny_weight_may_leave_its_answer_on_the_edge():
     x = cp.Variable(2)
     subproblem = cu.Subproblem(cu.Euclidean(x), (), -cp.sum(cp.log(x)), backend="generic")
