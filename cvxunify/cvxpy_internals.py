@@ -7,6 +7,7 @@ import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom as AffineAtom
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap, nsd_wrap, psd_wrap, symmetric_wrap
 from cvxpy.atoms.atom import Atom
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.solution import Solution
 from scipy import sparse
@@ -56,6 +57,12 @@ def with_traits_of(variable: Any, stand_in: Any) -> Any:
     if variable.is_nonneg():
         return nonneg_wrap(stand_in)
     return nonpos_wrap(stand_in) if variable.is_nonpos() else stand_in
+
+
+def reserve_ids(variables: list[Any]) -> None:
+    """Unpickled variables keep the ids of another process, which new ones here must not repeat."""
+    if (top := max((variable.id for variable in variables), default=0)) >= ID_COUNTER.count:
+        ID_COUNTER.count = top + 1
 
 
 def store_value(variable: Any, value: Array | None) -> None:

@@ -108,6 +108,7 @@ class Solve:
                 self.plan, setting = self.plan.started(x0, warm)
         except (EmptySet, OutOfTime) as reason:
             run.status = "infeasible" if isinstance(reason, EmptySet) else "time_limit"
+            run.refutation = getattr(reason, "refutation", None)
             return
         plan, automatic = self.plan, isinstance(self.plan.choices.method, Auto)
         setting = replace(
@@ -205,6 +206,7 @@ class Solve:
         plan, record, constraints = self.plan, self.record, self.plan.declaration.constraints
         plan.layout.store(self.best)
         prices = record.prices() if record and constraints and self.best is not None else None
+        prices = self.run.refutation() if self.run.refutation else prices
         for i, constraint in enumerate(constraints):
             known = prices is not None and plan.judge.region.rows[i].sense != "opaque"
             store_duals(

@@ -67,12 +67,13 @@ window(length)
     .splitlines()
 )
 
-ADDED = {"Result": ("abs_tol", "route")}
+ADDED = {"Result": ("abs_tol", "route"), "plot": ("xscale", "yscale")}
 
 METHOD_NAMES = """
     auto mirror_descent extended_mirror_descent dual_averaging double_averaging triple_averaging
     sliding_averaging primal_gradient dual_gradient tseng2 tseng3 nesterov fista estimate_sequence
     auslender_teboulle lan_lu_monteiro ghadimi_lan universal_primal universal_dual universal_fast
+    nedic_lee devolder_glineur_nesterov
 """
 
 

@@ -14,8 +14,8 @@ from cvxunify.proof.certificates import (
     BACKWARD_ERROR,
     Certificate,
     at_infinity,
+    emptiness,
     proves_descent,
-    proves_empty,
 )
 from cvxunify.proof.correction import corrected, is_small, polished, repaired
 from cvxunify.proof.program import Program
@@ -116,6 +116,8 @@ class Refinement:
         self.posed, self.goal, self.program = posed, goal, posed.program
         self.verdict: str | None = None
         self.route = "conic"
+        self.refutation: Callable[[], list[Price]] | None = None
+        """The multipliers that prove Q empty."""
         self._has_point = False
 
     def passes(self) -> Iterator[None]:
@@ -132,7 +134,8 @@ class Refinement:
             if self.verdict:
                 return
         if not self._has_point and self._feasibility is not None:
-            self.verdict = INFEASIBLE if self._feasibility.verdict == INFEASIBLE else None
+            self.refutation = self._feasibility.refutation
+            self.verdict = INFEASIBLE if self.refutation else None
 
     def run(self) -> str | None:
         for _ in self.passes():
@@ -191,18 +194,21 @@ class Refinement:
 
     def _judge_empty(self, proposal: Proposal) -> None:
         if self._feasibility is not None:
-            empty = self._feasibility.verdict == INFEASIBLE
+            self.refutation = self._feasibility.refutation
         else:
             _, units, centre, ray, _ = proposal
             size = largest(ray * units.rows) or 1.0
             found = corrected(units.per(size), centre, ray, np.nextafter(0, 1), np.zeros(len(ray)))
-            empty = proves_empty(self.program, found)
-        self.verdict = INFEASIBLE if empty else None
+            proof = emptiness(self.program, found)
+            self.refutation = proof and self.posed.pricing(proof)
+        self.verdict = INFEASIBLE if self.refutation else None
 
     def _judge_unbounded(self, proposal: Proposal) -> None:
         feasibility = self._feasibility
-        if feasibility is None or feasibility.verdict == INFEASIBLE:
-            self.verdict = feasibility and feasibility.verdict
+        if feasibility is None:
+            return
+        if feasibility.verdict == INFEASIBLE:
+            self._judge_empty(proposal)
         elif feasibility.verdict and _descends(proposal.units, proposal.point):
             self.verdict = UNBOUNDED
 

@@ -3,12 +3,13 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
+import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import Array, all_finite, symmetric_part
 from cvxunify.autodiff.trees import Variable
-from cvxunify.cvxpy_internals import store_value
+from cvxunify.cvxpy_internals import reserve_ids, store_value
 from cvxunify.errors import ModelError
 
 Point: TypeAlias = Any  # an array, or a dict keyed by variable where there are several
@@ -23,24 +24,27 @@ class Layout:
 
     def __init__(self, variables: Iterable[Variable]) -> None:
         self.variables = list(variables)
+        reserve_ids(self.variables)
         ends = np.cumsum([0] + [variable.size for variable in self.variables]).tolist()
         self.size: int = ends[-1]
         self._shapes = [variable.shape for variable in self.variables]
-        self._spans = {id(v): slice(ends[i], ends[i + 1]) for i, v in enumerate(self.variables)}
+        self._spans = {v.id: slice(ends[i], ends[i + 1]) for i, v in enumerate(self.variables)}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Layout, (self.variables,)  # the ids change in another process
+        return Layout, (self.variables,)  # a deep copy gives its variables new ids
 
     def __contains__(self, variable: Variable) -> bool:
-        return id(variable) in self._spans
+        return variable.id in self._spans
 
     def span(self, variable: Variable) -> slice:
+        if not isinstance(variable, cp.Variable):
+            raise ModelError(f"A point's keys must be variables, not {type(variable).__name__}.")
         if variable not in self:
             raise ModelError(
                 f"The variable {variable.name()} is not part of this problem. Use it in the "
                 "objective or a constraint, or leave it out here."
             )
-        return self._spans[id(variable)]
+        return self._spans[variable.id]
 
     def indices(self, variables: Iterable[Variable]) -> Array:
         spans = [self.span(variable) for variable in variables]
@@ -71,9 +75,9 @@ class Layout:
                     names = ", ".join(variable.name() for variable in required)
                     raise ModelError(f"{what} must be a dict keyed by the variables {names}.")
                 point = {required[0]: point}
-            given, flat = set(map(id, point)), np.zeros(self.size)
+            given, flat = {getattr(each, "id", None) for each in point}, np.zeros(self.size)
             for variable in required:
-                if id(variable) not in given:
+                if variable.id not in given:
                     raise ModelError(f"{what} has no entry for {variable.name()}. Add one.")
             for variable, value in point.items():
                 flat[self.span(variable)] = _as_shape(value, variable, what).ravel()

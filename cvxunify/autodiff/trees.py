@@ -15,14 +15,19 @@ Constraint: TypeAlias = Any
 Variable: TypeAlias = Any
 
 
+def identity(node: Any) -> int:
+    """What tells nodes apart. As in CVXPY, variables with one `id` are one variable."""
+    return -1 - node.id if isinstance(node, cp.Variable) else id(node)
+
+
 def walk(roots: Iterable[Any]) -> Iterator[Any]:
     """Each distinct node once, left to right. An opaque node's children are its leaves."""
     seen: set[int] = set()
     stack = list(roots)[::-1]
     while stack:
         node = stack.pop()
-        if id(node) not in seen:
-            seen.add(id(node))
+        if (key := identity(node)) not in seen:
+            seen.add(key)
             yield node
             children = node.variables() + node.parameters() if is_opaque(node) else node.args
             stack.extend(reversed(children))
@@ -37,15 +42,15 @@ def mentions(root: Any, leaf: Any) -> bool:
 
 
 def substitute(root: Any, replacements: dict[int, Any]) -> Any:
-    """Replace nodes, given by `id`. Untouched subtrees, and opaque ones, are shared."""
+    """Replace nodes, given by their `identity`. Untouched subtrees, and opaque ones, are shared."""
     done = dict(replacements)
 
     def rewrite(node: Any) -> Any:
-        if id(node) not in done:
+        if (key := identity(node)) not in done:
             args = node.args if is_opaque(node) else [rewrite(arg) for arg in node.args]
             unchanged = all(new is old for new, old in zip(args, node.args, strict=True))
-            done[id(node)] = node if unchanged else with_args(node, args)
-        return done[id(node)]
+            done[key] = node if unchanged else with_args(node, args)
+        return done[key]
 
     return rewrite(root) if replacements else root
 

@@ -157,6 +157,48 @@ class Gram:
         return solve
 
 
+class ArrowGram:
+    """For an A with a few dense columns, which would spoil any band and any sparse ordering."""
+
+    def __init__(self, A: Any, crowded: Array) -> None:
+        self.A, self.crowded, self.squares = A, crowded, A.power(2).T
+        self.rest, self.block = Gram(A[:, ~crowded]), A[:, crowded].toarray()
+        self.is_banded, (height, count) = self.rest.is_banded, self.block.shape
+        self.seconds = self.rest.seconds * (1 + count / 20) + 2 * _FLOP * height * count**2
+
+    def factor(self, d: Array, e: Array) -> Solve:
+        crowded, weighted = self.crowded, self.block * d[:, None]
+        solve, beside = self.rest.factor(d, e[~crowded]), self.rest.A.T @ weighted
+        responses, corner = solve(beside), self.block.T @ weighted + np.diag(e[crowded])
+        finish = dense_solver(corner - beside.T @ responses, np.abs(corner.diagonal()))
+
+        def solve_all(right: Array) -> Array:
+            x = np.empty(right.shape)
+            x[crowded] = own = finish(right[crowded] - responses.T @ right[~crowded])
+            x[~crowded] = solve(right[~crowded]) - responses @ own
+            return x
+
+        return solve_all
+
+
+def gram_of(A: Any) -> Gram | ArrowGram:
+    counts = np.bincount(A.indices, minlength=A.shape[1])
+    if len(counts) > _ALWAYS_DENSE:
+        crowded = counts > max(10 * np.median(counts), A.shape[0] ** 0.5)
+        if 0 < crowded.sum() * A.shape[0] < _MOST_STORED / 4:
+            return ArrowGram(A, crowded)
+    return Gram(A)
+
+
+def dense_solver(matrix: Array, scale: Array) -> Solve:
+    """For a symmetric matrix that is known to within rounding of this diagonal."""
+    shifted = matrix + np.diag(np.copysign(10 * EPS * scale + TINY**0.5, matrix.diagonal()))
+    factor, pivots, failed = lapack.dsytrf(shifted, lower=True, lwork=64 * len(scale))
+    if failed:
+        raise np.linalg.LinAlgError("the matrix is singular")
+    return lambda right: lapack.dsytrs(factor, pivots, right, lower=True)[0]
+
+
 def symmetric_lu(matrix: AnyMatrix) -> Any:
     """With pivots on the diagonal, so that U is D·Lᵀ."""
     options = {"SymmetricMode": True}

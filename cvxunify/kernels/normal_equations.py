@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from cvxunify.arrays import EPS, TINY, AnyMatrix, Array, Numbers
-from cvxunify.kernels.factorisations import Gram
+from cvxunify.kernels.factorisations import ArrowGram, Gram, dense_solver, gram_of
 
 _SMALL = 60  # columns; any choice would cost more than the factorisation
 _FEW = 200  # dense rows that are worth a solve each
@@ -36,22 +36,24 @@ class NormalEquations:
         self.A = A = A if isinstance(A, sparse.csr_array) else sparse.csr_array(A)
         lengths, width = np.diff(A.indptr), A.shape[1]
         self.border, self._diagonal = np.zeros(A.shape[0], dtype=bool), False
-        self.gram = Gram(A)
+        self.gram = gram_of(A)
         self.seconds = self.gram.seconds
         """An estimate, for one factorisation."""
         if width <= _SMALL:
             return
         long = lengths > max(10 * np.median(lengths), width**0.5) if len(lengths) else self.border
         if 0 < long.sum() <= _FEW and (lengths[~long] > 1).any():
-            gram = Gram(A[~long])
+            gram = gram_of(A[~long])
             self._consider(gram, gram.seconds * (1 + long.sum() / 10), long, False)
         if (several := lengths > 1).sum() < 2 * width:
-            gram = Gram(A[several].T.tocsr())
+            gram = gram_of(A[several].T.tocsr())
             self._consider(gram, gram.seconds, several, True)
         if self.border.any() or self._diagonal:
             self.inner, self.outer = A[~self.border], _for_products(A[self.border])
 
-    def _consider(self, gram: Gram, seconds: float, border: Array, diagonal: bool) -> None:
+    def _consider(
+        self, gram: Gram | ArrowGram, seconds: float, border: Array, diagonal: bool
+    ) -> None:
         if seconds < self.seconds / 2:  # a border costs digits, so it has to pay well
             self.gram, self.seconds, self.border, self._diagonal = gram, seconds, border, diagonal
 
@@ -83,9 +85,7 @@ class NormalEquations:
             share = np.minimum(np.abs(d[border]), 1.0) @ dense**2
             solve = self.gram.factor(own, e + _LEAST_DIAGONAL * share)
             complement = dense @ solve(dense.T) + np.diag(give)
-            unit = 1 / np.sqrt(np.abs(complement.diagonal()))
-            pseudo = np.linalg.pinv(complement * unit * unit[:, None], EPS, hermitian=True)
-            schur = (pseudo * unit * unit[:, None]).__matmul__
+            schur = dense_solver(complement, np.abs(complement.diagonal()))
 
         def both(right: Array, pull: Array) -> tuple[Array, Array]:
             y, right = np.empty(len(d)), right - inner_back @ pull[kept]

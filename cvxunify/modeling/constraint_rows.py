@@ -133,9 +133,9 @@ class Region:
         layout, found = self.feasible.layout, []
         if not np.isfinite(x).all():
             return None
-        if any(map(is_symmetric, layout.variables)):
-            if (np.abs(x - layout.symmetrised(x)) > FEASIBLE * np.abs(x).max()).any():
-                return None
+        symmetric = any(map(is_symmetric, layout.variables))
+        if symmetric and (np.abs(x - layout.symmetrised(x)) > FEASIBLE * np.abs(x).max()).any():
+            return None
         for own, leeway in self._groups:
             first = self.rows[own[0]]
             if first.sense == "opaque":

@@ -16,6 +16,7 @@ from cvxunify.autodiff.trees import (
     Variable,
     describe,
     freeze,
+    identity,
     substitute,
     walk,
 )
@@ -36,7 +37,9 @@ class FeasibleSet:
     def worst_violation(self, x: Array) -> tuple[float, Constraint | None]:
         """Relative to the size of the two sides."""
         layout, worst, culprit = self.layout, 0.0, None
-        values = {id(v): cp.Constant(x[layout.span(v)].reshape(v.shape)) for v in layout.variables}
+        values = {
+            identity(v): cp.Constant(x[layout.span(v)].reshape(v.shape)) for v in layout.variables
+        }
         symmetric = [v == cp.swapaxes(v, -1, -2) for v in filter(is_symmetric, layout.variables)]
         for constraint in self.constraints + symmetric:
             fixed = substitute(constraint, values)

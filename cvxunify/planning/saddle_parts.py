@@ -10,7 +10,7 @@ from cvxunify.autodiff.forms import Form, stack
 from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.operators import dense
 from cvxunify.autodiff.parts import objective_of
-from cvxunify.autodiff.trees import Expression, freeze, substitute
+from cvxunify.autodiff.trees import Expression, freeze, identity, substitute
 from cvxunify.errors import ModelError, NoMinimiser
 from cvxunify.methods.objective import Duals, Model, Part
 from cvxunify.modeling.feasible_set import feasible_set
@@ -161,7 +161,8 @@ class _General(Part):
 
     def _coupled_at(self, layout: Layout, flat: Array) -> Expression:
         values = {
-            id(v): cp.Constant(flat[layout.span(v)].reshape(v.shape)) for v in layout.variables
+            identity(v): cp.Constant(flat[layout.span(v)].reshape(v.shape))
+            for v in layout.variables
         }
         return sum(
             c * cp.sum(substitute(base, values)) for c, base in self.saddle.structure.coupled

@@ -15,6 +15,7 @@ from cvxunify.autodiff.trees import (
     Expression,
     describe,
     freeze,
+    identity,
     mentions,
     substitute,
     variables_in,
@@ -34,10 +35,10 @@ _WHAT = "A LowerModel's model"
 def fingerprint(expression: Expression) -> Hashable:
     """Equal for trees of the same shape, variables and data, though built at different times."""
     nodes = list(walk([expression]))
-    place, digest = {id(node): i for i, node in enumerate(nodes)}, hashlib.blake2b()
+    place, digest = {identity(node): i for i, node in enumerate(nodes)}, hashlib.blake2b()
     for node in nodes:
         data = [node.value] if isinstance(node, cp.Constant) else node.get_data() or []
-        for each in [id(node)] if isinstance(node, cp.Variable) else data:
+        for each in [node.id] if isinstance(node, cp.Variable) else data:
             each = each.value if isinstance(each, cp.Expression) else each
             arrays = sparse.find(each) if sparse.issparse(each) else [each]
             for array in arrays:
@@ -45,7 +46,7 @@ def fingerprint(expression: Expression) -> Hashable:
                     array.tobytes() if isinstance(array, np.ndarray) else repr(array).encode()
                 )
         digest.update(
-            repr((type(node), node.shape, [place.get(id(a)) for a in node.args])).encode()
+            repr((type(node), node.shape, [place.get(identity(a)) for a in node.args])).encode()
         )
     return digest.digest()
 

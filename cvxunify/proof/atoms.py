@@ -49,7 +49,7 @@ class Atom:
 
     def powers(self, width: int) -> Array:
         """The value's unit is the product of the entries' units to these powers."""
-        return np.eye(1, width)[0] * (self.degree or 0.0)
+        return np.asarray(np.eye(1, width)[0] * (self.degree or 0.0))
 
     def value(self, v: Array) -> Array:
         raise NotImplementedError

@@ -84,11 +84,17 @@ def _certify(program: Program, u: Array, near: Array) -> Certificate:
     return Certificate(bound if bound < np.inf else -np.inf, u, imbalance)
 
 
-def proves_empty(program: Program, certificate: Certificate) -> bool:
-    """For a program of constraints alone, whose objective is 0 wherever it has a point."""
-    box = program.box
-    crossed = box.lower - box.upper > BACKWARD_ERROR * (np.abs(box.lower) + np.abs(box.upper))
-    return certificate.bound > 0 or bool(crossed.any())
+def emptiness(program: Program, certificate: Certificate) -> Certificate | None:
+    """The proof that a program of constraints alone has no point, where its objective would be 0.
+    It is scaled to a bound of 1."""
+    if certificate.bound > 0:
+        return Certificate(1.0, certificate.multipliers / certificate.bound, 0.0)
+    box, u = program.box, np.zeros(len(program.b))
+    overlap = box.lower - box.upper
+    for j in np.flatnonzero(overlap > BACKWARD_ERROR * (np.abs(box.lower) + np.abs(box.upper)))[:1]:
+        u[box.sources[:, j]] = np.array([-1.0, 1.0]) / box.coefficients[:, j] / overlap[j]
+        return Certificate(1.0, u, 0.0)
+    return None
 
 
 def at_infinity(program: Program) -> Program:

@@ -36,7 +36,12 @@ def is_small(program: Program) -> bool:
 
 
 def corrected(
-    units: Units, point: Array, u: Array, enough: float = np.inf, v: Array | None = None
+    units: Units,
+    point: Array,
+    u: Array,
+    enough: float = np.inf,
+    v: Array | None = None,
+    stiffness: float = _PLIANT,
 ) -> Certificate:
     """The best certificate on the way from u to multipliers whose slope vanishes. It stops at a
     bound of `enough`. `v` says which rows are slack, if the point's own image should not."""
@@ -46,7 +51,7 @@ def corrected(
         if best.bound >= enough or (orthogonal and (best.bound > -np.inf or not is_small(program))):
             break
         try:
-            for found in _corrections(units, point, v, fitted(program, u), orthogonal):
+            for found in _corrections(units, point, v, fitted(program, u), stiffness, orthogonal):
                 best = max(best, found, key=lambda each: (each.bound, -each.imbalance))
                 if best.bound >= enough:
                     break
@@ -56,12 +61,12 @@ def corrected(
 
 
 def _corrections(
-    units: Units, point: Array, v: Array, u: Array, orthogonal: bool
+    units: Units, point: Array, v: Array, u: Array, stiffness: float, orthogonal: bool
 ) -> Iterator[Certificate]:
     program, back = units.program, units.objective / units.rows
     solve, left, failures = None, np.inf, 0
     for _ in range(_ROUNDS):
-        solve = solve or Linearisation(units, v, u, _PLIANT).solver(EPS**2, orthogonal)
+        solve = solve or Linearisation(units, v, u, stiffness).solver(EPS**2, orthogonal)
         change = solve(_slope(units, u), False)[1] * back
         wanted = _moved(u, change)
         u = fitted(program, wanted)
@@ -71,7 +76,7 @@ def _corrections(
         refused = (wanted - u) / back
         before, left = left, largest(_slope(units, u))
         if largest(refused) > 0.01 * largest(change / back) or left > 0.01 * before:
-            v, solve = v + refused * units.rows / _PLIANT, None
+            v, solve = v + refused * units.rows / stiffness, None
         failures = failures + 1 if left > before / 2 else 0
         balanced = found.imbalance <= BACKWARD_ERROR and left <= BACKWARD_ERROR
         if balanced or failures > 2:
@@ -116,7 +121,7 @@ def repaired(units: Units, point: Array) -> Iterator[Array]:
         yield point
 
 
-def from_point(program: Program, point: Array, enough: float = np.inf) -> Certificate:
+def from_point(program: Program, point: Array, enough: float) -> Certificate:
     """The multipliers that a point suggests, which has to sit exactly on its bounds and kinks."""
     v = program.image(point)
     v[np.abs(v) <= _AT_A_KINK * program.sizes(point)] = 0.0
@@ -134,4 +139,12 @@ def from_point(program: Program, point: Array, enough: float = np.inf) -> Certif
         slopes = (program.c + program.transposed @ u)[program.height_columns(term)]
         u[term.heights] = -np.maximum(slopes, 0.0)
         term.of(u)[:] = term.weights_in(u) * term.atom.fit(term.atom.slope(term.of(v)))
-    return corrected(units, point, u, enough, v)
+    best = corrected(units, point, u, enough, v, _RIGID)
+    if not best.bound >= enough:
+        for _, (nearer, better) in zip(
+            range(3), polished(units, point, best.multipliers), strict=False
+        ):
+            best = max(best, corrected(units, nearer, better, enough), key=lambda each: each.bound)
+            if best.bound >= enough:
+                break
+    return best

@@ -112,6 +112,7 @@ class Equilibration:
             self._hint([rows, *ends], [1.0, -0.5, -0.5], 0.0, 1.0)
         if atom.is_cone:
             return
+        logs: Array | float
         if term.weights is None:
             value, logs, weight = np.arange(self.height)[term.heights], 0.0, 1.0
         else:

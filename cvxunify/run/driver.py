@@ -13,7 +13,7 @@ from cvxunify.errors import EmptySet, ModelError, OutOfTime, SubproblemError
 from cvxunify.methods.curvature import StepCollapsed
 from cvxunify.methods.method import Method
 from cvxunify.methods.step import OutsideDomain, Step
-from cvxunify.proof.record import Record
+from cvxunify.proof.record import Price, Record
 from cvxunify.run.monitor import Monitor
 
 HISTORY_COLUMNS = ("value", "bound", "oracle_calls", "x_hat_value", "time")
@@ -27,6 +27,8 @@ class Run:
     max_iter: int | None
     deadline: float
     status: str = "stopped"
+    refutation: Callable[[], list[Price]] | None = None
+    """The multipliers that prove Q empty."""
     history: list[float] = field(default_factory=list)
     """The columns of each step in turn, with the objective's offset."""
 
@@ -63,7 +65,7 @@ def drive_whole(
                 break
     except OutOfTime:
         status = "time_limit"
-    run.status = refinement.verdict or status
+    run.status, run.refutation = refinement.verdict or status, refinement.refutation
 
 
 def guarded(steps: Iterator[Step]) -> Iterator[Step]:
@@ -74,7 +76,8 @@ def guarded(steps: Iterator[Step]) -> Iterator[Step]:
             yield step
             k += 1
     except SubproblemError as error:
-        raise type(error)(f"At step {k}: {error}") from None
+        error.args = (f"At step {k}: {error}",)
+        raise
     except OutsideDomain:
         raise ModelError(
             f"Step {k} has left the domain of f, or overflowed, and fixed weights cannot shorten "
@@ -102,9 +105,10 @@ def drive(
     except StepCollapsed:
         if not monitor.rescue():
             raise
-    except EmptySet:
+    except EmptySet as empty:
         if record.value < np.inf:
             raise
+        run.refutation = empty.refutation
         status = "infeasible"  # Q has no point in the domain of Ψ
     except OutOfTime:
         status = "time_limit"

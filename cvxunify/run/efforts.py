@@ -7,6 +7,7 @@ from cvxunify.auto.newton import newton_step
 from cvxunify.errors import SubproblemError
 from cvxunify.methods.step import gradient_step
 from cvxunify.proof.prover import Prover
+from cvxunify.proof.tolerance import AT_REST
 from cvxunify.run.check import Check
 from cvxunify.run.whole import Outcome, Whole
 
@@ -76,11 +77,15 @@ class Efforts:
             self.adopt(self.outcome)
 
     def adopt(self, outcome: Outcome | None) -> None:
-        """Its point counts only if the user chose nothing that it would misrepresent."""
         if outcome is None:
             return
+        self.record.prove(outcome.bound - self.record.offset, None, outcome.evidence)
+        if self.automatic:
+            self.take_point(outcome)
+
+    def take_point(self, outcome: Outcome | None) -> None:
+        """Unless the user chose a d, which it would misrepresent."""
         record, before = self.record, self.record.value
-        record.prove(outcome.bound - record.offset, None, outcome.evidence)
-        if outcome.point is not None and self.automatic and record.setting.free_metric:
+        if outcome is not None and outcome.point is not None and record.setting.free_metric:
             record.consider(outcome.point)
             self.route = outcome.route if record.value < before else self.route

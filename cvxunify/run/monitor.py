@@ -129,6 +129,8 @@ class Monitor:
             efforts.offer_zeros()
         if at_rest and not record.is_optimal(AT_REST):
             efforts.last_resort(np.inf)
+            if not record.is_near():  # even a named method has nothing more to give
+                efforts.take_point(efforts.outcome)
 
     def close(self) -> None:
         """A run that ends early still gets the best bound that its last step supports."""

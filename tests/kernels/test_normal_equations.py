@@ -30,6 +30,7 @@ SHAPES = {
     "grid": (grid(25).tocsc()[:, rng.permutation(625)], False, True),
     "chain with a dense row": (sparse.vstack([grid(25), np.ones((1, 625))]), True, True),
     "stages": (sparse.vstack([stages() for _ in range(5)]), False, True),
+    "dense columns": (sparse.hstack([grid(25), rng.normal(size=(1200, 3))]), False, True),
     "nothing": (np.zeros((0, 100)), None, False),
 }
 

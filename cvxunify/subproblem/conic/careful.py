@@ -54,12 +54,13 @@ class Careful:
             slope
         )
         posed.deadline, goal = deadline, Goal(posed, SOLVER_TOLERANCE)
-        verdict = Refinement(posed, goal).run()
-        if verdict in (INFEASIBLE, UNBOUNDED) or goal.point is None or not goal.is_near():
-            error = {INFEASIBLE: EmptySet, UNBOUNDED: NoMinimiser}.get(
-                verdict or "", SubproblemError
-            )
-            raise error(f"No solver could minimise the subproblem ({posed.report()}).")
+        verdict = (refinement := Refinement(posed, goal)).run()
+        message = f"No solver could minimise the subproblem ({posed.report()})."
+        if verdict == INFEASIBLE:
+            (empty := EmptySet(message)).refutation = refinement.refutation
+            raise empty
+        if verdict == UNBOUNDED or goal.point is None or not goal.is_near():
+            raise (NoMinimiser if verdict == UNBOUNDED else SubproblemError)(message)
         z, d = (
             self.domains.within_bounds(goal.point[posed.program.columns]),
             specification.prox_function,

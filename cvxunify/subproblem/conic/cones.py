@@ -13,7 +13,7 @@ from scipy import sparse
 
 from cvxunify.arrays import Array
 from cvxunify.autodiff.layout import Layout
-from cvxunify.autodiff.trees import Constraint, Expression, substitute, variables_in
+from cvxunify.autodiff.trees import Constraint, Expression, identity, substitute, variables_in
 from cvxunify.cvxpy_internals import (
     UnexpectedInternals,
     objective_offset,
@@ -77,8 +77,8 @@ class StandIns:
         self.layout = layout
         self.variables = [cp.Variable(variable.shape) for variable in layout.variables]
         pairs = list(zip(layout.variables, self.variables, strict=True))
-        self._plain = {id(old): new for old, new in pairs}
-        self._with_traits = {id(old): with_traits_of(old, new) for old, new in pairs}
+        self._plain = {identity(old): new for old, new in pairs}
+        self._with_traits = {identity(old): with_traits_of(old, new) for old, new in pairs}
 
     def flat(self) -> Expression:
         return cp.hstack([cp.vec(variable, order="C") for variable in self.variables])
@@ -91,7 +91,7 @@ class StandIns:
     def problem(self, objective: Expression, constraints: Sequence[Constraint]) -> Any:
         """Of trees that are already rewritten. Opaque atoms keep their variables, so tie those."""
         left = [v for v in variables_in(objective, *constraints) if v in self.layout]
-        ties = [variable == self._plain[id(variable)] for variable in left]
+        ties = [variable == self._plain[identity(variable)] for variable in left]
         return cp.Problem(cp.Minimize(objective), [*constraints, *ties])
 
 

@@ -51,7 +51,7 @@ class Affine:
         return self + -other
 
     def __truediv__(self, scale: Numbers) -> Affine:
-        return self * (1 / scale)
+        return self.__mul__(1 / scale)
 
     def __len__(self) -> int:
         return len(self.constant)

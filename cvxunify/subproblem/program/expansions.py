@@ -48,7 +48,7 @@ class _Use:
         """A variable for each row's value, which the objective pays for, or which is its height."""
         if self.term.weights is None:
             return self.cones.entries(np.arange(len(self.cones.v))[self.term.heights])
-        top = self.cones.new(self.count) * unit + centre
+        top: Affine = self.cones.new(self.count) * unit + centre
         self.cones.cost(top * self.term.weights, resting)
         return top
 

@@ -14,6 +14,7 @@ from cvxunify.modeling.constraint_rows import Region
 from cvxunify.modeling.summands import Summand, joint_form
 from cvxunify.proof.correction import from_point, repaired
 from cvxunify.proof.record import Misses, Price
+from cvxunify.proof.tolerance import FEASIBLE
 from cvxunify.proof.units import rough_units
 from cvxunify.subproblem.program.posed import Posed
 from cvxunify.subproblem.program.rewriting import NoProgram
@@ -83,7 +84,8 @@ class Judge:
         except NoProgram:
             return None
         point = posed.lowering.lift(z)
-        return posed.prices(from_point(posed.program, point).multipliers)
+        terms = np.abs(posed.program.c) @ np.abs(point) + abs(value := posed.program.value(point))
+        return posed.prices(from_point(posed.program, point, value - FEASIBLE * terms).multipliers)
 
     def _landed(self, slope: Array, x: Array) -> tuple[Array, Array]:
         """A point that sits exactly on its bounds and kinks, and a slope that it is optimal for."""

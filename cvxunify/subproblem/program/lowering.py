@@ -167,9 +167,8 @@ class Lowering:
                 (row - first) // batch.width,
             )
             if not depth:
-                terms.append(
-                    Term(batch.atom, rows, count, np.concatenate(outers), None, batch.factored)
-                )  # type: ignore[arg-type]
+                weights = np.concatenate([each for each in outers if not isinstance(each, Node)])
+                terms.append(Term(batch.atom, rows, count, weights, None, batch.factored))
                 continue
             terms.append(Term(batch.atom, rows, count, None, slice(row, row + count)))
             for node in outers:
