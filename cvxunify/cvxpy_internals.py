@@ -116,7 +116,11 @@ def objective_offset(inverse_data: list[Any]) -> float:
 def store_outcome(problem: Any, status: str, value: float) -> None:
     """Set a CVXPY problem's status and value; its variables already hold theirs."""
     problem._status, problem._value = status, value
-    problem._solution = Solution(status, value, {}, {}, {})
+    primal = {v.id: v._value for v in problem.variables() if v._value is not None}
+    dual = {
+        c.id: c.dual_value for c in problem.constraints if c.dual_variables[0].value is not None
+    }
+    problem._solution = Solution(status, value, primal, dual, {})
 
 
 def store_duals(constraint: Any, values: list[Any] | None) -> None:

@@ -65,7 +65,7 @@ def test_a_start_may_be_anything_array_like(start):
     assert next(lasso(A > 0, b, x0=start).iterate("tseng2")).x.tolist() == [1.0] * 5
 
 
-def test_cvxpy_objects_keep_all_but_the_variables_values():
+def test_cvxpy_objects_keep_all_but_their_values():
     z, p = cp.Variable(5, nonneg=True), cp.Parameter(5, value=np.ones(5))
     f, constraints = cp.norm1(A @ z - b) + cp.sum_squares(z - p), [cp.sum(z) <= 1, A[:2] @ z <= 1]
     before = str(f), list(map(str, constraints)), dict(z.attributes)
@@ -74,7 +74,7 @@ def test_cvxpy_objects_keep_all_but_the_variables_values():
     assert z.value is None
     problem.solve()
     assert (str(f), list(map(str, constraints)), z.attributes) == before
-    assert all(c.dual_value is None for c in constraints) and p.value.tolist() == [1] * 5
+    assert p.value.tolist() == [1] * 5
 
 
 DEGENERATE = {

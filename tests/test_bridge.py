@@ -27,12 +27,13 @@ def test_value_status_and_variables_are_set(sense, sign):
     x = cp.Variable(10)
     problem = cp.Problem(sense(sign * cp.sum_squares(A @ x - b)), simplex(x))
     optimum, solution = reference(problem.objective, problem.constraints), x.value
-    x.value = None
+    x.value, dual = None, problem.constraints[1].dual_value
+    problem.constraints[1].dual_variables[0].value = None
     returned = problem.solve(method="cvxunify")
     assert returned == problem.value == pytest.approx(optimum, rel=1e-6)
     assert problem.status == cp.OPTIMAL and problem.objective.value == pytest.approx(returned)
     assert x.value == pytest.approx(solution, abs=1e-3)
-    assert problem.constraints[0].dual_value is None
+    assert problem.constraints[1].dual_value == pytest.approx(dual, abs=1e-4)
     assert cu.solve(problem).value == returned
 
 

@@ -200,7 +200,7 @@ class Refinement:
             size = largest(ray * units.rows) or 1.0
             found = corrected(units.per(size), centre, ray, np.nextafter(0, 1), np.zeros(len(ray)))
             proof = emptiness(self.program, found)
-            self.refutation = proof and self.posed.pricing(proof)
+            self.refutation = None if proof is None else self.posed.pricing(proof)
         self.verdict = INFEASIBLE if self.refutation else None
 
     def _judge_unbounded(self, proposal: Proposal) -> None:

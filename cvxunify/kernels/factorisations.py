@@ -125,7 +125,7 @@ class Gram:
         scale = np.maximum(self.squares @ np.abs(d) + np.abs(e), TINY**0.5)
         if not np.isfinite(scale).all():
             raise np.linalg.LinAlgError("the weights are not finite")
-        if self.is_sparse or (self.is_banded and e.min() < 0):
+        if self.is_sparse or (self.is_banded and e.min(initial=0.0) < 0):
             return self._by_superlu(d, e + np.copysign(10 * EPS * scale, e))
         stored, order = self._stored(d), np.argsort(self.place)
         diagonal = (0, slice(None)) if self.is_banded else np.diag_indices(self.size)

@@ -208,7 +208,8 @@ def block_rows(block: ConeBlock, inputs: Form) -> tuple[list[Rows], Form]:
     parts = np.split(np.arange(len(block.b)), np.cumsum(cones.heights())[:-1])
 
     def slack(index: Array, scale: Any = 1.0) -> Form:
-        flat = index.ravel()
+        if not len(flat := index.ravel()):
+            return Form.constant(np.zeros(0))
         rows: Form = whole.mapped(algebra.entries_of(matrix[flat])).shifted(block.b[flat]) * scale
         return rows
 
