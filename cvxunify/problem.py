@@ -18,6 +18,7 @@ from cvxunify.modeling.declaration import Declaration, depth_limit
 from cvxunify.options import Options, resolve
 from cvxunify.planning.explain import explain
 from cvxunify.planning.plan import Choices, Plan
+from cvxunify.planning.whole import whole_of
 from cvxunify.proof.tolerance import Tolerance
 from cvxunify.result import Result, State
 from cvxunify.run.driver import guarded
@@ -119,9 +120,10 @@ class Problem:
             return plan, setting, _quietly(guarded(choices.method.steps(setting)))
 
     def explain(self, method: str | Method = "auto", *, backend: str = "auto") -> str:
-        """How f is split, and which method and closed form apply, or what stands in the way."""
+        """How f is split, which method, closed form and route apply, and why."""
         with np.errstate(all="ignore"), depth_limit():
-            return explain(Plan(self._declaration, Choices(resolve(method), backend), self._blocks))
+            plan = Plan(self._declaration, Choices(resolve(method), backend), self._blocks)
+            return explain(plan, whole_of(plan, Tolerance(DEFAULT_TOLERANCE, None)))
 
 
 def _quietly(steps: Iterator[Step]) -> Iterator[Step]:

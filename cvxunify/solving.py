@@ -18,9 +18,8 @@ from cvxunify.modeling.declaration import depth_limit
 from cvxunify.options import STEPS_AFTER_WHOLE, STEPS_OF_AUTO, STEPS_OTHERWISE, Options
 from cvxunify.planning.explain import explain
 from cvxunify.planning.plan import Plan
-from cvxunify.planning.routes import goes_whole
 from cvxunify.planning.start import NoInterior
-from cvxunify.planning.whole import outcome_of
+from cvxunify.planning.whole import outcome_of, whole_of
 from cvxunify.proof.record import Record
 from cvxunify.result import Result, State
 from cvxunify.run.driver import HISTORY_COLUMNS, Run, drive, drive_whole
@@ -43,7 +42,7 @@ class Solve:
         deadline = np.inf if options.time_limit is None else began + options.time_limit
         plan.backend.generic.set_deadline(deadline)
         self.run = Run(began, None if options.max_iter is None else int(options.max_iter), deadline)
-        self.whole = plan.whole(options.tolerance)
+        self.whole = whole_of(plan, options.tolerance)
         self.record: Record | None = None
         self.monitor: Monitor | None = None
         self.display: Display | None = None
@@ -56,9 +55,9 @@ class Solve:
 
     def drive(self, x0: Array | None, warm: Array | None) -> None:
         with depth_limit():
-            at_once = self.run.max_iter != 0 and goes_whole(self.plan, self.whole)
+            at_once = self.run.max_iter != 0 and self.whole and self.whole.reason_to_go_first()
         if not at_once:
-            return self._take_steps(x0, warm)
+            return self._take_steps_or_fall_back(x0, warm)
         outcome, run = self._solve_whole(x0), self.run
         if run.status != "iteration_limit" or not run.steps_left(1):
             return None
@@ -73,10 +72,29 @@ class Solve:
             run.status = "iteration_limit"  # that of the whole solves, whose point stands
             return None
 
+    def _take_steps_or_fall_back(self, x0: Array | None, warm: Array | None) -> None:
+        """An automatic run that cannot find a start, or take a step, may still solve the whole."""
+        try:
+            self._take_steps(x0, warm)
+        except SubproblemError:
+            whole, earlier = self.whole, (self.record, self.monitor)
+            if (
+                whole is None
+                or not self.plan.choices.method.split == "auto"
+                or not whole.costs_less_than(np.inf)
+            ):
+                raise
+            self.monitor = None
+            if self._solve_whole(x0).verdict is None:
+                (self.record, self.monitor), self.run.status = earlier, "stopped"
+                raise
+
     def _show(self, max_iter: int) -> None:
         if self.options.verbose and self.display is None:
             progress = self.options.verbose == "progress"
-            self.display = ProgressBar(max_iter) if progress else Log(explain(self.plan))
+            self.display = (
+                ProgressBar(max_iter) if progress else Log(explain(self.plan, self.whole))
+            )
 
     def _solve_whole(self, x0: Array | None) -> Outcome:
         assert self.whole is not None
@@ -178,7 +196,7 @@ class Solve:
             run.status,
             run.steps_taken,
         )
-        backend = plan.backend.name if self.route == STEPS and record is not None else "generic"
+        backend = plan.backend.name if monitor is not None else "generic"
         history = self._history(value, bound)
         self._store()
         result = Result(

@@ -37,6 +37,8 @@ class Proposal(NamedTuple):
     """Or a direction, if the claim is "unbounded"."""
     multipliers: Array
     route: str = "conic"
+    final: bool = True
+    """False if its route can improve on it more cheaply than Newton steps would."""
 
 
 class Posed(Protocol):
@@ -112,10 +114,11 @@ class ForRecord(Goal):
 
 
 class Refinement:
-    def __init__(self, posed: Posed, goal: Goal) -> None:
+    def __init__(self, posed: Posed, goal: Goal, route: str = "conic") -> None:
         self.posed, self.goal, self.program = posed, goal, posed.program
         self.verdict: str | None = None
-        self.route = "conic"
+        self.route = route
+        """That of the latest proposal."""
         self.refutation: Callable[[], list[Price]] | None = None
         """The multipliers that prove Q empty."""
         self._has_point = False
@@ -143,11 +146,13 @@ class Refinement:
         return self.verdict
 
     def _improve(self, proposal: Proposal) -> bool:
-        _, units, point, u, _ = proposal
+        units, point, u = proposal[1:4]
         goal = self.goal
         inside, last = self._offer(point, units), None
         if inside and self._meets(units, point, u):
             return True
+        if not proposal.final:
+            return False
         for orthogonal in (False, True)[: 1 + is_small(self.program)]:
             for nearer, better in polished(units, point, u, orthogonal):
                 if self._offer(nearer, units) and self._meets(units, nearer, better, correct=False):
@@ -196,7 +201,7 @@ class Refinement:
         if self._feasibility is not None:
             self.refutation = self._feasibility.refutation
         else:
-            _, units, centre, ray, _ = proposal
+            units, centre, ray = proposal[1:4]
             size = largest(ray * units.rows) or 1.0
             found = corrected(units.per(size), centre, ray, np.nextafter(0, 1), np.zeros(len(ray)))
             proof = emptiness(self.program, found)

@@ -24,14 +24,19 @@ _FLOP, _MOVE, _SPARSE_ENTRY = 6e-11, 4e-9, 1.5e-6
 
 
 class Gram:
-    def __init__(self, A: Any) -> None:
-        """A is a CSR array without duplicates."""
+    def __init__(self, A: Any, like: "Gram | None" = None) -> None:
+        """A is a CSR array without duplicates. It is ordered `like` one of about its pattern."""
         self.A, self.size = A, A.shape[1]
         self.lengths = np.diff(A.indptr).astype(float)
         self.place, self.band = np.arange(self.size), self.size - 1
-        if self.size > _ALWAYS_DENSE and 4 * self.lengths.max(initial=0) < self.size:
+        if like is not None:
+            self.place, self.band = (
+                like.place,
+                self._band_in(like.place) if like.is_banded else self.band,
+            )
+        elif self.size > _ALWAYS_DENSE and 4 * self.lengths.max(initial=0) < self.size:
             self._find_band()
-        self.is_banded = 3 * self.band < self.size and self.size > _ALWAYS_DENSE
+        self.is_banded: bool = 3 * self.band < self.size and self.size > _ALWAYS_DENSE
         width = self.band + 1.0 if self.is_banded else float(self.size)
         pairs = self.lengths**2 / 2
         building = np.where(self.lengths > _LONG_ROW, 4 * _FLOP, _MOVE) @ pairs
@@ -160,9 +165,9 @@ class Gram:
 class ArrowGram:
     """For an A with a few dense columns, which would spoil any band and any sparse ordering."""
 
-    def __init__(self, A: Any, crowded: Array) -> None:
+    def __init__(self, A: Any, crowded: Array, like: Gram | None = None) -> None:
         self.A, self.crowded, self.squares = A, crowded, A.power(2).T
-        self.rest, self.block = Gram(A[:, ~crowded]), A[:, crowded].toarray()
+        self.rest, self.block = Gram(A[:, ~crowded], like), A[:, crowded].toarray()
         self.is_banded, (height, count) = self.rest.is_banded, self.block.shape
         self.seconds = self.rest.seconds * (1 + count / 20) + 2 * _FLOP * height * count**2
 
@@ -181,7 +186,9 @@ class ArrowGram:
         return solve_all
 
 
-def gram_of(A: Any) -> Gram | ArrowGram:
+def gram_of(A: Any, like: Gram | ArrowGram | None = None) -> Gram | ArrowGram:
+    if like is not None:
+        return Gram(A, like) if isinstance(like, Gram) else ArrowGram(A, like.crowded, like.rest)
     counts = np.bincount(A.indices, minlength=A.shape[1])
     if len(counts) > _ALWAYS_DENSE:
         crowded = counts > max(10 * np.median(counts), A.shape[0] ** 0.5)

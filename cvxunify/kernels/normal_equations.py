@@ -6,13 +6,14 @@ Schur complement, if that is cheaper than multiplying them out too.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
 from cvxunify.arrays import EPS, TINY, AnyMatrix, Array, Numbers
-from cvxunify.kernels.factorisations import ArrowGram, Gram, dense_solver, gram_of
+from cvxunify.kernels.factorisations import ArrowGram, Gram, Solve, dense_solver, gram_of
 
 _SMALL = 60  # columns; any choice would cost more than the factorisation
 _FEW = 200  # dense rows that are worth a solve each
@@ -32,24 +33,33 @@ class Factored:
 class NormalEquations:
     """Some d may be negative, as long as the whole stays positive semidefinite."""
 
-    def __init__(self, A: AnyMatrix) -> None:
+    def __init__(self, A: AnyMatrix, like: "NormalEquations | None" = None) -> None:
+        """With `like`, the choices that were made for a matrix of the same pattern stand."""
         self.A = A = A if isinstance(A, sparse.csr_array) else sparse.csr_array(A)
-        lengths, width = np.diff(A.indptr), A.shape[1]
-        self.border, self._diagonal = np.zeros(A.shape[0], dtype=bool), False
-        self.gram = gram_of(A)
+        self.border: Array = np.zeros(A.shape[0], dtype=bool) if like is None else like.border
+        self._diagonal: bool = like is not None and like._diagonal
+        self.gram: Gram | ArrowGram = gram_of(
+            self._factorised(self.border, self._diagonal), None if like is None else like.gram
+        )
         self.seconds = self.gram.seconds
         """An estimate, for one factorisation."""
-        if width <= _SMALL:
-            return
-        long = lengths > max(10 * np.median(lengths), width**0.5) if len(lengths) else self.border
-        if 0 < long.sum() <= _FEW and (lengths[~long] > 1).any():
-            gram = gram_of(A[~long])
-            self._consider(gram, gram.seconds * (1 + long.sum() / 10), long, False)
-        if (several := lengths > 1).sum() < 2 * width:
-            gram = gram_of(A[several].T.tocsr())
-            self._consider(gram, gram.seconds, several, True)
+        if like is None and A.shape[1] > _SMALL and A.shape[0]:
+            self._choose_border()
         if self.border.any() or self._diagonal:
             self.inner, self.outer = A[~self.border], _for_products(A[self.border])
+
+    def _factorised(self, border: Array, diagonal: bool) -> Any:
+        return self.A[border].T.tocsr() if diagonal else self.A[~border] if border.any() else self.A
+
+    def _choose_border(self) -> None:
+        lengths, width = np.diff(self.A.indptr), self.A.shape[1]
+        long = lengths > max(10 * np.median(lengths), width**0.5)
+        if 0 < long.sum() <= _FEW and (lengths[~long] > 1).any():
+            gram = gram_of(self._factorised(long, False))
+            self._consider(gram, gram.seconds * (1 + long.sum() / 10), long, False)
+        if (several := lengths > 1).sum() < 1.5 * width:
+            gram = gram_of(self._factorised(several, True))
+            self._consider(gram, gram.seconds, several, True)
 
     def _consider(
         self, gram: Gram | ArrowGram, seconds: float, border: Array, diagonal: bool
@@ -79,7 +89,8 @@ class NormalEquations:
             diagonal = np.bincount(inner.indices, inner.data**2 * rows, len(e)) + e
             share = self.gram.squares.T @ np.minimum(np.abs(d[border]), 1.0)
             inverse = 1 / np.maximum(diagonal, _LEAST_DIAGONAL * share + TINY**0.5)
-            solve, schur = inverse.__mul__, self.gram.factor(inverse, give)
+            solve: Solve = partial(np.multiply, inverse)
+            schur = self.gram.factor(inverse, give)
         else:
             dense = outer.toarray() if sparse.issparse(outer) else outer
             share = np.minimum(np.abs(d[border]), 1.0) @ dense**2

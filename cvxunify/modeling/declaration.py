@@ -184,3 +184,15 @@ def _refuse_kinks(summands: list[Summand]) -> None:
                 f"The term Smooth({describe(summand.base)}) has kinks. Declare it Simple to keep "
                 "it in the subproblem, or Nonsmooth, Smoothed or Max."
             )
+
+
+def all_summands(compiled: Compiled) -> list[Summand] | None:
+    """None unless all of f consists of CVXPY expressions."""
+    found: list[Summand] = []
+    for each in compiled.terms:
+        if isinstance(each.term, terms.Max):
+            found += summands_of(each.term.expression(), each.scale, compiled.compiler, "Max")
+        elif not each.is_expression or not all(s.has_conic_form for s in each.summands):
+            return None
+        found += each.summands
+    return found

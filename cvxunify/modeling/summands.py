@@ -156,3 +156,16 @@ def with_tested_quadratics(root: Expression) -> Expression | None:
                 marked = cp.quad_form(inner, signed, assume_PSD=True)
                 replacements[id(node)] = marked if sign > 0 else -marked
     return substitute(root, replacements)
+
+
+def floor_of(summands: list[Summand]) -> float:
+    """What CVXPY's analysis of signs says that their sum cannot go below."""
+    total = 0.0
+    for summand in summands:
+        if summand.form.is_constant:
+            total += float(summand.form.offset[0])
+        elif not (
+            summand.base.is_nonneg() if summand.coefficient > 0 else summand.base.is_nonpos()
+        ):
+            return -np.inf
+    return total

@@ -1,5 +1,7 @@
 """The text of `Problem.explain`."""
 
+import numpy as np
+
 from cvxunify.auto.method import Auto
 from cvxunify.auto.primal_dual import suits_primal_dual
 from cvxunify.auto.smoothing import Smoothing
@@ -8,9 +10,11 @@ from cvxunify.errors import SubproblemError
 from cvxunify.modeling.feasible_set import atom_domains
 from cvxunify.modeling.summands import joint_form
 from cvxunify.planning.plan import Plan
+from cvxunify.planning.whole import WholeProblem
+from cvxunify.run.efforts import STEPS
 
 
-def explain(plan: Plan) -> str:
+def explain(plan: Plan, whole: WholeProblem | None) -> str:
     sense = "Maximise (as the minimum of the negative)" if plan.declaration.sign < 0 else "Minimise"
     names = ", ".join(variable.name() for variable in plan.layout.variables[:6])
     lines = [f"{sense} over {names} ({plan.layout.size} entries).", "Objective:"]
@@ -19,6 +23,7 @@ def explain(plan: Plan) -> str:
         _prox_function(plan),
         f"Method: {_method(plan)}.",
         f"Subproblem: {_subproblem(plan)}.",
+        f"Route: {_route(plan, whole)}.",
     ]
     summands = [summand for each in plan.compiled.terms for summand in each.summands]
     nodes = joint_form(summands + plan.compiled.prox).all_nodes()
@@ -65,3 +70,21 @@ def _subproblem(plan: Plan) -> str:
     if backend.obstacle is None and backend.closed is not None:
         return f"closed form ({', '.join(backend.closed.rules)}); backend closed_form"
     return f"generic, by a conic solver, because {backend.obstacle}"
+
+
+def _route(plan: Plan, whole: WholeProblem | None) -> str:
+    if whole is None:
+        return f"{STEPS}, the method's own steps, since f is not all made of CVXPY expressions"
+    reason = whole.reason_to_go_first()
+    if reason is None and not (
+        isinstance(plan.choices.method, Auto) and whole.costs_less_than(np.inf)
+    ):
+        return f"{STEPS}, the method's own steps"
+    routes = ", then ".join(
+        f"{route.name} (about {seconds:.1g} s)" for seconds, route in whole.routes
+    )
+    if reason is not None:
+        return f"{routes}, on the whole problem, since {reason}; failing that, {STEPS} as above"
+    return (
+        f"{STEPS}, the method's own steps; if they fall behind or come to rest unproven, {routes}"
+    )

@@ -16,18 +16,16 @@ from cvxunify.methods.method import Method
 from cvxunify.methods.objective import Cut, Objective
 from cvxunify.methods.setting import Centre, ClosedSolver, Setting, Solver
 from cvxunify.modeling import terms
-from cvxunify.modeling.declaration import Declaration
+from cvxunify.modeling.declaration import Declaration, all_summands
 from cvxunify.modeling.prox_functions import Euclidean
-from cvxunify.modeling.summands import Summand, summands_of
+from cvxunify.modeling.summands import Summand, floor_of, summands_of
 from cvxunify.planning.convexity import StrongConvexity
 from cvxunify.planning.split import Splitter
 from cvxunify.planning.start import NoInterior, StartFinder
-from cvxunify.planning.whole import WholeProblem, all_summands, floor_of
 from cvxunify.proof.bounds import Bounder
-from cvxunify.proof.tolerance import Tolerance
 from cvxunify.subproblem.choice import Backend, closed_or_reason
 from cvxunify.subproblem.closed.solver import ClosedForm
-from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver, checked_solver_name
+from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver
 from cvxunify.subproblem.program.judge import Judge
 
 # Beyond this many coefficients, a conic solve for a bound would dwarf a closed-form run.
@@ -179,17 +177,17 @@ class Plan:
             self.runs_user_code,
             may_leave_set=not (self.runs_user_code and self.compiled.feasible.constraints),
             known_floor=-np.inf
-            if self._summands is None
-            else floor_of(self._summands) - self.objective.offset,
+            if self.summands is None
+            else floor_of(self.summands) - self.objective.offset,
         )
 
     @cached_property
-    def _summands(self) -> list[Summand] | None:
+    def summands(self) -> list[Summand] | None:
         return all_summands(self.compiled)
 
     @cached_property
     def judge(self) -> Judge:
-        stated = self._summands or [s for each in self.compiled.terms for s in each.summands]
+        stated = self.summands or [s for each in self.compiled.terms for s in each.summands]
         return Judge(
             self.backend.generic.careful.region, self.split.simple, stated, self._projection
         )
@@ -199,12 +197,6 @@ class Plan:
             return self.backend.closed
         found = closed_or_reason(self.specification, euclidean=True)
         return None if isinstance(found, str) else found
-
-    def whole(self, tolerance: Tolerance) -> WholeProblem | None:
-        if self._summands is None:
-            return None
-        solver, deadline = checked_solver_name(self.choices.solver), self.backend.generic.deadline
-        return WholeProblem(self._summands, self.judge, tolerance, solver, deadline)
 
     def started(self, x0: Array | None, warm: Array | None) -> tuple["Plan", Setting]:
         """If Q only touches the domain of a plain expression, the subproblem takes all of it."""

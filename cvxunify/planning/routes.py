@@ -1,25 +1,127 @@
-"""Which way a solve goes."""
+"""The ways to an answer: what each needs, and what it is estimated to cost.
 
-from cvxunify.modeling import terms
-from cvxunify.planning.plan import Plan
-from cvxunify.planning.whole import WholeProblem
-from cvxunify.subproblem.conic.solvers import ADAPTERS
+Estimates are seconds on an ordinary core. They come from sizes alone, so that the route that a
+solve takes never depends on a clock.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from cvxunify.auto import interior, splitting
+from cvxunify.autodiff.forms import Form
+from cvxunify.autodiff.matrix_rules import NegLogDet, Spectral
+from cvxunify.methods.objective import Objective
+from cvxunify.proof.matrix_atoms import Eigenvalues, NuclearNorm
+from cvxunify.proof.program import Program
+from cvxunify.subproblem.conic.selection import LARGE_MATRIX_CONE
+from cvxunify.subproblem.program.assembly import entries_in
+from cvxunify.subproblem.program.posed import Posed
+
+CONIC = "conic"
+_TINY = 1500  # coefficients and rows, below which a compiled solver is done before NumPy has begun
+# Seconds for a multiplication in a sparse product and in BLAS, for the vector work on one row in a
+# step, and for a decomposition over the cube of its order.
+_ENTRY, _FLOP, _ROW, _DECOMPOSITION = 1e-9, 6e-11, 1e-8, 1e-9
 
 
-def goes_whole(plan: Plan, whole: WholeProblem | None) -> bool:
-    choices = plan.choices
-    left_to_library = (
-        choices.method.split == "auto"
-        and not plan.declaration.chose_prox
-        and choices.backend == "auto"
-        and all(isinstance(each.term, terms.Plain) for each in plan.compiled.terms)
+@dataclass(frozen=True)
+class Sizes:
+    entries: float
+    rows: float
+    factor: float
+    """Seconds for one factorisation of the normal equations."""
+    orders: list[tuple[int, int]]
+    """For each matrix that is decomposed: its order, and that of its cone."""
+
+    @property
+    def decomposing(self) -> float:
+        return _DECOMPOSITION * sum(order**3 + 3e4 for order, _ in self.orders)
+
+
+def _by_conic_solver(sizes: Sizes) -> float:
+    """Its factorisations use neither BLAS nor a band."""
+    linear = 150 * _ENTRY * sizes.entries + 60 * _ROW * sizes.rows + 15 * sizes.factor
+    cones = [cone for _, cone in sizes.orders]
+    if max(cones, default=0) > LARGE_MATRIX_CONE:
+        return 3 * linear + 1000 * (2 * _DECOMPOSITION * sum(n**3 for n in cones) + linear / 100)
+    return 2e-3 + 15 * (linear + _FLOP * sum((n * n / 2) ** 3 for n in cones))
+
+
+def _by_interior_point(sizes: Sizes) -> float:
+    return interior.TYPICAL_STEPS * (
+        8e-4 + 10 * _ENTRY * sizes.entries + 20 * _ROW * sizes.rows + sizes.factor
     )
-    if (
-        whole is None
-        or not left_to_library
-        or not (whole.tolerance.relative or whole.tolerance.absolute)
-    ):
-        return False
-    if plan.backend.obstacle is None or whole.solver not in (None, *ADAPTERS) or whole.seconds > 1:
-        return False
-    return whole.posed is not None and whole.posed.program.is_explicit
+
+
+def _by_splitting(sizes: Sizes) -> float:
+    """Without a matrix to decompose, it is the flat faces that make its steps many."""
+    step = (
+        2e-4
+        + 6 * _ENTRY * sizes.entries
+        + 8 * _ROW * sizes.rows
+        + sizes.factor / 30
+        + sizes.decomposing
+    )
+    return splitting.TYPICAL_STEPS * (1 if sizes.orders else 20) * step
+
+
+@dataclass(frozen=True)
+class Route:
+    name: str
+    suits: Callable[[Program], bool]
+    seconds: Callable[[Sizes], float]
+    proposer: Any = None
+
+
+ROUTES = (
+    Route(CONIC, lambda program: True, _by_conic_solver),
+    Route(interior.ROUTE, interior.suits_interior_point, _by_interior_point, interior.CentralPath),
+    Route(splitting.ROUTE, splitting.suits_splitting, _by_splitting, splitting.Splitting),
+)
+
+
+def ranked(posed: Posed, conic_only: bool) -> list[tuple[float, Route]]:
+    """The cheapest first, as far as the conic route, which is the last to be tried."""
+    program, orders = posed.program, []
+    for term in program.terms:
+        if isinstance(atom := term.atom, Eigenvalues):
+            orders += [(atom.order, atom.order * (1 if atom.is_cone else 2))] * term.count
+        elif isinstance(atom, NuclearNorm):
+            orders += [(max(atom.shape), sum(atom.shape))] * term.count
+    tiny = program.A.nnz + len(program.b) < _TINY and all(
+        cone < LARGE_MATRIX_CONE / 2 for _, cone in orders
+    )
+    factor = 0.0 if tiny else posed.passes.opening[0].equations.seconds
+    sizes = Sizes(program.A.nnz, len(program.b), factor, orders)
+    usable = ROUTES[:1] if tiny or conic_only else [r for r in ROUTES if r.suits(program)]
+    found = sorted(((route.seconds(sizes), route) for route in usable), key=lambda pair: pair[0])
+    return found[: 1 + [route.name for _, route in found].index(CONIC)]
+
+
+def rough_sizes(forms: Iterable[Form], width: int) -> Sizes:
+    """Without making the program. Only dense blocks count towards its factorisation."""
+    forms = list(forms)
+    nodes = [node for form in forms for node in form.all_nodes()]
+    maps = [f.linear for f in (*forms, *(arg for node in nodes for arg in node.args)) if f.linear]
+    entries = [entries_in(operator) for operator in maps]
+    factor = sum(
+        _FLOP * n * min(n / max(op.shape), *op.shape) for op, n in zip(maps, entries, strict=True)
+    )
+    orders = [
+        round(n.args[0].size ** 0.5) for n in nodes if isinstance(n.rule, Spectral | NegLogDet)
+    ]
+    return Sizes(
+        sum(entries), width + sum(op.shape[0] for op in maps), factor, [(n, 2 * n) for n in orders]
+    )
+
+
+def rough_seconds(sizes: Sizes) -> float:
+    """For making the program, and for the route that is likely to be the cheapest."""
+    own = _by_splitting(sizes) if sizes.orders else _by_interior_point(sizes)
+    return 3e-3 + 100 * _ENTRY * sizes.entries + min(own, _by_conic_solver(sizes))
+
+
+def step_seconds(objective: Objective, sizes: Sizes) -> float:
+    """For a step in closed form."""
+    return 1e-4 + _ENTRY / 2 * objective.work + _ROW * objective.lifted_size + sizes.decomposing

@@ -252,9 +252,7 @@ class Splitter:
         rest = direct + nested
         args = [arg for node in joint_form(rest).all_nodes() for arg in node.args]
         if self.mode != "auto" or generic_anyway or _is_cheap(args, budget):
-            self._keep_generically(
-                rest, "Simple, left to a conic solver, which is cheap enough here"
-            )
+            self._keep_generically(rest, "Simple, with no closed form")
             return bool(rest)
         if found := separate_smoothable(joint_form(rest), None):
             self._use_smoothing(

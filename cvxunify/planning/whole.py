@@ -1,41 +1,36 @@
 """The problem as one program, where all of f is made of expressions."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from cvxunify.arrays import Array
+from cvxunify.arrays import Array, probe
 from cvxunify.auto.refinement import ForRecord, Refinement
 from cvxunify.autodiff.parts import objective_of
 from cvxunify.cvxpy_internals import UnexpectedInternals
 from cvxunify.methods.geometry import DiagonalGeometry
 from cvxunify.methods.objective import Pieces
 from cvxunify.methods.setting import Centre, Setting, Solution
-from cvxunify.modeling.declaration import Compiled
-from cvxunify.modeling.summands import Summand, joint_form, summands_of
-from cvxunify.modeling.terms import Max
+from cvxunify.modeling.summands import Summand, floor_of, joint_form
+from cvxunify.modeling.terms import Plain
+from cvxunify.planning.plan import Plan
+from cvxunify.planning.routes import Route, Sizes, ranked, rough_seconds, rough_sizes, step_seconds
 from cvxunify.proof.correction import from_point
 from cvxunify.proof.record import Record
 from cvxunify.proof.tolerance import Tolerance
 from cvxunify.run.whole import Outcome
-from cvxunify.subproblem.program.judge import Judge
+from cvxunify.subproblem.conic.generic import checked_solver_name
+from cvxunify.subproblem.conic.solvers import ADAPTERS
 from cvxunify.subproblem.program.posed import Posed
 from cvxunify.subproblem.program.rewriting import NoProgram
 
+_USUAL_STEPS = 400  # of a first-order method, where Q or Ψ holds every entry
+_NEWTON_STEPS = 20  # what a step with multipliers of its own costs, in plain ones
+_LONGEST = 600.0  # seconds; beyond that, first-order steps at least show progress
+# By whether the user left the model to the library, and then by whether steps are conic.
+_PATIENCE = {True: (60, 20), False: (2000, 400)}
 _TIGHTER = 0.01  # for a bound that serves another method, whose own error takes the tolerance
-
-
-def all_summands(compiled: Compiled) -> list[Summand] | None:
-    """None unless all of f consists of CVXPY expressions."""
-    found: list[Summand] = []
-    for each in compiled.terms:
-        if isinstance(each.term, Max):
-            found += summands_of(each.term.expression(), each.scale, compiled.compiler, "Max")
-        elif not each.is_expression or not all(s.has_conic_form for s in each.summands):
-            return None
-        found += each.summands
-    return found
 
 
 class _NoSubproblem:
@@ -46,24 +41,104 @@ class _NoSubproblem:
         return 0.0
 
 
-@dataclass
 class WholeProblem:
-    summands: list[Summand]
-    judge: Judge
-    tolerance: Tolerance
-    solver: str | None
-    deadline: float
+    """It costs nothing until it is asked for."""
+
+    def __init__(self, plan: Plan, summands: list[Summand], tolerance: Tolerance) -> None:
+        self.plan, self.summands, self.tolerance, self.judge = plan, summands, tolerance, plan.judge
+        self.solver = checked_solver_name(plan.choices.solver)
 
     @cached_property
     def posed(self) -> Posed | None:
+        sources = [summand.base for summand in self.summands]
         try:
-            posed = Posed(
-                self.judge.region, [joint_form(self.summands)], [s.base for s in self.summands]
-            )
+            posed = Posed(self.judge.region, [joint_form(self.summands)], sources)
         except (NoProgram, UnexpectedInternals):
             return None
-        posed.named, posed.deadline = self.solver, self.deadline
+        posed = posed.until(self.plan.backend.generic.deadline)
+        posed.passes.named = self.solver
         return posed
+
+    @cached_property
+    def routes(self) -> list[tuple[float, Route]]:
+        """With their estimates, in the order in which they are tried."""
+        if self.posed is None or not self.posed.program.is_explicit:
+            return []
+        found = ranked(
+            self.posed, self.solver is not None or self.plan.choices.backend == "generic"
+        )
+        self.posed.routes = [route.proposer for _, route in found[:-1]]
+        return found
+
+    @cached_property
+    def _sizes(self) -> Sizes:
+        forms = [joint_form(self.summands), *(rows.form for rows in self.judge.region.rows)]
+        return rough_sizes(forms, self.plan.layout.size)
+
+    @cached_property
+    def step_seconds(self) -> float:
+        if self.plan.backend.obstacle:  # a conic solve of Q and Ψ alone
+            forms = [joint_form(self.judge.simple), *(rows.form for rows in self.judge.region.rows)]
+            return rough_seconds(rough_sizes(forms, self.plan.layout.size)) + step_seconds(
+                self.plan.objective, self._sizes
+            )
+        return step_seconds(self.plan.objective, self._sizes) * (
+            _NEWTON_STEPS if self.plan.backend.iterative else 1
+        )
+
+    def costs_less_than(self, steps: float) -> bool:
+        seconds = min(steps * self.step_seconds, _LONGEST)
+        return (
+            rough_seconds(self._sizes) <= seconds
+            and bool(self.routes)
+            and self.routes[0][0] <= seconds
+        )
+
+    @cached_property
+    def _is_left_to_library(self) -> bool:
+        plan = self.plan
+        plain = all(isinstance(each.term, Plain) for each in plan.compiled.terms)
+        asks_for_an_end = bool(self.tolerance.relative or self.tolerance.absolute)
+        return (
+            plain
+            and asks_for_an_end
+            and plan.choices.method.split == "auto"
+            and not plan.declaration.chose_prox
+        )
+
+    @property
+    def patience(self) -> float:
+        """The steps that an automatic run takes before it may hand over."""
+        plan = self.plan
+        if plan.choices.backend == "closed_form" or not (
+            self.tolerance.relative or self.tolerance.absolute
+        ):
+            return np.inf
+        return _PATIENCE[self._is_left_to_library][plan.backend.obstacle is not None]
+
+    def reason_to_go_first(self) -> str | None:
+        """Why it is cheaper than the method's own steps, if it is."""
+        plan, closed = self.plan, self.plan.backend.closed
+        if (
+            not self._is_left_to_library
+            or plan.choices.backend != "auto"
+            or self.solver not in (None, *ADAPTERS)
+        ):
+            return None
+        if plan.backend.obstacle or closed is None:
+            steps, reason = np.inf, "each step would take a conic solve"
+        elif not plan.split.smooth:
+            steps, reason = np.inf, "subgradient steps give few digits"
+        elif plan.backend.iterative:
+            steps, reason = _USUAL_STEPS, "each step would take Newton steps of its own"
+        elif plan.objective.approximate:
+            held = (
+                closed.modulus > 0 or (closed.minimum(probe(plan.layout.size) - 1) or 0.0) > -np.inf
+            )
+            steps, reason = _USUAL_STEPS * (1 if held else 10), "smoothing would take many steps"
+        else:
+            return None
+        return reason if self.costs_less_than(steps) else None
 
     def record(self, tolerance: Tolerance) -> Record:
         size = self.judge.region.feasible.layout.size
@@ -76,11 +151,11 @@ class WholeProblem:
         return record
 
     def refinement(self, record: Record) -> Refinement:
-        assert self.posed is not None
-        return Refinement(self.posed, ForRecord(self.posed, record))
+        assert self.posed is not None and self.routes
+        return Refinement(self.posed, ForRecord(self.posed, record), self.routes[0][1].name)
 
-    def solve(self, seconds: float) -> Outcome | None:
-        if self.seconds > seconds or self.posed is None:
+    def solve(self, steps: float) -> Outcome | None:
+        if not self.costs_less_than(steps):
             return None
         asked = self.tolerance
         tighter = replace(
@@ -93,12 +168,6 @@ class WholeProblem:
             if record.gap <= record.tolerance() / _TIGHTER / 2 < np.inf:
                 break
         return outcome_of(refinement, record)
-
-    @cached_property
-    def seconds(self) -> float:
-        """An estimate for a solve."""
-        forms = [arg for node in joint_form(self.summands).all_nodes() for arg in node.args]
-        return 1e-2 + sum(5e-6 * f.linear.work + 1e-4 * f.size for f in forms if f.linear)
 
     def from_point(self, x: Array, enough: float) -> Outcome | None:
         if (posed := self.posed) is None:
@@ -115,14 +184,5 @@ def outcome_of(refinement: Refinement, record: Record) -> Outcome:
     )
 
 
-def floor_of(summands: list[Summand]) -> float:
-    """What CVXPY's analysis of signs says that their sum cannot go below."""
-    total = 0.0
-    for summand in summands:
-        if summand.form.is_constant:
-            total += float(summand.form.offset[0])
-        elif not (
-            summand.base.is_nonneg() if summand.coefficient > 0 else summand.base.is_nonpos()
-        ):
-            return -np.inf
-    return total
+def whole_of(plan: Plan, tolerance: Tolerance) -> WholeProblem | None:
+    return None if plan.summands is None else WholeProblem(plan, plan.summands, tolerance)

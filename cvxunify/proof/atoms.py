@@ -13,7 +13,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from cvxunify.arrays import TINY, Array, Numbers
+from cvxunify.arrays import FAR_OUT, TINY, Array, Numbers
 from cvxunify.kernels.scalars import Huber, Scalar
 
 
@@ -70,6 +70,10 @@ class Atom:
         return np.abs(g)
 
     def response(self, v: Array, g: Array, unit: Array) -> Response:
+        raise NotImplementedError
+
+    def curvature(self, v: Array, g: Array) -> tuple[Array, Array | None]:
+        """For a smooth atom with the gradient g: its Hessian is diag(first) − second·secondᵀ."""
         raise NotImplementedError
 
     def at_infinity(self) -> Atom:
@@ -153,6 +157,10 @@ class Entries(Atom):
         # No faster than takes g to the end of its range, as in an interior-point step.
         limit = np.where(excess == 0, np.inf, (self._ends(excess) - g) / excess)
         return Response(np.abs(np.fmin(rate, limit)), excess)
+
+    def curvature(self, v: Array, g: Array) -> tuple[Array, None]:
+        assert self.curve is not None
+        return np.minimum(self.curve.curvature(v), FAR_OUT), None
 
     def at_infinity(self) -> Entries:
         return Entries(self.low, self.high)
@@ -344,6 +352,9 @@ class LogSumExp(Atom):
         # The secant between g and the slope at v, which takes g to it in one step.
         rate = np.where(g > 0, g * special.exprel(excess), np.exp(below))
         return Response(rate, excess, np.ones(v.shape))
+
+    def curvature(self, v: Array, g: Array) -> tuple[Array, Array]:
+        return g, g
 
     def at_infinity(self) -> Atom:
         return LogSumExp(soft=False)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxunify.arrays import EPS, Array, largest
+from cvxunify.kernels.scalars import Square
 from cvxunify.proof.atoms import NONPOSITIVE
 from cvxunify.proof.certificates import BACKWARD_ERROR, Certificate, certify, fitted
 from cvxunify.proof.newton import Linearisation
@@ -47,6 +48,12 @@ def corrected(
     bound of `enough`. `v` says which rows are slack, if the point's own image should not."""
     program = units.program
     best, v = certify(program, u, point), program.image(point) if v is None else v
+    if (
+        best.bound < enough
+        and not is_small(program)
+        and (taken := _absorbed(program, u)) is not None
+    ):
+        best = max(best, certify(program, taken, point), key=lambda each: each.bound)
     for orthogonal in (False, True):
         if best.bound >= enough or (orthogonal and (best.bound > -np.inf or not is_small(program))):
             break
@@ -58,6 +65,20 @@ def corrected(
         except np.linalg.LinAlgError:
             continue
     return best
+
+
+def _absorbed(program: Program, u: Array) -> Array | None:
+    """Where every entry has a square of its own, that takes up its slope at no cost in time."""
+    squares = program.marks(
+        lambda term: term.heights is None and getattr(term.atom, "curve", None) == Square()
+    )
+    rows, columns, values = program.singles(squares)
+    shares = np.bincount(columns, values**2, len(program.c))
+    if not shares.all():
+        return None
+    u = fitted(program, u)
+    u[rows] -= ((program.c + program.transposed @ u) / shares)[columns] * values
+    return u
 
 
 def _corrections(
@@ -105,7 +126,7 @@ def repaired(units: Units, point: Array) -> Iterator[Array]:
     """Ever closer to the nearest point that satisfies the constraints."""
     program = units.program
     terms = [term for term in program.terms if term.weights is None or term.atom.is_cone]
-    bare = Program(program.A, program.b, 0 * program.c, 0.0, terms, program.columns)
+    bare = replace(program, c=0 * program.c, terms=terms, _cache={})
     units, u = replace(units, program=bare, objective=1.0), np.zeros(len(program.b))
     for _ in range(_ROUNDS):
         try:

@@ -32,6 +32,7 @@ class Linearisation:
         self.rotated: list[tuple[Term, Any, Array, Array]] = []
         self._ranks: list[tuple[Array, Array, Array, Array]] = []
         """Terms of rank one in D: their rows, vectors, rates and pulls."""
+        units.program.check_time()
         for term in units.program.terms:
             self._add(term, v, u)
 
@@ -169,5 +170,7 @@ class Linearisation:
         )
         right = -slope - back(self.follow(np.zeros(len(rates)), pulled))
         scaling = LinearOperator(shape, lambda z: z / diagonal, dtype=float)
-        move = cg(system, right, rtol=_CG_GAIN, maxiter=_CG_STEPS, M=scaling)[0]
+        move = cg(
+            system, right, rtol=_CG_GAIN, maxiter=_CG_STEPS, M=scaling, callback=program.check_time
+        )[0]
         return move, self.follow(forward(move), pulled)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import Array
+from cvxunify.errors import OutOfTime
 from cvxunify.proof.atoms import ZERO, Atom, Entries
 
 
@@ -66,12 +68,18 @@ class Program:
     curvatures: list[tuple[Array, Any]] = field(default_factory=list)
     """The diagonal of each quadratic form that was factorised, and a function from x to its
     argument."""
+    deadline: float = np.inf
+    """After it, Newton steps on the program raise `OutOfTime`."""
     _cache: dict[str, Any] = field(default_factory=dict)
     """What depends on A and the terms alone, which `with_cost` passes on."""
 
     @property
     def is_explicit(self) -> bool:
         return bool(sparse.issparse(self.A))
+
+    def check_time(self, *_: Any) -> None:
+        if self.deadline < np.inf and perf_counter() > self.deadline:
+            raise OutOfTime
 
     def cached(self, name: str, make: Any) -> Any:
         if name not in self._cache:
@@ -132,7 +140,7 @@ class Program:
             marked[term.rows] = wanted(term)
         return marked
 
-    def _singles(self, marked: Array) -> tuple[Array, Array, Array]:
+    def singles(self, marked: Array) -> tuple[Array, Array, Array]:
         """Those of the marked rows that involve one entry, with its column and coefficient."""
         A = self.A if self.is_explicit else self.A.plain
         rows = np.flatnonzero(marked & (np.diff(A.indptr) == 1))
@@ -144,7 +152,7 @@ class Program:
         return box
 
     def _box(self) -> Box:
-        rows, columns, values = self._singles(self.marks(lambda term: term.is_linear_constraint))
+        rows, columns, values = self.singles(self.marks(lambda term: term.is_linear_constraint))
         both = self.marks(lambda term: term.atom == ZERO)[rows]
         ends, shape = -self.b[rows] / values + 0.0, (2, len(self.c))
         limits, sources, coefficients = np.full(shape, np.inf), np.full(shape, -1), np.ones(shape)
@@ -166,7 +174,7 @@ class Program:
 
     def clipped(self, point: Array) -> Array:
         """Within the bounds, and within the domains where those are bounds."""
-        rows, columns, values = self._singles(self.positive)
+        rows, columns, values = self.singles(self.positive)
         point, ends = point.copy(), -self.b[rows] / values + 0.0
         np.maximum.at(point, columns[values > 0], ends[values > 0])
         np.minimum.at(point, columns[values < 0], ends[values < 0])

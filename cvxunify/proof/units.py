@@ -45,7 +45,14 @@ class Units:
         return NormalEquations(self.matrix)
 
     def per(self, objective: float) -> "Units":
-        other = Units(self.program, self.columns, self.rows, objective)
+        return self._with_same_matrix(Units(self.program, self.columns, self.rows, objective))
+
+    def zoomed(self, factor: float) -> "Units":
+        return self._with_same_matrix(
+            Units(self.program, self.columns * factor, self.rows * factor)
+        )
+
+    def _with_same_matrix(self, other: "Units") -> "Units":
         vars(other).update({k: v for k, v in vars(self).items() if k in ("matrix", "equations")})
         return other
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
+from sys import maxsize
 from time import perf_counter
 
 import numpy as np
@@ -58,7 +59,7 @@ def drive_whole(
     """Each solve of the whole problem counts as a step."""
     status = "iteration_limit"
     try:
-        for _ in islice(refinement.passes(), run.max_iter):
+        for _ in islice(refinement.passes(), run.steps_left(maxsize)):
             late = run.note(record)
             if (stopped := watch()) or late:
                 status = "stopped" if stopped else "time_limit"

@@ -7,12 +7,12 @@ from cvxunify.auto.newton import newton_step
 from cvxunify.errors import SubproblemError
 from cvxunify.methods.step import gradient_step
 from cvxunify.proof.prover import Prover
-from cvxunify.proof.tolerance import AT_REST
 from cvxunify.run.check import Check
 from cvxunify.run.whole import Outcome, Whole
 
 STEPS = "first_order"
-_ALWAYS_AFFORDABLE = 1.0  # seconds, as estimated from sizes
+_AFFORDABLE = 10_000  # steps, for a solve of the whole that may end a run that would not end
+_ALMOST_THERE = 10  # tolerances
 _VANISHED = 1e-6  # of the largest entry, there or at the start
 _SLOW_AFTER = 200  # steps; most runs that end well have ended by then
 
@@ -27,9 +27,15 @@ class Efforts:
 
     def scheduled(self, check: Check) -> None:
         setting, record, prover = check.setting, self.record, self.prover
-        # With all of f in a conic subproblem, the whole problem costs no more than a step.
-        if self.automatic and setting.objective.is_linear and setting.closed is None:
-            self.last_resort()
+        if self.automatic and self.whole and check.k >= self.whole.patience and setting.free_metric:
+            # Once the steps have cost as much as the whole would, at most half of the time is lost.
+            if not record.gap < _ALMOST_THERE * record.tolerance():
+                self.last_resort(check.k)
+        if self._is_vanishing():
+            self.offer_zeros()
+            self.last_resort(max(check.k, _SLOW_AFTER))
+            if self.automatic and not record.is_optimal(hurried=False):
+                self.take_point(self.outcome)
         # Beside closed-form steps a conic solve is dear, so there it waits for signs of rest.
         patient = setting.closed is not None and check.step_size is not None
         if not (patient or prover.has_formula or record.is_optimal()):
@@ -37,9 +43,12 @@ class Efforts:
         # A barrier as d only creeps towards an optimum on the edge of Q; a Newton step gets there.
         if self.automatic and check.k > _SLOW_AFTER and not setting.geometry.is_quadratic:
             self.newton(record.point)
-        struggling = check.k > _SLOW_AFTER * (10 if setting.closed else 2) and record.asked.relative
-        if struggling and self.automatic:
-            self.last_resort()
+
+    def _is_vanishing(self) -> bool:
+        """Whether the run is closing in on an optimum of 0, where no relative gap can be had."""
+        record, offset = self.record, self.record.offset
+        all_but_zero = abs(record.value + offset) <= _VANISHED**2 * record.span < np.inf
+        return bool(record.asked.relative) and all_but_zero and record.bound + offset <= 0
 
     def newton(self, lifted: Array) -> None:
         closed, objective = self.prover.bounder.closed, self.prover.objective
@@ -66,26 +75,26 @@ class Efforts:
     def offer_zeros(self) -> None:
         """Where f is 0 with all of its terms, no rounding excuses a point that is not exact."""
         record = self.record
-        if self.automatic and not record.is_optimal(AT_REST):
+        if self.automatic and not record.is_optimal(hurried=False):
             size = max(largest(record.x), largest(record.setting.centre.x))
             record.consider(np.where(np.abs(record.x) > _VANISHED * size, record.x, 0.0))
 
-    def last_resort(self, seconds: float = _ALWAYS_AFFORDABLE) -> None:
-        """A solve of the whole problem bounds it. It is done at most once."""
+    def last_resort(self, steps: float = _AFFORDABLE) -> None:
+        """A solve of the whole problem bounds it. It is done at most once, and only if it costs
+        less than so many steps."""
         if self.whole is not None and self.outcome is None and not self.record.is_optimal():
-            self.outcome = self.whole.solve(seconds)
+            self.outcome = self.whole.solve(steps)
             self.adopt(self.outcome)
 
     def adopt(self, outcome: Outcome | None) -> None:
         if outcome is None:
             return
         self.record.prove(outcome.bound - self.record.offset, None, outcome.evidence)
-        if self.automatic:
+        if self.automatic and self.record.setting.free_metric:  # it would misrepresent a chosen d
             self.take_point(outcome)
 
     def take_point(self, outcome: Outcome | None) -> None:
-        """Unless the user chose a d, which it would misrepresent."""
         record, before = self.record, self.record.value
-        if outcome is not None and outcome.point is not None and record.setting.free_metric:
+        if outcome is not None and outcome.point is not None:
             record.consider(outcome.point)
             self.route = outcome.route if record.value < before else self.route

@@ -44,7 +44,7 @@ class Monitor:
         self._next_check = self._next_full_check = 0
         self._shortest_wait = 5 if setting.closed else 1  # beside cheap steps, a check is dear
         self.efforts = Efforts(self.prover, whole, automatic)
-        self.rest, self.runaway = Rest(record), Runaway(self.efforts)
+        self.rest, self.runaway = Rest(record, whole is not None), Runaway(self.efforts)
         self._next_effort_at_rest = 0
         self._value_at_check = self._estimate_at_effort = np.inf
 
@@ -92,7 +92,7 @@ class Monitor:
         self.rest.gaps.note(record.gap, self.k)
         if self.runaway.is_unbounded(check):
             self.verdict = "unbounded"
-        elif record.is_optimal():
+        elif record.is_optimal(hurried=not scheduled or self.efforts.outcome is None):
             self.verdict = "optimal"
         elif slowing and self.rest.can_be_judged(check):
             self._judge_rest(check)

@@ -36,8 +36,9 @@ class Rest:
     """A run rests when its estimated gap is far within the tolerance and no bound is catching up,
     or when noise has held the estimate near the tolerance for half of the run."""
 
-    def __init__(self, record: Record) -> None:
-        self.record = record
+    def __init__(self, record: Record, provable: bool) -> None:
+        """If the run is `provable`, rest only calls for a proof, and may be suspected sooner."""
+        self.record, self.provable = record, provable
         self.gaps, self._estimates = Halvings(), Halvings()
         self._last_fall = 0
 
@@ -73,6 +74,8 @@ class Rest:
         # The rounding in a gradient can keep the estimate high, if x is large or f is all but 0.
         if model.is_exact and setting.smooth and abs(record.value + record.offset) <= tolerance:
             return k - self._last_fall > max(20, k // 4)
+        if self.provable:
+            return self._is_frozen(k, 30 if setting.closed is None else 200)
         return exact and objective.has_hessian and self._is_frozen(k, 500)
 
     def _is_frozen(self, k: int, least: int) -> bool:

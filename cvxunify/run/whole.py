@@ -16,8 +16,12 @@ class Outcome(NamedTuple):
 
 
 class Whole(Protocol):
-    def solve(self, seconds: float) -> Outcome | None:
-        """None if it would take longer than about that, or cannot be done."""
+    @property
+    def patience(self) -> float:
+        """The steps that an automatic run takes before it may hand over."""
+
+    def solve(self, steps: float) -> Outcome | None:
+        """None if it would cost more than that many of the run's steps, or cannot be done."""
 
     def from_point(self, x: Array, enough: float) -> Outcome | None:
         """The bound from the multipliers that x suggests, once they are corrected."""

@@ -53,7 +53,7 @@ class Careful:
         posed = self._posed(weighted, pieces, [] if simple else self.domains.of_simple).with_cost(
             slope
         )
-        posed.deadline, goal = deadline, Goal(posed, SOLVER_TOLERANCE)
+        goal = Goal(posed := posed.until(deadline), SOLVER_TOLERANCE)
         verdict = (refinement := Refinement(posed, goal)).run()
         message = f"No solver could minimise the subproblem ({posed.report()})."
         if verdict == INFEASIBLE:
@@ -89,8 +89,7 @@ class Careful:
             )
         except (NoProgram, UnexpectedInternals):
             return Solved(-np.inf)
-        posed = posed.with_cost(first.slope)
-        posed.deadline, program = deadline, posed.program
+        program = (posed := posed.with_cost(first.slope).until(deadline)).program
         if not np.isfinite(program.c).all() or program.c[program.unused].any():
             return Solved(-np.inf)
         for _, proposal in zip(range(_PASSES_FOR_A_BOUND), posed.proposals(0.0), strict=False):

@@ -10,14 +10,14 @@ from cvxunify.arrays import Array, largest
 from cvxunify.errors import EmptySet, ModelError, NoMinimiser, OutOfTime, SubproblemError
 from cvxunify.proof.units import ORDINARY
 from cvxunify.subproblem.conic import solvers
-from cvxunify.subproblem.conic.cones import ConeProgram, Cones
+from cvxunify.subproblem.conic.cones import ConeProgram
+from cvxunify.subproblem.conic.selection import by_preference
 from cvxunify.subproblem.conic.solvers import Adapter, Answer
 
 GOOD, GOOD_IF_NAMED, USABLE = 1e-8, 1e-6, 1e-5
 """Relative residuals: those that end the retries, and the worst that is returned at all."""
 
 _WORST_MISS = 3e-8  # of a constraint, beyond which an answer is of no use
-_LARGE_MATRIX_CONE = 35  # an interior-point step costs the sixth power of the order
 
 
 class Optimum(NamedTuple):
@@ -35,25 +35,17 @@ class Session:
         """The size of x."""
         self.failures: dict[str, int] = {}
 
-    def candidates(self, cones: Cones, repeated: bool) -> list[type[Adapter]]:
+    def candidates(self, program: ConeProgram, repeated: bool) -> list[type[Adapter]]:
+        cones = program.cones
         if self.named is not None and not solvers.ADAPTERS[self.named].accepts(cones):
             raise ModelError(
                 f"{self.named} cannot handle this subproblem's cones. Leave `solver` out, or name "
                 "CLARABEL."
             )
         # A warm start makes OSQP the fastest by far, but only on the same matrices.
-        order = by_preference(cones, "OSQP" if repeated else None)
+        order = by_preference(program, self.named or ("OSQP" if repeated else None), self.deadline)
         order.sort(key=lambda adapter: self.failures.get(adapter.name, 0) >= adapter.patience)
         return sorted(order, key=lambda adapter: adapter.name != self.named)
-
-
-def by_preference(cones: Cones, first: str | None) -> list[type[Adapter]]:
-    order = [solvers.Clarabel, solvers.CautiousClarabel, solvers.Ecos, solvers.Scs, solvers.Osqp]
-    if max(cones.psd, default=0) > _LARGE_MATRIX_CONE:
-        order = [solvers.Scs, *order[:2]]
-    return sorted(
-        (each for each in order if each.accepts(cones)), key=lambda each: each.name != first
-    )
 
 
 def attempt(adapter: Adapter, P: Any, c: Array, b: Array, deadline: float) -> Answer:
@@ -155,7 +147,7 @@ class CheckedProgram:
     def _best_answer(self, P: Any, c: Array, b: Array) -> tuple[Answer, Array]:
         session, tried = self.session, {}
         best, least_error = None, USABLE
-        for kind in session.candidates(self.program.cones, self.repeated):
+        for kind in session.candidates(self.program, self.repeated):
             answer = self._attempt(kind, P, c, b)
             tried[kind.name] = answer.status
             if answer.status in (solvers.INFEASIBLE, solvers.UNBOUNDED):

@@ -266,6 +266,24 @@ class Ecos(Adapter):
         )
 
 
+class Highs(Adapter):
+    """SciPy's, for linear programs. It gives no rays."""
+
+    name = "HIGHS"
+    accepts = staticmethod(Osqp.accepts)
+
+    def _solve(self, P: Any, c: Array, b: Array, seconds: float, unchanged: bool) -> Answer:
+        from scipy.optimize import linprog
+
+        A, split = self.program.A.tocsr(), self.program.cones.zero
+        rows = A[split:], b[split:], A[:split], b[:split]
+        found = linprog(c, *rows, bounds=(None, None), options={"time_limit": seconds})
+        if found.status:
+            return Answer(found.message)
+        y = -np.append(found.eqlin.marginals, found.ineqlin.marginals)
+        return Answer(SOLVED, found.x, y, b - A @ found.x)
+
+
 def _square_root(P: Any) -> Any:
     """A sparse R with RᵀR = P."""
     used = np.flatnonzero(P.diagonal())

@@ -91,7 +91,10 @@ class Lowering:
             atom: Atom = Eigenvalues(NONPOSITIVE, rows.order)
         else:
             atom = ZERO if rows.sense == "zero" else NONPOSITIVE
-        self._use(rows, atom, [rows.form], np.ones(rows.form.size // (rows.order**2 or 1)), 0)
+        form = (
+            rows.sense == "nonpositive" and not rows.cone and rewriting.sides(rows.form)
+        ) or rows.form
+        self._use(rows, atom, [form], np.ones(form.size // (rows.order**2 or 1)), 0)
 
     def minimise(self, form: Form) -> None:
         """Add a scalar form to the objective."""

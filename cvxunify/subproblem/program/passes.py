@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from cvxunify.proof.correction import is_small
 from cvxunify.proof.program import Program
 from cvxunify.proof.units import Equilibration, Units, is_ordinary, plain_units
 from cvxunify.subproblem.conic import solvers
-from cvxunify.subproblem.conic.checked_solve import attempt, by_preference
+from cvxunify.subproblem.conic.checked_solve import attempt
+from cvxunify.subproblem.conic.selection import by_preference
+from cvxunify.subproblem.conic.solvers import Highs
 from cvxunify.subproblem.program.cone_builder import AT_REST
 from cvxunify.subproblem.program.expansions import expanded
 
@@ -22,8 +25,10 @@ _ZOOM = 1e4  # within this factor of the right units, a solver finds them
 
 
 class Passes:
-    def __init__(self, program: Program, named: str | None, deadline: float) -> None:
-        self.program, self.named, self.deadline = program, named, deadline
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.named: str | None = None
+        """The solver to try first."""
         self.reports: list[str] = []
         """What each solver said."""
 
@@ -36,22 +41,25 @@ class Passes:
         centre = self.scaling.centre(self.program.clipped(np.zeros(len(self.program.c))))
         return replace(self.scaling.around(centre), program=self.program), centre
 
+    @cached_property
     def opening(self) -> tuple[Units, Array]:
         if is_ordinary(self.program.A, self.program.b):
             return plain_units(self.program), np.zeros(len(self.program.c))
         return self._fresh()
 
     def proposals(self, accuracy: float) -> Iterator[Proposal]:
-        program, (units, centre) = self.program, self.opening()
+        program, (units, centre) = self.program, self.opening
         tolerance, settled, failures = max(accuracy / _MARGIN, SOLVER_TOLERANCE), False, 0
         for number in range(PASSES):
             cones = expanded(units, centre, settled)
             if number % 3 == 2 and is_small(program) and cones.b.size:
                 cones.orthogonalise(OrthogonalEquations(units.matrix))
-            kinds = by_preference(cones.cones, self.named if number < 2 else None)
+            kinds = by_preference(cones, self.named if number < 2 else None, program.deadline)
+            if Highs.accepts(cones.cones) and not cones.P.nnz:
+                kinds.insert(1, Highs)  # its vertices settle what is degenerate
             kind = kinds[max(failures, number // 3) % len(kinds)]
             answer = attempt(
-                kind(cones, tolerance, once=True), cones.P, cones.c, cones.b, self.deadline
+                kind(cones, tolerance, once=True), cones.P, cones.c, cones.b, program.deadline
             )
             self.reports.append(f"{kind.name}: {answer.status}")
             tolerance, units = max(tolerance / _MARGIN, SOLVER_TOLERANCE), cones.units

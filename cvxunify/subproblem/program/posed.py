@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +18,9 @@ from cvxunify.autodiff.trees import Constraint, Expression
 from cvxunify.modeling.constraint_rows import Region, Rows, rows_of
 from cvxunify.modeling.feasible_set import atom_domains
 from cvxunify.proof.certificates import Certificate
+from cvxunify.proof.program import Program
 from cvxunify.proof.record import Price
+from cvxunify.proof.units import Units
 from cvxunify.subproblem.conic.cones import ConeBlock, compile_block
 from cvxunify.subproblem.program.lowering import Lowering
 from cvxunify.subproblem.program.passes import Passes
@@ -24,9 +28,8 @@ from cvxunify.subproblem.program.rewriting import block_rows
 
 
 class Posed:
-    named: str | None = None
-    """The solver to try first."""
-    deadline = np.inf
+    routes: Sequence[Callable[[Units, Array], Any]] = ()
+    """What proposes before the conic solvers do, in turn."""
 
     def __init__(
         self,
@@ -53,6 +56,7 @@ class Posed:
             lowering.minimise(form)
         self._blocks = [self._add_block(*each) for each in blocks]
         self.program = lowering.program()
+        self.passes = Passes(self.program)
 
     def _add_block(self, weight: float, block: ConeBlock) -> list[Rows]:
         size = self.region.feasible.layout.size
@@ -63,13 +67,23 @@ class Posed:
         return rows
 
     def with_cost(self, slope: Array) -> Posed:
+        other = self._with(self.program.with_cost(slope))
+        other.is_bare = False
+        return other
+
+    def until(self, deadline: float) -> Posed:
+        return self._with(replace(self.program, deadline=deadline))
+
+    def _with(self, program: Program) -> Posed:
         other = copy(self)
-        other.program, other.is_bare = self.program.with_cost(slope), False
+        other.program, other.passes = program, Passes(program)
         return other
 
     def proposals(self, accuracy: float) -> Iterator[Proposal]:
-        self.passes = Passes(self.program, self.named, self.deadline)
-        return self.passes.proposals(accuracy) if self.program.is_explicit else iter(())
+        if self.program.is_explicit:
+            for route in self.routes:
+                yield from route(*self.passes.opening).proposals(accuracy, self.program.deadline)
+            yield from self.passes.proposals(accuracy)
 
     def report(self) -> str:
         return "; ".join(self.passes.reports) or "it is too large to write out"
@@ -82,7 +96,13 @@ class Posed:
 
     def prices(self, multipliers: Array) -> list[Price]:
         return [
-            Price(self._of(rows, multipliers), [self._of(node, multipliers) for node in rows.cone])
+            # A row that became several has the sum of their multipliers.
+            Price(
+                self._of(rows, multipliers)
+                .reshape(rows.form.size or 1, -1)
+                .sum(axis=1)[: rows.form.size],
+                [self._of(node, multipliers) for node in rows.cone],
+            )
             for rows in self.region.rows
         ]
 
@@ -102,6 +122,4 @@ class Posed:
         return Posed(self.region, domains=[c for root in roots for c in atom_domains(root)])
 
     def constraints_alone(self) -> Posed:
-        alone = self if self.is_bare else self._alone
-        alone.deadline = self.deadline
-        return alone
+        return self if self.is_bare else self._alone.until(self.program.deadline)

@@ -103,6 +103,24 @@ def merged_squares(node: Node, operator: Operator) -> Form | None:
     return apply_rule(node.rule, 1, rows) * sign
 
 
+def sides(form: Form) -> Form | None:
+    """For rows like |v| ≤ r or max(v) ≤ r: the same, as several rows for each with no new entry."""
+    if len(form.nodes) != 1:
+        return None
+    ((node, operator),) = form.nodes.items()
+    picked = (
+        algebra.as_selection(operator) if node.rule.name in ("abs", "norm_inf", "max") else None
+    )
+    if picked is None or not np.all(picked.scale > 0):
+        return None
+    arg = node.rows(picked.index)
+    if node.rule.name != "max":
+        arg = stack([arg, -arg]).select(positions((2, arg.size)).T)
+    width = arg.size // form.size
+    scaled: Form = arg * np.repeat(np.broadcast_to(picked.scale, form.size), width)
+    return scaled + _spread(Form(form.linear, {}, form.offset), width)
+
+
 def equivalent(node: Node) -> Form | None:
     rule, arg = node.rule, node.args[0]
     if isinstance(rule, rules.QuadraticForm):

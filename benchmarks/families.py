@@ -1,0 +1,140 @@
+"""Problem families as a CVXPY user writes them, at sizes where a conic solver needs a second or so.
+
+Each takes a random generator and returns an objective to minimise, and constraints. The routes'
+constants were not tuned on any of them.
+"""
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+from sklearn.datasets import load_digits, load_sample_image
+
+FAMILIES = {}
+
+
+def family(build):
+    FAMILIES[build.__name__] = build
+    return build
+
+
+def _correlated(rng, m, n, share=0.3):
+    return rng.normal(size=(m, n)) * (1 - share) ** 0.5 + share**0.5 * rng.normal(size=(m, 1))
+
+
+def _spikes(rng, n, count):
+    return rng.normal(size=n) * (rng.permutation(n) < count)
+
+
+def _incidence(rng, nodes, arcs):
+    tails = np.append(np.arange(nodes), rng.integers(nodes, size=arcs - nodes))
+    heads = (tails + np.append(np.ones(nodes, int), rng.integers(1, nodes, arcs - nodes))) % nodes
+    places = np.append(tails, heads), np.tile(np.arange(arcs), 2)
+    return sparse.csr_array((np.repeat([1.0, -1.0], arcs), places))
+
+
+@family
+def quantile_regression(rng):
+    A, x = _correlated(rng, 3000, 120), cp.Variable(120)
+    residual = A @ rng.normal(size=120) + rng.standard_t(2, 3000) - A @ x - cp.Variable()
+    return cp.sum(cp.maximum(0.8 * residual, -0.2 * residual)), []
+
+
+@family
+def support_vector_machine(rng):
+    X, digits = load_digits(return_X_y=True)
+    features = np.cos(X / 16 @ rng.normal(size=(64, 200)) / 3 + rng.uniform(0, 6, 200))
+    w, slack = cp.Variable(200), cp.Variable(len(X), nonneg=True)
+    margins = cp.multiply(np.where(digits % 2, 1, -1), features @ w + cp.Variable())
+    return cp.sum_squares(w) / 2 + cp.sum(slack), [margins >= 1 - slack]
+
+
+@family
+def dantzig_selector(rng):
+    A, x = rng.normal(size=(150, 450)) / 150**0.5, cp.Variable(450)
+    b = A @ _spikes(rng, 450, 20) + 0.02 * rng.normal(size=150)
+    return cp.norm1(x), [cp.norm_inf(A.T @ A @ x - A.T @ b) <= 0.06]
+
+
+@family
+def noisy_sparse_recovery(rng):
+    A, x = rng.normal(size=(300, 1000)), cp.Variable(1000)
+    b = A @ _spikes(rng, 1000, 50) + 0.1 * rng.normal(size=300)
+    return cp.norm1(x), [cp.norm(A @ x - b) <= 0.1 * 300**0.5]
+
+
+@family
+def risk_limited_portfolio(rng):
+    returns, w = _correlated(rng, 900, 600) * rng.uniform(0.5, 2, 600), cp.Variable(600)
+    sectors = rng.integers(12, size=600) == np.arange(12)[:, None]
+    limits = [cp.sum(w) == 1, w >= 0, w <= 0.03, sectors @ w <= 0.12]
+    return -rng.uniform(0, 1, 600) @ w, [*limits, cp.quad_form(w, np.cov(returns.T)) <= 0.3]
+
+
+@family
+def congested_network_flow(rng):
+    incidence, flow = _incidence(rng, 1500, 12_000), cp.Variable(12_000)
+    cost = rng.uniform(1, 5, 12_000) @ flow + cp.sum(cp.square(flow)) / 10
+    return cost, [incidence @ flow == incidence @ rng.random(12_000), flow >= 0, flow <= 1.5]
+
+
+@family
+def fair_logistic_regression(rng):
+    A, w = _correlated(rng, 2000, 150), cp.Variable(150)
+    labels = np.sign(A @ rng.normal(size=150) + 3 * rng.normal(size=2000))
+    groups = rng.normal(size=(30, 2000)) @ A / 2000
+    loss = cp.sum(cp.logistic(-cp.multiply(labels, A @ w)))
+    return loss, [cp.abs(groups @ w) <= 0.02, cp.norm1(w) <= 20]
+
+
+@family
+def largest_inscribed_ball(rng):
+    A, centre, radius = rng.normal(size=(2500, 150)), cp.Variable(150), cp.Variable()
+    return -radius, [A @ centre + radius * np.linalg.norm(A, axis=1) <= rng.uniform(5, 15, 2500)]
+
+
+@family
+def convex_smoothing(rng):
+    t, x = np.linspace(-1, 1, 400), cp.Variable((400, 40))
+    noisy = np.exp(np.outer(t, np.linspace(1, 2, 40))) + 0.3 * rng.normal(size=x.shape)
+    fit = cp.sum(cp.huber(x - noisy, 0.3)) + cp.sum_squares(cp.diff(x, axis=1))
+    return fit, [cp.diff(x, 2) >= 0]
+
+
+@family
+def facility_location(rng):
+    clients, sites = rng.random((6000, 2)), cp.Variable((300, 2))
+    served = sparse.csr_array((np.ones(6000), (np.arange(6000), rng.integers(300, size=6000))))
+    links = _incidence(rng, 300, 2000).T
+    trips = cp.sum(cp.norm(served @ sites - clients, axis=1))
+    return trips + 0.3 * cp.sum(cp.norm(links @ sites, axis=1)), [cp.norm(sites, axis=1) <= 0.72]
+
+
+@family
+def exact_matrix_completion(rng):
+    truth, X = rng.normal(size=(110, 4)) @ rng.normal(size=(4, 90)), cp.Variable((110, 90))
+    seen = rng.random(X.shape) < 0.4
+    return cp.normNuc(X), [X[seen] == truth[seen]]
+
+
+@family
+def sparse_principal_component(rng):
+    samples, X = _correlated(rng, 60, 110, 0.2), cp.Variable((110, 110), PSD=True)
+    gain = cp.trace(np.cov(samples.T) @ X)
+    return 0.2 * cp.sum(cp.abs(X)) - gain, [cp.trace(X) == 1]
+
+
+@family
+def impulse_noise_removal(rng):
+    image = load_sample_image("flower.jpg")[100:330:2, 200:430:2].mean(axis=2) / 255
+    noisy, U = (
+        np.where(rng.random(image.shape) < 0.2, rng.random(image.shape), image),
+        cp.Variable(image.shape),
+    )
+    return cp.sum(cp.abs(U - noisy)) + 0.7 * cp.tv(U), []
+
+
+@family
+def market_equilibrium(rng):
+    values, shares = rng.random((150, 200)), cp.Variable((150, 200), nonneg=True)
+    utilities = cp.sum(cp.multiply(values, shares), axis=1)
+    return -rng.uniform(1, 3, 150) @ cp.log(utilities), [cp.sum(shares, axis=0) <= 1]

@@ -1,0 +1,334 @@
+"""The terms of a program on the central path, each with its own slacks and multipliers.
+
+A block turns its linearised conditions into Δu = rate·Δv + pull, on its own rows and on some
+combinations of them. Everything is in units.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cvxunify.arrays import Array, dot_rows
+from cvxunify.proof.program import Term
+from cvxunify.proof.units import Units
+
+Rank = tuple[Array, Array, Array]  # combinations of rows: the rows, their coefficients, their rates
+GIVE = 1e-10  # of an equation, about the current multiplier, so it biases nothing
+
+
+def longest_step(values: Array, changes: Array) -> float:
+    """That keeps positive values positive."""
+    fastest = float((changes / values).min(initial=0.0))
+    return -1 / fastest if fastest < 0 else np.inf
+
+
+class Block:
+    pairs = 0
+    """The number of products of a slack and a multiplier."""
+
+    def add_multipliers(self, u: Array) -> None:
+        raise NotImplementedError
+
+    def linearise(self, v: Array, rates: Array) -> list[Rank]:
+        raise NotImplementedError
+
+    def add_pulls(self, pulls: Array, target: float, corrects: bool) -> list[Array]:
+        """Returns those of its combinations. A step that `corrects` heeds the last direction."""
+        raise NotImplementedError
+
+    def direct(self, dv: Array, du: Array, combined: list[Array]) -> float:
+        """Take note of a direction, and return the longest step along it."""
+        raise NotImplementedError
+
+    def products(self, step: float) -> float:
+        return 0.0
+
+    def bends_too_much(self, step: float, gap: float) -> bool:
+        return False
+
+    def miss(self) -> float:
+        """What nonlinear conditions add to the gap."""
+        return 0.0
+
+    def advance(self, step: float) -> None:
+        raise NotImplementedError
+
+
+class Piecewise(Block):
+    """Rows with low ≤ u ≤ high and v = softness·u + above − below: equations, inequalities, |v|,
+    hinges, squares and Huber's function. A product that stops at its `floor` makes a logarithm."""
+
+    def __init__(
+        self, rows: Array, low: Array, high: Array, softness: Array, floor: Array, v: Array
+    ) -> None:
+        self.rows, self.softness = rows, softness
+        upper, lower = np.flatnonzero(high < np.inf), np.flatnonzero(low > -np.inf)
+        self.owner, self.sign = (
+            np.append(upper, lower),
+            np.repeat([1.0, -1.0], [len(upper), len(lower)]),
+        )
+        both = (high < np.inf) & (low > -np.inf)
+        self.u = np.where(both, (low + high) / 2, np.clip(0.0, low + 1, high - 1))
+        self.room = np.append(high[upper] - self.u[upper], self.u[lower] - low[lower])
+        self.slack = np.maximum(self.sign * v[rows][self.owner], 0.0) + 1.0
+        self.floor = floor[self.owner]
+        self._counted = 1.0 * (self.floor == 0)
+        self.pairs = int(self._counted.sum())
+
+    def _by_row(self, values: Array) -> Array:
+        return np.bincount(self.owner, values, len(self.rows))
+
+    def add_multipliers(self, u: Array) -> None:
+        u[self.rows] += self.u
+
+    def linearise(self, v: Array, rates: Array) -> list[Rank]:
+        self._ratio = self.slack / self.room
+        self._rate = rates[self.rows] = 1 / (self.softness + self._by_row(self._ratio) + GIVE)
+        self._rest = v[self.rows] - self.softness * self.u
+        return []
+
+    def add_pulls(self, pulls: Array, target: float, corrects: bool) -> list[Array]:
+        wanted = np.maximum(self.floor, target)
+        self._aim = (wanted - self._dslack * self._droom if corrects else wanted) / self.room
+        pulls[self.rows] += self._rate * (self._rest - self._by_row(self.sign * self._aim))
+        return []
+
+    def direct(self, dv: Array, du: Array, combined: list[Array]) -> float:
+        self._du = du[self.rows]
+        self._droom: Array = -self.sign * self._du[self.owner]
+        self._dslack: Array = self._aim - self.slack - self._ratio * self._droom
+        return min(longest_step(self.slack, self._dslack), longest_step(self.room, self._droom))
+
+    def products(self, step: float) -> float:
+        if not step:
+            return float(self._counted * self.slack @ self.room)
+        return float(
+            self._counted * (self.slack + step * self._dslack) @ (self.room + step * self._droom)
+        )
+
+    def miss(self) -> float:
+        if self.pairs == len(self.floor):
+            return 0.0
+        own = self.floor > 0
+        ratios = (self.slack * self.room)[own] / self.floor[own]
+        return float(self.floor[own] @ (ratios - 1 - np.log(ratios)))
+
+    def advance(self, step: float) -> None:
+        self.u = self.u + step * self._du
+        self.slack, self.room = self.slack + step * self._dslack, self.room + step * self._droom
+
+
+class Smooth(Block):
+    """A twice differentiable atom, at its own copy of v that stays in the domain."""
+
+    def __init__(self, term: Term, units: Units, v: Array) -> None:
+        self.atom, self.rows = term.atom, term.of(np.arange(len(v)))
+        self.unit, self.at = term.of(units.rows), term.of(v).copy()
+        inside = self.at[:, term.atom.positive]
+        inside[:] = np.maximum(inside, 0.0) + 1.0  # the slack of the row that keeps it positive
+        if term.weights is None:
+            self.heights, self.pairs = np.arange(len(v))[term.heights], term.count
+            self.scale, self.weights = 1 / units.rows[term.heights], np.ones(term.count)
+            self.slack = np.abs(v[self.heights] - self._values(self.at)) + 1.0
+        else:
+            self.scale, self.weights = term.weights / units.objective, np.ones(term.count)
+        self._evaluate()
+
+    def _values(self, at: Array) -> Array:
+        return np.asarray(self.atom.value(at * self.unit) * self.scale)
+
+    def _evaluate(self) -> None:
+        self._natural = self.atom.slope(self.at * self.unit)
+        self.values, self.slopes = (
+            self._values(self.at),
+            self._natural * self.unit * self.scale[:, None],
+        )
+
+    def add_multipliers(self, u: Array) -> None:
+        u[self.rows] += self.weights[:, None] * self.slopes
+        if self.pairs:
+            u[self.heights] -= self.weights
+
+    def linearise(self, v: Array, rates: Array) -> list[Rank]:
+        curvature, shares = self.atom.curvature(self.at * self.unit, self._natural)
+        weights = self.weights * self.scale
+        self._rate = rates[self.rows] = curvature * self.unit**2 * weights[:, None]
+        self._behind, self._less = (
+            v[self.rows] - self.at,
+            None if shares is None else shares * self.unit,
+        )
+        ranks = [] if self._less is None else [(self.rows, self._less, -weights)]
+        self._ranks = ranks.copy()
+        if self.pairs:
+            self._excess = self.values + (self.slopes * self._behind).sum(axis=1) - v[self.heights]
+            rows = np.column_stack([self.rows, self.heights])
+            ranks.append(
+                (
+                    rows,
+                    np.column_stack([self.slopes, -np.ones(self.pairs)]),
+                    self.weights / self.slack,
+                )
+            )
+        return ranks
+
+    def add_pulls(self, pulls: Array, target: float, corrects: bool) -> list[Array]:
+        pulls[self.rows] += self._rate * self._behind
+        found = [rate * (vectors * self._behind).sum(axis=1) for _, vectors, rate in self._ranks]
+        if self.pairs:
+            wanted = target - self._dslack * self._dweights if corrects else target
+            self._aim = wanted / self.weights
+            found.append(self.weights / self.slack * (self._excess + self._aim))
+        return found
+
+    def direct(self, dv: Array, du: Array, combined: list[Array]) -> float:
+        self._move = self._behind + dv[self.rows]
+        if not self.pairs:
+            return np.inf
+        self._dweights: Array = combined[-1]
+        self._dslack: Array = self._aim - self.slack - self.slack / self.weights * self._dweights
+        return min(
+            longest_step(self.slack, self._dslack), longest_step(self.weights, self._dweights)
+        )
+
+    def products(self, step: float) -> float:
+        if not self.pairs or not step:
+            return float(self.slack @ self.weights) if self.pairs else 0.0
+        return float((self.slack + step * self._dslack) @ (self.weights + step * self._dweights))
+
+    def bends_too_much(self, step: float, gap: float) -> bool:
+        """Whether the atom leaves its tangent by far more than its curvature here foretells."""
+        move = step * self._move
+        actual = self.weights @ (
+            self._values(self.at + move) - self.values - (self.slopes * move).sum(axis=1)
+        )
+        self._bend = float((self._rate * move * move).sum())
+        return not actual <= self._bend + gap / 2
+
+    _bend = np.inf
+
+    def miss(self) -> float:
+        if not self.pairs:
+            return self._bend / 100
+        return float(self.weights @ np.abs(self._excess + self.slack))
+
+    def advance(self, step: float) -> None:
+        self.at = self.at + step * self._move
+        if self.pairs:
+            self.slack, self.weights = (
+                self.slack + step * self._dslack,
+                self.weights + step * self._dweights,
+            )
+        self._evaluate()
+
+
+@dataclass
+class _Cone:
+    """Points of second-order cones, one for each row."""
+
+    head: Array
+    tail: Array
+
+    def __add__(self, other: "_Cone") -> "_Cone":
+        return _Cone(self.head + other.head, self.tail + other.tail)
+
+    def __mul__(self, scale: Any) -> "_Cone":
+        return _Cone(self.head * scale, self.tail * scale)
+
+    def dot(self, other: "_Cone", sign: float = 1.0) -> Array:
+        return np.asarray(self.head * other.head + sign * dot_rows(self.tail, other.tail))
+
+    def jordan(self, other: "_Cone") -> "_Cone":
+        return _Cone(self.dot(other), self.head * other.tail + other.head * self.tail)
+
+    def divide(self, other: "_Cone") -> "_Cone":
+        """The x with self∘x = other."""
+        head = self.dot(other, -1.0) / self.dot(self, -1.0)
+        return _Cone(head, (other.tail - head * self.tail) / self.head)
+
+    def boost(self, other: "_Cone", sign: float) -> "_Cone":
+        """By the rotation that takes the axis to this unit point, or by its inverse."""
+        along = sign * dot_rows(self.tail, other.tail)
+        share = sign * (other.head + along / (1 + self.head))
+        return _Cone(self.head * other.head + along, other.tail + share * self.tail)
+
+    def longest_step(self, change: "_Cone") -> float:
+        size = np.sqrt(self.dot(self, -1.0))
+        moved = (self * (1 / size)).boost(change, -1.0)
+        return longest_step(size, moved.head - np.sqrt(dot_rows(moved.tail, moved.tail)))
+
+
+class SecondOrder(Block):
+    """‖v‖ ≤ t, with Nesterov and Todd's scaling. In the objective t is the block's own, and is
+    eliminated. The rows of a cone have to share a unit."""
+
+    def __init__(self, term: Term, units: Units, v: Array) -> None:
+        self.rows, self.pairs = term.of(np.arange(len(v))), term.count
+        self.heights = None if term.heights is None else np.arange(len(v))[term.heights]
+        tail = (
+            np.asfortranarray(term.of(v)) if term.count > self.rows.shape[1] else term.of(v).copy()
+        )
+        self.slack = _Cone(np.sqrt(dot_rows(tail, tail)) + 1.0, tail)
+        weights = np.ones((term.count, 1))
+        if term.weights is not None:
+            weights = term.weights[:, None] * term.of(units.rows)[:, :1] / units.objective
+        self.dual = _Cone(weights, 0 * tail)
+        self.rows = np.asfortranarray(self.rows) if tail.flags.f_contiguous else self.rows
+
+    def add_multipliers(self, u: Array) -> None:
+        u[self.rows] -= self.dual.tail
+        if self.heights is not None:
+            u[self.heights] -= self.dual.head[:, 0]
+
+    def linearise(self, v: Array, rates: Array) -> list[Rank]:
+        s, z = self.slack, self.dual
+        sizes = np.sqrt(s.dot(s, -1.0)), np.sqrt(z.dot(z, -1.0))
+        first, second = s * (1 / sizes[0]), z * (1 / sizes[1])
+        middle = _Cone(first.head + second.head, first.tail - second.tail)
+        self._w = w = middle * (1 / np.sqrt(2 + 2 * first.dot(second)))
+        self._eta = np.sqrt(sizes[0] / sizes[1])
+        self._scaled, stiff = w.boost(z, 1.0) * self._eta, 2 * w.head**2 - 1
+        self._lean, self._stiff = -2 * w.head * w.tail / stiff, stiff / self._eta**2
+        head = 0 * s.head if self.heights is None else v[self.heights, None] - s.head
+        self._behind, rates[self.rows] = _Cone(head, v[self.rows] - s.tail), self._eta**-2
+        ranks = [(self.rows, w.tail, (-2 / (stiff * self._eta**2))[:, 0])]
+        if self.heights is not None:
+            rows = np.column_stack([self.rows, self.heights])
+            ranks.append((rows, np.hstack([self._lean, np.ones(s.head.shape)]), self._stiff[:, 0]))
+        return ranks
+
+    def _shrunk(self, point: _Cone) -> _Cone:
+        shrunk: _Cone = self._w.boost(point, -1.0) * (1 / self._eta)
+        return shrunk
+
+    def add_pulls(self, pulls: Array, target: float, corrects: bool) -> list[Array]:
+        aim = scaled = self._scaled
+        if corrects:
+            wanted = self._shrunk(self._dslack).jordan(self._w.boost(self._ddual, 1.0) * self._eta)
+            aim = aim + scaled.divide(_Cone(wanted.head - target, wanted.tail))
+        self._pull = pull = self._shrunk(self._shrunk(self._behind) + aim)
+        pulls[self.rows] += pull.tail - self._lean * pull.head
+        return [np.zeros(self.pairs), pull.head[:, 0]][: 1 + (self.heights is not None)]
+
+    def direct(self, dv: Array, du: Array, combined: list[Array]) -> float:
+        tail, change = dv[self.rows], du[self.rows] + self._w.tail * combined[0][:, None]
+        if self.heights is None:
+            head, weight = (
+                -self._pull.head / self._stiff - dot_rows(self._lean, tail),
+                0 * self._stiff,
+            )
+        else:
+            head, weight = dv[self.heights, None], combined[1][:, None]
+            change += self._lean * weight
+        self._dslack: _Cone = self._behind + _Cone(head, tail)
+        self._ddual: _Cone = _Cone(-weight, -change)
+        return min(self.slack.longest_step(self._dslack), self.dual.longest_step(self._ddual))
+
+    def products(self, step: float) -> float:
+        s, z = self.slack, self.dual
+        return float(
+            ((s + self._dslack * step).dot(z + self._ddual * step) if step else s.dot(z)).sum()
+        )
+
+    def advance(self, step: float) -> None:
+        self.slack, self.dual = self.slack + self._dslack * step, self.dual + self._ddual * step

@@ -1,0 +1,234 @@
+"""Newton steps on a program's multipliers along its central path, with Mehrotra's corrector.
+
+It is what a conic solver does, but each function keeps its own form, and each step takes the one
+factorisation that suits the matrix: dense, banded or sparse.
+"""
+
+from collections.abc import Iterator
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cvxunify.arrays import Array, largest
+from cvxunify.auto.barriers import GIVE, Block, Piecewise, Rank, SecondOrder, Smooth
+from cvxunify.auto.refinement import SOLVED, Proposal
+from cvxunify.errors import OutOfTime
+from cvxunify.kernels.normal_equations import NormalEquations
+from cvxunify.proof.atoms import Entries, LogSumExp, Norm
+from cvxunify.proof.program import Program, Term
+from cvxunify.proof.tolerance import FEASIBLE
+from cvxunify.proof.units import Units
+
+ROUTE = "interior_point"
+TYPICAL_STEPS, _MOST_STEPS = 18, 120
+_TO_THE_EDGE = 0.99
+_PATIENCE = 12  # steps in which the gap or the violation has to halve
+_FINEST = 1e-12  # the gap, in units, below which a factorisation has no digits left
+_QUADRATIC = ("square", "squared hinge", "huber")
+
+
+def suits_interior_point(program: Program) -> bool:
+    atoms = (term.atom for term in program.terms)
+    return program.is_explicit and all(
+        isinstance(a, Entries | LogSumExp) or a == Norm(2) for a in atoms
+    )
+
+
+def _is_piecewise(term: Term) -> bool:
+    atom = term.atom
+    if not isinstance(atom, Entries) or term.weights is None:
+        return False
+    return atom.curve is None or atom.curve.name in (*_QUADRATIC, "-log")
+
+
+class CentralPath:
+    def __init__(self, units: Units, centre: Array) -> None:
+        program = self.program = units.program
+        rows = units.rows.copy()
+        for term in program.terms:
+            if term.atom == Norm(2) or (
+                term.heights is not None and getattr(term.atom, "curve", 1) is None
+            ):
+                term.of(rows)[:] = shared = term.of(rows).max(axis=1, keepdims=True)
+                rows[term.heights or slice(0)] = shared[: len(rows[term.heights or slice(0)]), 0]
+        self.units = (
+            units if np.array_equal(rows, units.rows) else Units(program, units.columns, rows)
+        )
+        self.centre, self._extra = centre, self._extra_rows()
+        A = self.units.matrix
+        self.A = sparse.vstack([A, self._extra @ A], format="csr") if self._extra.shape[0] else A
+        self.equations = self.units.equations if self.A is A else NormalEquations(self.A)
+
+    def _extra_rows(self) -> Any:
+        """Inequalities on v that the atoms imply: their domains, and the sides of nested kinks."""
+        program, height = self.program, len(self.program.b)
+        eye, found = sparse.eye_array(height, format="csr"), []
+        for term in program.terms:
+            atom = term.atom
+            if term.heights is not None and isinstance(atom, Entries) and atom.curve is None:
+                found += [
+                    eye[term.rows] * slope - eye[term.heights] for slope in (atom.low, atom.high)
+                ]
+            elif not _is_piecewise(term) and program.positive[term.rows].any():
+                found.append(-eye[term.rows])
+        return sparse.vstack([eye[:0], *found], format="csr")
+
+    def _start(self) -> None:
+        """From least squares, in units that make its residuals and its costs about 1."""
+        program, units = self.program, self.units
+        v = program.image(self.centre) / units.rows
+        v, fit = (
+            np.append(v, self._extra @ v),
+            self.equations.factor(np.ones(self.A.shape[0]), GIVE),
+        )
+        move, v = fit.both(np.zeros(len(self.centre)), v)
+        self.centre, size = self.centre + move * units.columns, _size(v) or 1.0
+        if any(term.atom.degree is None for term in program.terms):
+            size = max(size, 1.0)
+        self.v, costs = v / size, [_size(fit.both(program.c * units.columns * size, 0 * v)[1])]
+        for term in program.terms:
+            if term.weights is not None and not term.atom.is_cone:
+                own = term.of(units.rows)[:, 0] * size
+                costs.append(
+                    _size(
+                        term.weights
+                        * own ** (1.0 if term.atom.degree is None else term.atom.degree)
+                    )
+                )
+        self.units = units.zoomed(size).per(max(costs) or 1.0)
+        self.c, self.move = program.c * self.units.columns / self.units.objective, 0 * move
+        self.blocks: list[Block] = [self._piecewise()]
+        for term in program.terms:
+            if term.atom == Norm(2):
+                self.blocks.append(SecondOrder(term, self.units, self.v))
+            elif not _is_piecewise(term) and getattr(term.atom, "curve", 1) is not None:
+                self.blocks.append(Smooth(term, self.units, self.v))
+
+    def _piecewise(self) -> Piecewise:
+        units, height = self.units, len(self.v)
+        (low, softness, floor), high = np.zeros((3, height)), np.full(height, np.inf)
+        own = np.arange(height) >= len(units.rows)
+        for term in filter(_is_piecewise, self.program.terms):
+            atom: Any = term.atom
+            unit, weights = units.rows[term.rows], term.weights / units.objective  # type: ignore[operator]
+            own[term.rows], low[term.rows], high[term.rows] = (
+                True,
+                atom.low * weights * unit,
+                atom.high * weights * unit,
+            )
+            if atom.curve is not None and atom.curve.name == "-log":
+                floor[term.rows] = weights
+            elif atom.curve is not None:
+                softness[term.rows] = 1 / (2 * weights * unit**2)
+        return Piecewise(
+            np.flatnonzero(own), low[own], high[own], softness[own], floor[own], self.v
+        )
+
+    def _multipliers(self) -> Array:
+        u = np.zeros(len(self.v))
+        for block in self.blocks:
+            block.add_multipliers(u)
+        return u
+
+    def _factor(self, rates: Array, ranks: list[Rank]) -> tuple[Any, Any, Array]:
+        if not ranks:
+            return self.equations.factor(rates, GIVE), self.A, rates
+        rows, vectors, more = zip(*ranks, strict=True)
+        lengths = np.concatenate([np.full(len(each), each.shape[1]) for each in rows])
+        data = (
+            np.concatenate([each.ravel() for each in vectors]),
+            np.concatenate([each.ravel() for each in rows]),
+        )
+        combined = sparse.csr_array(
+            (*data, np.append(0, lengths.cumsum())), (len(lengths), len(rates))
+        )
+        A = sparse.vstack([self.A, combined @ self.A], format="csr")
+        self.equations = NormalEquations(
+            A, like=self.equations if self.equations.A.shape == A.shape else None
+        )
+        rates = np.concatenate([rates, *more])
+        return self.equations.factor(rates, GIVE), A, rates
+
+    def _step(self, slope: Array, gap: float) -> float:
+        """Returns its length."""
+        blocks, height, rates = self.blocks, len(self.v), np.zeros(len(self.v))
+        ranks = [block.linearise(self.v, rates) for block in blocks]
+        factored, A, rates = self._factor(rates, [each for own in ranks for each in own])
+        pairs, target, back = sum(block.pairs for block in blocks), 0.0, A.T
+        for corrects in (False, True):
+            pulls = np.zeros(height)
+            more = [each for block in blocks for each in block.add_pulls(pulls, target, corrects)]
+            move, y = factored.both(-slope, np.concatenate([pulls, *more]))
+            left = -slope - back @ y - GIVE * move
+            if corrects and largest(left) > FEASIBLE / 10 * max(largest(y), 1.0):
+                again = factored.both(left, 0 * y)
+                move, y = move + again[0], y + again[1]
+            dv, (du, *combined) = (
+                self.A @ move,
+                np.split(y, np.cumsum([height, *map(len, more)])[:-1]),
+            )
+            reach = min(
+                b.direct(dv, du, [combined.pop(0) for _ in own])
+                for b, own in zip(blocks, ranks, strict=True)
+            )
+            if not corrects and pairs:
+                ahead = sum(block.products(min(reach, 1.0)) for block in blocks)
+                misses = sum(
+                    block.miss() for block in blocks if block.pairs and isinstance(block, Smooth)
+                )
+                target = max(gap * min(ahead / gap, 1.0) ** 3, min(misses / 10, gap)) / pairs
+        length = min(_TO_THE_EDGE * reach, 1.0)
+        while length > _FINEST and sum(block.bends_too_much(length, gap) for block in blocks):
+            length /= 2
+        for block in blocks:
+            block.advance(length)
+        self.move, self.v = self.move + length * move, self.v + length * dv
+        return length
+
+    def proposals(self, accuracy: float, deadline: float) -> Iterator[Proposal]:
+        """Ends when it stops making progress, as on a problem without a solution."""
+        self._start()
+        program, units, back = self.program, self.units, self.A.T
+        remaining, best, since, proposed = 1.0, (np.inf, np.inf), 0, np.inf
+        now = perf_counter()
+        for k in range(_MOST_STEPS):
+            u = self._multipliers()
+            slope, gap = self.c + back @ u, sum(block.products(0.0) for block in self.blocks)
+            error = gap + sum(block.miss() for block in self.blocks) if k else np.inf
+            if not np.isfinite(gap + largest(slope)):
+                return
+            if error < best[0] / 2 or remaining < best[1] / 2 and remaining > _FINEST:
+                best, since = (min(error, best[0]), remaining), k
+            before, now = now, perf_counter()
+            point, late = self.centre + self.move * units.columns, 2 * now - before > deadline
+            wanted = (
+                accuracy * abs(program.value(point) + program.constant) / units.objective
+                if remaining < 1e-3
+                else 0.0
+            )
+            stuck = k - since > _PATIENCE or (error < _FINEST and remaining < _FINEST)
+            if (
+                (error <= min(wanted / 3, proposed / 30) and remaining <= FEASIBLE / 10)
+                or (stuck and remaining < FEASIBLE)
+                or late
+            ):
+                own = u[: len(units.rows)] + u[len(units.rows) :] @ self._extra
+                yield Proposal(
+                    SOLVED, units, point, own * units.objective / units.rows, ROUTE, stuck
+                )
+                proposed = error
+            if late:
+                raise OutOfTime
+            if stuck:
+                return
+            try:
+                remaining *= 1 - self._step(slope, gap)
+            except np.linalg.LinAlgError:
+                return
+
+
+def _size(values: Array) -> float:
+    """Between the typical magnitude and the largest."""
+    return float(np.sqrt(np.abs(values).mean() * largest(values))) if len(values) else 0.0

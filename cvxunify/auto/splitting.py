@@ -1,0 +1,173 @@
+"""The alternating direction method of multipliers on a program, with Anderson's acceleration.
+
+Each step projects onto the graph of A through one factorisation, made once, and then takes a
+proximal step on each term. A matrix costs one decomposition of its own order a step.
+"""
+
+from collections.abc import Callable, Iterator
+from time import perf_counter
+
+import numpy as np
+
+from cvxunify.arrays import EPS, TINY, Array, Numbers, largest
+from cvxunify.auto.refinement import SOLVED, Proposal
+from cvxunify.errors import OutOfTime
+from cvxunify.kernels import norms, spectral
+from cvxunify.kernels.base import Kernel
+from cvxunify.kernels.separable import Separable
+from cvxunify.proof.atoms import ZERO, Entries, Norm
+from cvxunify.proof.matrix_atoms import Eigenvalues, NuclearNorm
+from cvxunify.proof.program import Program, Term
+from cvxunify.proof.tolerance import FEASIBLE
+from cvxunify.proof.units import Units
+
+ROUTE = "splitting"
+TYPICAL_STEPS, _MOST_STEPS = 300, 20_000
+_MEMORY = 10
+_FIRM = 1e9  # an equation's weight in the projection, which then all but satisfies it
+_STAGE = 15  # steps between looks at the balance and at the gap
+_OUT_OF_BALANCE = 3.0  # a new step size costs the acceleration its memory
+_PATIENCE = 1500  # steps in which the residual has to halve
+
+
+class _OnEntries(Kernel):
+    def __init__(self, atom: Entries) -> None:
+        self.atom = atom
+
+    def prox(self, v: Array, step: Numbers) -> Array:
+        if (curve := self.atom.curve) is None:
+            return np.asarray(v - v.clip(step * self.atom.low, step * self.atom.high))
+        return np.asarray(v / (1 + 2 * step) if curve.name == "square" else curve.prox(v, step))
+
+
+def _kernel(term: Term) -> Kernel | None:
+    """For an epigraph, it acts on rows that begin with the height."""
+    atom = term.atom
+    if term.heights is not None:
+        return norms.SecondOrderCone(1.0) if atom in (Norm(2), Entries(-1.0, 1.0)) else None
+    if isinstance(atom, Entries):
+        return _OnEntries(atom)
+    if isinstance(atom, Eigenvalues):
+        return spectral.OnEigenvalues(_OnEntries(atom.inner), atom.order, symmetric=False)
+    if isinstance(atom, NuclearNorm):
+        return spectral.OnSingularValues(Separable(kinks=[(0.0, 1.0)]), atom.shape)
+    return norms.GroupNorm(1.0) if atom == Norm(2) else None
+
+
+def suits_splitting(program: Program) -> bool:
+    return program.is_explicit and all(map(_kernel, program.terms))
+
+
+class _Anderson:
+    """Extrapolates a fixed-point iteration from its last steps, and goes back if that does harm."""
+
+    def __init__(self, size: int) -> None:
+        self.moves, self.changes = np.zeros((2, _MEMORY, size))
+        self.gram = np.zeros((_MEMORY, _MEMORY))
+        self.forget()
+
+    def forget(self) -> None:
+        self.count, self._last = 0, (np.zeros(0), np.zeros(0), np.inf)
+
+    def next(self, point: Array, image: Array) -> Array:
+        residual, (plain, earlier, length) = image - point, self._last
+        size = float(residual @ residual)
+        if self.count > 1 and size > length:
+            self.forget()
+            return plain
+        self._last, self.count = (image, residual, size), self.count + 1
+        if self.count == 1:
+            return image
+        slot, used = (self.count - 2) % _MEMORY, min(self.count - 1, _MEMORY)
+        self.moves[slot], self.changes[slot] = image - plain, residual - earlier
+        self.gram[slot, :used] = self.gram[:used, slot] = self.changes[:used] @ self.changes[slot]
+        gram = self.gram[:used, :used]
+        ridge = (EPS**0.5 * gram.trace() + TINY) * np.eye(used)
+        return np.asarray(
+            image
+            - np.linalg.solve(gram + ridge, self.changes[:used] @ residual) @ self.moves[:used]
+        )
+
+
+class Splitting:
+    def __init__(self, units: Units, centre: Array) -> None:
+        program, rows = units.program, units.rows.copy()
+        self._terms: list[tuple[Array, Callable[[Array, Numbers], Array], Array]] = []
+        for term in program.terms:
+            index, kernel = term.of(np.arange(len(rows))), _kernel(term)
+            if term.heights is not None:
+                index = np.column_stack([np.arange(len(rows))[term.heights], index])
+            rows[index] = np.exp(np.log(rows[index]).mean(axis=1, keepdims=True))
+            assert kernel is not None
+            self._terms.append(
+                (
+                    index,
+                    kernel.prox,
+                    np.ones((term.count, 1)) if term.weights is None else term.weights[:, None],
+                )
+            )
+        # Rows of equal length weigh alike in the projection.
+        lengths = np.sqrt(Units(program, units.columns, rows).matrix.power(2).sum(axis=1))
+        for index, _, _ in self._terms:
+            rows[index] *= np.maximum(lengths[index].max(axis=1, keepdims=True), 1.0)
+        self.units, self.centre = Units(program, units.columns, rows), centre
+        self.free = ~program.marks(lambda term: term.atom == ZERO)
+        self.weights = np.where(self.free, 1.0, _FIRM)
+        self.projection = self.units.equations.factor(self.weights, 1 / _FIRM)
+
+    def _prox(self, w: Array, step: float) -> Array:
+        rows, y = self.units.rows, np.empty(len(w))
+        for index, prox, weights in self._terms:
+            unit = rows[index[:, :1]]
+            y[index] = prox(w[index] * unit, step * weights * unit**2) / unit
+        return y
+
+    def proposals(self, accuracy: float, deadline: float) -> Iterator[Proposal]:
+        """The iterate w is y + step·u, for the terms' arguments y and their multipliers u."""
+        units, program = self.units, self.units.program
+        A, b, c = units.matrix, program.image(self.centre) / units.rows, program.c * units.columns
+        w, step, memory, move = b * self.free, 1.0, _Anderson(len(b)), np.zeros(len(c))
+        least, since, bar = np.inf, 0, 1.0
+        for k in range(_MOST_STEPS):
+            y = self._prox(w, step)
+            move, balanced = self.projection.both(
+                move / _FIRM - step * c, self.weights * (b - 2 * y + w)
+            )
+            v = A @ move + b
+            if k % _STAGE == _STAGE - 1 or k in (2, 6):
+                u = np.where(self.free, w - y, balanced) / step
+                sizes = [float(np.linalg.norm(each[self.free])) for each in (v - y, y, u)]
+                if not np.isfinite(sum(sizes)):
+                    return
+                point, late = self.centre + move * units.columns, perf_counter() > deadline
+                error = sizes[0] / (max(sizes[1], step * sizes[2]) or 1.0)
+                least, since = (error, k) if error < least / 2 else (least, since)
+                value = abs(program.value(point) + program.constant)
+                gap = sizes[0] * (sizes[2] + sizes[1] / step)
+                ready = gap <= bar * 10 * accuracy * value and self._is_nearly_feasible(v, y)
+                if ready or late or error < 100 * EPS:
+                    yield Proposal(
+                        SOLVED, units.per(largest(u) or 1.0), point, u / units.rows, ROUTE
+                    )
+                    bar = min(bar, gap / (10 * accuracy * value + TINY)) / 10
+                if late:
+                    raise OutOfTime
+                if k - since > _PATIENCE or error < 100 * EPS:
+                    return
+                ratio = (
+                    sizes[1] / (step * sizes[2])
+                    if sizes[1] and sizes[2]
+                    else 10.0
+                    if sizes[1]
+                    else 0.1
+                )
+                if not 1 / _OUT_OF_BALANCE < ratio < _OUT_OF_BALANCE and k < 2 * since + 100:
+                    ratio = float(np.clip(ratio, 0.01, 100))
+                    w, step = y + ratio * (w - y), step * ratio
+                    memory.forget()
+                    continue
+            w = memory.next(w, (w + v - y) * self.free)
+
+    def _is_nearly_feasible(self, v: Array, y: Array) -> bool:
+        cones = self.units.program.marks(lambda term: term.atom.is_cone and term.atom != ZERO)
+        return largest((v - y)[cones]) <= 100 * FEASIBLE * largest(y[cones])
