@@ -35,6 +35,11 @@ class Scalar:
     strictly_convex: ClassVar[bool] = True
     flat_at_zero: ClassVar[bool] = False  # zero slope at 0, which hides a kink of the argument
     floor: ClassVar[float] = 0.0
+    conic: ClassVar[bool] = True  # whether CVXPY can hand it to a solver
+
+    @property
+    def has_inverse(self) -> bool:
+        return self.strictly_convex
 
     def value(self, v: Array) -> Numbers:
         raise NotImplementedError

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,14 +24,34 @@ class Curve:
         return weighted_sum(self.weight, self.scalar.value(self.scale * x + self.shift))
 
     def prox(self, v: Array, step: Numbers) -> Numbers:
-        if all(map(is_exactly, (self.scale, self.shift), (1.0, 0.0))):
+        if self._is_bare:
             return self.scalar.prox(v, step * self.weight)
         inner = self.scalar.prox(self.scale * v + self.shift, step * self.weight * self.scale**2)
         return (inner - self.shift) / self.scale
 
+    @cached_property
+    def _is_bare(self) -> bool:
+        return is_exactly(self.scale, 1.0) and is_exactly(self.shift, 0.0)
+
+    def _argument(self, x: Array) -> Numbers:
+        return x if self._is_bare else self.scale * x + self.shift
+
+    @property
+    def is_uniform(self) -> bool:
+        return all(isinstance(each, float) for each in (self.scale, self.shift, self.weight))
+
+    def slope(self, x: Array) -> Numbers:
+        return self.weight * self.scale * self.scalar.slope(self._argument(x))
+
+    def curvature(self, x: Array) -> Numbers:
+        return self.weight * self.scale**2 * self.scalar.curvature(self._argument(x))
+
+    def inverse_slope(self, y: Array) -> Numbers:
+        inner = self.scalar.inverse_slope(y / (self.weight * self.scale))
+        return inner if self._is_bare else (inner - self.shift) / self.scale
+
     def argmin(self, s: Array) -> Numbers:
-        inner = self.scalar.inverse_slope(-s / (self.weight * self.scale))
-        return (inner - self.shift) / self.scale
+        return self.inverse_slope(-s)
 
 
 class Separable(Kernel):

@@ -1,0 +1,145 @@
+"""Constraints that couple entries: the image Ax has to lie in a product of intervals and balls."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from cvxunify.arrays import TINY, AnyMatrix, Array, largest, symmetric_part
+from cvxunify.kernels.mirror_map import Derivative, Stalled
+from cvxunify.kernels.normal_equations import NormalEquations
+from cvxunify.kernels.simplex import project_l1_ball
+
+
+@dataclass(frozen=True)
+class Ball:
+    """‖y[rows] − centre‖_p ≤ radius, for p = 1 or 2 and a positive radius."""
+
+    rows: slice
+    centre: Array
+    radius: float
+    p: float
+
+    def face(self, point: Array) -> tuple[Array, Array | None, Array | float]:
+        """The projection; the normal there, if the point is outside; and how much each entry of
+        the projection follows the point across that normal, from 0 to 1."""
+        point = point - self.centre
+        norm = float(np.linalg.norm(point, self.p))
+        if not norm > self.radius:
+            return point + self.centre, None, 1.0
+        if self.p == 2:
+            return point * (self.radius / norm) + self.centre, point / norm, self.radius / norm
+        nearest = project_l1_ball(point[None], self.radius)[0]
+        return nearest + self.centre, np.sign(nearest), (nearest != 0).astype(float)
+
+    def support(self, u: Array) -> float:
+        return self.radius * (largest(u) if self.p == 1 else float(np.linalg.norm(u)))
+
+
+class Coupling:
+    """least ≤ Ax ≤ most, and the balls, whose rows have infinite ends."""
+
+    def __init__(
+        self, matrix: AnyMatrix, least: Array, most: Array, balls: Sequence[Ball] = ()
+    ) -> None:
+        self.matrix, self.least, self.most, self.balls = matrix, least, most, balls
+        self.is_equation = least == most
+        self.only_equations = bool(self.is_equation.all())
+
+    @cached_property
+    def transposed(self) -> AnyMatrix:
+        return self.matrix.T
+
+    @cached_property
+    def magnitudes(self) -> AnyMatrix:
+        return abs(self.matrix)
+
+    @cached_property
+    def squares(self) -> AnyMatrix:
+        return self.matrix * self.matrix
+
+    @cached_property
+    def lengths_squared(self) -> Array:
+        return np.asarray(self.squares.sum(axis=1) + TINY)
+
+    @cached_property
+    def normal_equations(self) -> NormalEquations:
+        return NormalEquations(self.transposed)
+
+    @cached_property
+    def signs(self) -> tuple[Array, Array]:
+        """The range of each multiplier."""
+        low = np.where(np.isinf(self.least), 0.0, -np.inf)
+        high = np.where(np.isinf(self.most), 0.0, np.inf)
+        for ball in self.balls:
+            low[ball.rows], high[ball.rows] = -np.inf, np.inf
+        return low, high
+
+    def aim(self, y: Array, u: Array) -> Array:
+        """A point of the set, which is y itself just if y is in the set and u is normal there."""
+        if self.only_equations:
+            return self.most
+        inside = np.minimum(np.maximum(y, self.least), self.most)
+        aim = np.where(u > 0, self.most, np.where(u < 0, self.least, inside))
+        for ball in self.balls:
+            own = u[ball.rows]
+            push = own * (ball.radius**2 / ball.support(own)) if own.any() else own
+            aim[ball.rows] = ball.face(y[ball.rows] + push)[0]
+        return aim
+
+    def support(self, u: Array) -> tuple[float, float]:
+        """The largest ⟨u,y⟩ in the set, and the size of its terms."""
+        ends = np.where(u > 0, self.most, np.where(u < 0, self.least, 0.0))
+        for ball in self.balls:
+            ends[ball.rows] = ball.centre
+        rounded = sum(ball.support(u[ball.rows]) for ball in self.balls)
+        return float(u @ ends) + rounded, float(np.abs(u) @ np.abs(ends)) + rounded
+
+
+class DualHessian:
+    """A·D·Aᵀ, where D is the derivative of the mirror map."""
+
+    def __init__(self, coupling: Coupling, derivative: Derivative) -> None:
+        self.coupling, self.derivative = coupling, derivative
+        matrix = coupling.matrix
+        self._dense: Array | None = None
+        if callable(derivative):
+            self._moves = derivative(matrix.toarray() if sparse.issparse(matrix) else matrix)
+            if not np.isfinite(self._moves).all():
+                raise Stalled
+            # Differences leave noise that can make the matrix slightly indefinite.
+            dense = symmetric_part(matrix @ self._moves.T)
+            unit = np.sqrt(np.abs(dense.diagonal()))
+            scales = np.outer(*[np.where(unit > 0, unit, 1.0)] * 2)
+            values, vectors = np.linalg.eigh(dense / scales)
+            self._dense = (vectors * np.abs(values)) @ vectors.T * np.outer(unit, unit)
+        elif not sparse.issparse(matrix):
+            self._dense = (matrix * derivative) @ coupling.transposed
+        self.diagonal: Array = (
+            coupling.squares @ derivative if self._dense is None else self._dense.diagonal()
+        )
+
+    def response(self, change: Array) -> Array:
+        """The change in Az for a change in v."""
+        if callable(self.derivative):
+            return np.asarray(self._moves @ change)
+        return np.asarray(self.coupling.matrix @ (self.derivative * change))
+
+    def times(self, u: Array) -> Array:
+        if self._dense is None:
+            return self.response(self.coupling.transposed @ u)
+        return np.asarray(self._dense @ u)
+
+    def solver(self, added: Array) -> Callable[[Array], Array]:
+        """For the matrix plus a diagonal. Raises `LinAlgError` if that is not definite."""
+        if self._dense is None:
+            return self.coupling.normal_equations.factor(self.derivative, added)
+        system = self._dense.copy()
+        system.flat[:: len(added) + 1] += added
+        factor, failed = lapack.dpotrf(system.T, overwrite_a=True, clean=False)
+        if failed:
+            raise np.linalg.LinAlgError
+        return lambda right: lapack.dpotrs(factor, right)[0]

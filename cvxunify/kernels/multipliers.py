@@ -1,0 +1,193 @@
+"""Coupling constraints on top of a mirror map, by semismooth Newton on their multipliers u.
+
+z(u) is the map's reply to v − Aᵀu, and Az(u) is the gradient of a concave dual. Every z is an exact
+minimiser for some right-hand side, so the residual is all that has to be tested.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxunify.arrays import EPS, FAR_OUT, TINY, Array, all_finite
+from cvxunify.kernels.coupling import Coupling, DualHessian
+from cvxunify.kernels.dual_model import model_step
+from cvxunify.kernels.mirror_map import MirrorMap, Reply, Stalled
+
+_SOLVED = 1e-13  # of a row's own terms: the accuracy of the mirror maps
+_GOOD_ENOUGH = 1e-10  # where rounding stops progress; a conic solver does no better
+_DEPENDENT_ROWS = 1e-13  # of the diagonal: keeps a singular matrix definite in spite of rounding
+_CAUTION = 1e-3  # at first, a row with no curvature may move a thousand times the slopes' size
+_FLAT_ENOUGH = 0.25  # below 1/e, so that an exponential's short Newton steps get extended
+_MAX_TRIALS = 40  # in one line search, whose strides are squared until it has a bracket
+_STAGE_ITERATIONS, _FIRST_ITERATIONS = 30, 100
+_BUDGET = 1500  # calls of the map for one step; a conic solve costs about as much
+_SHORTEST_STRIDE = 1e-30
+
+
+class _Point(NamedTuple):
+    u: Array
+    tilted: Array
+    """v − Aᵀu, updated by the changes in u, so that a huge v costs z no digits."""
+    reply: Reply
+    y: Array
+
+
+class Settled(NamedTuple):
+    v: Array
+    weight: float
+    point: _Point
+    hessian: DualHessian | None
+    """At this point or a recent one."""
+
+
+class Multipliers:
+    def __init__(self, inner: MirrorMap, coupling: Coupling) -> None:
+        self.inner, self.coupling = inner, coupling
+        self.last: Settled | None = None
+
+    def solve(self, v: Array, weight: float) -> Reply:
+        """Raises `Stalled`."""
+        run, last = _Run(self.inner, self.coupling), self.last
+        self.last = None
+        found = run.newton(v, weight, last, _STAGE_ITERATIONS)
+        if found is None:
+            found = None if last is None else run.follow(last, v, weight)
+        if found is None:
+            start = run.newton(self.inner.central(), 0.0, None, _FIRST_ITERATIONS)
+            found = start and run.follow(start, v, weight)
+        if found is None:
+            raise Stalled
+        self.last = found
+        return found.point.reply
+
+
+class _Run:
+    def __init__(self, inner: MirrorMap, coupling: Coupling) -> None:
+        self.inner, self.coupling, self.calls = inner, coupling, 0
+
+    def follow(self, known: Settled, v: Array, weight: float) -> Settled | None:
+        """Along the segment from a solved slope, which keeps within the dual's domain."""
+        start, done, stride = known, 0.0, 1 / 4
+        while stride > max(_SHORTEST_STRIDE, EPS * done) and self.calls < _BUDGET:
+            share = min(done + stride, 1.0)
+            between = v + (1 - share) * (start.v - v) if share > 0.5 else start.v + share * (v - start.v)
+            found = self.newton(
+                between, (1 - share) * start.weight + share * weight, known, _STAGE_ITERATIONS
+            )
+            if found and share == 1:
+                return found
+            known, done, stride = (found, share, 4 * stride) if found else (known, done, stride / 16)
+        return None
+
+    def _at(self, u: Array, tilted: Array, weight: float) -> _Point:
+        self.calls += 1
+        reply = self.inner.solve(tilted, weight)
+        return _Point(u, tilted, reply, self.coupling.matrix @ reply.z)
+
+    def _measured(self, y: Array, u: Array, terms: Array) -> tuple[float, Array]:
+        """The worst residual in its row's own terms, and those terms."""
+        aim = self.coupling.aim(y, u)
+        terms = terms + np.abs(aim)
+        for ball in self.coupling.balls:
+            terms[ball.rows] += ball.radius
+        return float((np.abs(y - aim) / terms).max()), terms
+
+    def _signed(self, u: Array) -> Array:
+        if self.coupling.only_equations:
+            return u
+        low, high = self.coupling.signs
+        return np.minimum(np.maximum(u, low), high)
+
+    def newton(
+        self, v: Array, weight: float, known: Settled | None, iterations: int
+    ) -> Settled | None:
+        try:
+            return self._newton(v, weight, known, iterations)
+        except Stalled:
+            return None
+
+    def _newton(self, v: Array, weight: float, known: Settled | None, iterations: int) -> Settled:
+        coupling = self.coupling
+        sizes = np.abs(v) if known is None else np.abs(v) + np.abs(known.point.tilted)
+        # The change in each multiplier that would change the slopes by their own size.
+        natural = coupling.magnitudes @ sizes / coupling.lengths_squared
+        floor: Array | float = TINY
+
+        def step_from(hessian: DualHessian, u: Array, y: Array, terms: Array, damp: float) -> tuple[Array, Array]:
+            unit = natural if natural.all() else np.where(natural > 0, natural, 1.0)
+            damping = _DEPENDENT_ROWS * hessian.diagonal + damp * terms / unit + TINY
+            return model_step(hessian, damping, u, y, _SOLVED / 4 * terms)
+
+        u, hessian = np.zeros(len(coupling.least)), known and known.hessian
+        if known is not None and hessian is not None:  # to first order, from the last step
+            u, y = known.point.u, known.point.y + hessian.response(v - known.v)
+            error, terms = self._measured(y, u, hessian.diagonal * natural + TINY)
+            if error > _SOLVED:
+                u = self._signed(u + step_from(hessian, u, y, terms, _CAUTION**2 * error)[0])
+        point = self._at(u, v - coupling.transposed @ u, weight)
+        caution, before = _CAUTION, np.inf
+        for _ in range(iterations):
+            if not all_finite(point.reply.z) or self.calls > _BUDGET:
+                break
+            terms = coupling.magnitudes @ np.abs(point.reply.z) + floor
+            error, terms = self._measured(point.y, point.u, terms)
+            if error <= _SOLVED or before / 2 < error <= _GOOD_ENOUGH:
+                return Settled(v, weight, point, hessian)
+            hessian = DualHessian(coupling, point.reply.derivative())
+            if not all_finite(hessian.diagonal):
+                break
+            # A row whose terms all tend to 0 is solved once they are far below rounding in v.
+            floor = EPS * hessian.diagonal * natural + TINY
+            step, ahead = step_from(hessian, point.u, point.y, terms, caution * error)
+            if error <= _GOOD_ENOUGH**0.5 and before > 2 * error:  # nothing is left to search for
+                point, length = self._moved(point, step, weight), 1.0
+            else:
+                point, length = self._search(point, step, ahead, weight)
+            caution, before = caution / (10 * length if length >= 1 else length), error
+        raise Stalled
+
+    def _moved(self, point: _Point, step: Array, weight: float) -> _Point:
+        tilted = point.tilted - self.coupling.transposed @ step
+        return self._at(self._signed(point.u + step), tilted, weight)
+
+    def _room(self, u: Array, step: Array) -> float:
+        """How far the step can be extended with the constraints' part of the dual linear."""
+        coupling = self.coupling
+        if any(step[ball.rows].any() for ball in coupling.balls):
+            return 1.0
+        shrinking = (u * step < 0) & ~coupling.is_equation
+        return max(float((-u[shrinking] / step[shrinking]).min(initial=FAR_OUT)), 1.0)
+
+    def _search(
+        self, point: _Point, step: Array, ahead: Array, weight: float
+    ) -> tuple[_Point, float]:
+        """To where the dual has nearly stopped rising. Slopes do not cancel as its values would."""
+        first = float(step @ (point.y - ahead))
+        short, at_short, long, at_long = 0.0, first, np.inf, -np.inf
+        best, length, stride = point, 1.0, 2.0
+        for _ in range(_MAX_TRIALS):
+            trial = self._moved(point, length * step, weight)
+            rise = float(step @ (trial.y - ahead)) if all_finite(trial.reply.z) else -np.inf
+            if abs(rise) <= _FLAT_ENOUGH * first or (first <= 0 and rise > -np.inf):
+                return trial, length
+            if rise > 0:
+                best, short, at_short = trial, length, rise
+            else:
+                long, at_long = length, rise
+            share = at_short / (at_short - at_long) if at_long > -np.inf else 0.0
+            if long == np.inf:
+                length = min(short * stride, self._room(point.u, step))
+                if length == FAR_OUT:  # as it does when Q is empty
+                    raise Stalled
+            elif not short:
+                length = long * min(max(share, 1 / stride), 0.9)
+            elif long > 4 * short:
+                length = (short * long) ** 0.5
+            else:
+                length = short + (long - short) * min(max(share, 0.25), 0.75)
+            if length <= short:
+                break
+            stride = min(stride * stride, FAR_OUT**0.25)
+        if not short:
+            raise Stalled
+        return best, short
