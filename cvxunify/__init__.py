@@ -23,6 +23,7 @@ from cvxunify.modeling.prox_functions import (
     ProxFunction,
     VonNeumann,
 )
+from cvxunify.modeling.prox_oracle import ProxOracle
 from cvxunify.modeling.terms import (
     LowerModel,
     Max,
@@ -57,6 +58,7 @@ __all__ = [
     "PNorm",
     "Problem",
     "ProxFunction",
+    "ProxOracle",
     "Result",
     "Saddle",
     "Simple",

@@ -14,6 +14,7 @@ from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.nonlinear_atoms import NONLINEAR_ATOMS
 from cvxunify.autodiff.operators import Sandwich, Select, dense
 from cvxunify.autodiff.trees import Expression, describe, parameter_value
+from cvxunify.autodiff.user_prox import ProxOracleAtom
 from cvxunify.cvxpy_internals import is_opaque, kind
 from cvxunify.errors import ModelError
 
@@ -62,6 +63,8 @@ class Compiler:
         args = [self._compiled(arg, allow_infinite) for arg in node.args]
         if not any(isinstance(arg, Form) for arg in args):
             return _checked(_constant_value(node, args), allow_infinite)
+        if isinstance(node, ProxOracleAtom):
+            return node.compiled(args[0])
         lowering = AFFINE_ATOMS.get(name) or NONLINEAR_ATOMS.get(name)
         if lowering is None and node.is_atom_affine():
             lowering = by_probing

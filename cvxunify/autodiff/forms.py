@@ -11,7 +11,7 @@ import numpy as np
 from cvxunify.arrays import Array, Numbers, probe
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.operators import Operator, Select
-from cvxunify.autodiff.rules import Rule
+from cvxunify.autodiff.rules import Norm, Rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +45,7 @@ class Node:
         return bool(fixed.reshape(self.size, -1).any(axis=1).all())
 
     def _is_smooth_in(self, arg: Form) -> bool:
-        inner = arg.as_node()
-        if inner and self.rule.flat_at_zero and inner[0].rule.kinks_only_at_zero:
-            return all(form.smooth for form in inner[0].args)
-        return arg.smooth
+        return _is_smooth_off_zero(arg) if self.rule.flat_at_zero else arg.smooth
 
     def rows(self, index: Array) -> Form:
         """The first argument, for the given outputs."""
@@ -132,6 +129,16 @@ class Form:
 
         visit(self)
         return list(ordered)
+
+
+def _is_smooth_off_zero(form: Form) -> bool:
+    """A p-norm is flat in an entry that is 0, so it hides the kinks of norms inside it."""
+    inner = form.as_node()
+    if inner is None or not inner[0].rule.kinks_only_at_zero:
+        return form.smooth
+    if not isinstance(inner[0].rule, Norm):
+        return all(arg.smooth for arg in inner[0].args)
+    return _is_smooth_off_zero(inner[0].args[0])
 
 
 def total(forms: Iterable[Form]) -> Form:

@@ -17,7 +17,7 @@ class Spectral(Rule):
     def __init__(self, inner: Rule, shape: tuple[int, int], singular: bool) -> None:
         self.inner, self.shape, self.singular = inner, shape, singular
         self.name = ("singular " if singular else "eigen ") + inner.name
-        self.smooth, self.steep = inner.smooth, inner.steep
+        self.smooth, self.steep, self.conic = inner.smooth, inner.steep, inner.conic
         self.floor = 0.0 if inner.floor == 0 else -np.inf
 
     def _matrices(self, rows: Array) -> Array:

@@ -46,7 +46,7 @@ class Entrywise(Rule):
             scalar.steep,
             scalar.flat_at_zero,
         )
-        self.kinks_only_at_zero = not scalar.smooth
+        self.kinks_only_at_zero, self.conic = not scalar.smooth, scalar.conic
 
     def value(self, *args: Array) -> Numbers:
         return self.scalar.value(args[0]).sum(axis=1)

@@ -49,7 +49,9 @@ class _Smooth:
         self._curve = first if alone and isinstance(first, Curve) else None
         self._inverter = None if alone else Inverter(slopes)
         self.kinks = [(self._mirrored(slopes.at(spread(c))), w) for c, w in rest.kinks]
-        self.box = Separable(self._mirrored(slopes.floor), self._mirrored(slopes.ceiling), self.kinks)
+        self.box = Separable(
+            self._mirrored(slopes.floor), self._mirrored(slopes.ceiling), self.kinks
+        )
 
     def _mirrored(self, slopes: Numbers) -> Numbers:
         return compact(np.asarray(slopes * self.unit))
@@ -124,7 +126,9 @@ class EntryMap(MirrorMap):
         share = total([term.curvature(x) for term in self.terms]) / smooth.curvature(x)
         left = y - smooth.unit * smooth.slopes.at(x)
         own = total([term.slope(x) for term in self.terms])
-        return np.asarray(own + np.nan_to_num(share, nan=1.0) * np.nan_to_num(left, posinf=0, neginf=0))
+        return np.asarray(
+            own + np.nan_to_num(share, nan=1.0) * np.nan_to_num(left, posinf=0, neginf=0)
+        )
 
     def middle(self) -> Array:
         return np.broadcast_to(self._plain.slopes.middle, self.size)

@@ -10,7 +10,7 @@ from cvxunify.kernels.separable import Separable
 class _Wrapper(MirrorMap):
     def __init__(self, rule: str, inner: MirrorMap) -> None:
         self.inner, self.iterative = inner, inner.iterative
-        self.rules = (rule,)
+        self.rules = (rule, *(name for name in inner.rules if name == "multipliers"))
 
 
 class NormMap(_Wrapper):
@@ -66,7 +66,9 @@ class NormMap(_Wrapper):
 
     def central(self) -> Array:
         counts = self._each(np.add, np.ones(len(self.group)))
-        return self._spread(self.inner.central() / counts ** (1 / self.q)) * np.ones(len(self.group))
+        return self._spread(self.inner.central() / counts ** (1 / self.q)) * np.ones(
+            len(self.group)
+        )
 
 
 class EigenvalueMap(_Wrapper):

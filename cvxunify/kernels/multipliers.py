@@ -4,6 +4,8 @@ z(u) is the map's reply to v − Aᵀu, and Az(u) is the gradient of a concave d
 minimiser for some right-hand side, so the residual is all that has to be tested.
 """
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -40,10 +42,22 @@ class Settled(NamedTuple):
     """At this point or a recent one."""
 
 
-class Multipliers:
-    def __init__(self, inner: MirrorMap, coupling: Coupling) -> None:
-        self.inner, self.coupling = inner, coupling
+class Multipliers(MirrorMap):
+    iterative = True
+
+    def __init__(self, inner: MirrorMap, assemble: Callable[[], Coupling]) -> None:
+        self.inner, self._assemble, self.rules = inner, assemble, (*inner.rules, "multipliers")
         self.last: Settled | None = None
+
+    @cached_property
+    def coupling(self) -> Coupling:
+        return self._assemble()
+
+    def central(self) -> Array:
+        return self.inner.central()
+
+    def start_near(self, z: Array) -> None:
+        self.inner.start_near(z)
 
     def solve(self, v: Array, weight: float) -> Reply:
         """Raises `Stalled`."""
@@ -58,7 +72,8 @@ class Multipliers:
         if found is None:
             raise Stalled
         self.last = found
-        return found.point.reply
+        z, mirror, _ = found.point.reply
+        return Reply(z, mirror, lambda: self.differenced(v, weight, z))
 
 
 class _Run:
@@ -70,13 +85,17 @@ class _Run:
         start, done, stride = known, 0.0, 1 / 4
         while stride > max(_SHORTEST_STRIDE, EPS * done) and self.calls < _BUDGET:
             share = min(done + stride, 1.0)
-            between = v + (1 - share) * (start.v - v) if share > 0.5 else start.v + share * (v - start.v)
+            between = (
+                v + (1 - share) * (start.v - v) if share > 0.5 else start.v + share * (v - start.v)
+            )
             found = self.newton(
                 between, (1 - share) * start.weight + share * weight, known, _STAGE_ITERATIONS
             )
             if found and share == 1:
                 return found
-            known, done, stride = (found, share, 4 * stride) if found else (known, done, stride / 16)
+            known, done, stride = (
+                (found, share, 4 * stride) if found else (known, done, stride / 16)
+            )
         return None
 
     def _at(self, u: Array, tilted: Array, weight: float) -> _Point:
@@ -113,7 +132,9 @@ class _Run:
         natural = coupling.magnitudes @ sizes / coupling.lengths_squared
         floor: Array | float = TINY
 
-        def step_from(hessian: DualHessian, u: Array, y: Array, terms: Array, damp: float) -> tuple[Array, Array]:
+        def step_from(
+            hessian: DualHessian, u: Array, y: Array, terms: Array, damp: float
+        ) -> tuple[Array, Array]:
             unit = natural if natural.all() else np.where(natural > 0, natural, 1.0)
             damping = _DEPENDENT_ROWS * hessian.diagonal + damp * terms / unit + TINY
             return model_step(hessian, damping, u, y, _SOLVED / 4 * terms)

@@ -16,7 +16,7 @@ from cvxunify.modeling.summands import Summand, joint_form
 _SINGULAR_BELOW = 1e-13  # on a unit diagonal, rounding alone makes an eigenvalue this large
 _RANK_TEST_UP_TO = 1000
 # These are linear along one direction, which an equation in Q can rule out.
-_FLAT_IN_ONE_DIRECTION = ("log_sum_exp", "-geo_mean", "-pnorm", "quad_over_lin", "rel_entr")
+FLAT_IN_ONE_DIRECTION = ("log_sum_exp", "-geo_mean", "-pnorm", "quad_over_lin", "rel_entr")
 
 
 def prox_function_fault(
@@ -67,7 +67,7 @@ def _curved_entries(form: Form, size: int, has_equations: bool) -> Array:
 def _is_curved(node: Node, has_equations: bool) -> bool:
     if isinstance(node.rule, Entrywise):
         return node.rule.scalar.strictly_convex
-    return has_equations or node.rule.name not in _FLAT_IN_ONE_DIRECTION
+    return has_equations or node.rule.name not in FLAT_IN_ONE_DIRECTION
 
 
 def _is_singular_quadratic(

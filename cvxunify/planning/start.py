@@ -9,7 +9,7 @@ from cvxunify.arrays import Array, largest
 from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.trees import Expression, describe
 from cvxunify.cvxpy_internals import kind
-from cvxunify.errors import EmptySet, ModelError, SubproblemError
+from cvxunify.errors import EmptySet, ModelError, NoMinimiser, SubproblemError
 from cvxunify.methods.geometry import Geometry
 from cvxunify.methods.objective import Objective
 from cvxunify.methods.setting import Centre
@@ -46,6 +46,8 @@ class StartFinder:
         )
         self.specification = backend.generic.specification
         self.layout = self.specification.compiler.layout
+        # An iterative step may fall back on a conic solver.
+        self._is_exact = backend.closed is not None and not backend.iterative
 
     def _centred(self, x: Array) -> Centre | None:
         if not np.isfinite(self.geometry.value(x)):
@@ -96,7 +98,7 @@ class StartFinder:
             # A barrier on an unbounded Q has no minimiser, which a solver may take for a far one.
             ran_off = (
                 steep_prox
-                and self.backend.closed is None
+                and not self._is_exact
                 and largest(z) > _RAN_OFF_TO
                 and largest(mirror) < _WITH_SLOPE
             )
@@ -104,8 +106,8 @@ class StartFinder:
                 return Centre(z, mirror, None)
         except EmptySet:
             raise
-        except SubproblemError:
-            if not steep_prox:
+        except SubproblemError as error:
+            if not (steep_prox or isinstance(error, NoMinimiser)):
                 raise
         centre = next(filter(None, self._inner_candidates()), None)
         if centre is None:
@@ -126,7 +128,7 @@ class StartFinder:
 
     def _is_well_inside(self, x: Array) -> bool:
         """A conic solver leaves 1e-10 where it means 0, which is inside only in name."""
-        return self.backend.closed is not None or np.abs(x).min() > _WELL_INSIDE * largest(x)
+        return self._is_exact or np.abs(x).min() > _WELL_INSIDE * largest(x)
 
     def _deepest_point(self) -> Array | None:
         """A point of Q with a wide margin in every domain."""

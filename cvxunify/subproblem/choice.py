@@ -1,15 +1,18 @@
 """Picks the back end for a subproblem."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from cvxunify.arrays import Array
-from cvxunify.errors import ModelError
+from cvxunify.autodiff.user_prox import is_users
+from cvxunify.errors import ModelError, SubproblemError
 from cvxunify.methods.objective import Pieces
 from cvxunify.methods.setting import Solution, Solver
 from cvxunify.subproblem.closed.normal_form import NoClosedForm
 from cvxunify.subproblem.closed.recognise import recognise
 from cvxunify.subproblem.closed.solver import ClosedForm
 from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver, checked_solver_name
+from cvxunify.subproblem.derived.solver import Derived, derive
 from cvxunify.subproblem.specification import Specification
 
 BACKENDS = ("auto", "closed_form", "generic")
@@ -23,10 +26,36 @@ def check_backend(backend: str) -> None:
 
 
 def closed_or_reason(specification: Specification, euclidean: bool = False) -> ClosedForm | str:
+    """By the catalogue alone."""
     try:
         return recognise(specification, euclidean)
     except NoClosedForm as reason:
         return str(reason)
+
+
+def _derived_or_reason(generic: GenericSolver, in_numpy: bool) -> Derived | str:
+    rescue = partial(_without_rescue, generic) if in_numpy else generic.argmin
+    try:
+        return derive(generic.specification, rescue, has_rescue=not in_numpy)
+    except NoClosedForm as reason:
+        return str(reason)
+
+
+def _without_rescue(generic: GenericSolver, slope: Array, prox: float, simple: float) -> Solution:
+    generic.least_value(0 * slope)  # needs no d, and raises EmptySet if that is the cause
+    raise SubproblemError(
+        "Newton's method found no minimiser of a subproblem, and a conic solver cannot take over, "
+        "because a ProxOracle has no conic form. Check that d is strictly convex, that it grows "
+        "faster than linearly or Q is bounded, and that Q has a point strictly inside its domain."
+    )
+
+
+def _needs_conic_solver(why: str) -> ModelError:
+    return ModelError(
+        f"The steps would need a conic solver, because {why}; but a ProxOracle is NumPy code, "
+        "which no conic solver can read. Declare such terms of f Nonsmooth or Smoothed, keep Q to "
+        "bounds, linear constraints and norm balls, or state d in CVXPY."
+    )
 
 
 @dataclass
@@ -34,7 +63,7 @@ class Backend:
     """The generic solver costs nothing until it is used, and serves steps that have pieces."""
 
     generic: GenericSolver
-    closed: ClosedForm | None
+    closed: ClosedForm | Derived | None
     obstacle: str | None
     """Why the steps are not all in closed form."""
 
@@ -50,11 +79,15 @@ class Backend:
         """`found` is the outcome of recognition, if that has been tried."""
         check_backend(backend)
         generic = GenericSolver(specification, checked_solver_name(solver), cache)
-        if backend == "generic":
-            return Backend(generic, None, "backend='generic' was asked for")
-        found = found or closed_or_reason(specification)
-        closed, obstacle = (None, found) if isinstance(found, str) else (found, None)
+        in_numpy = any(is_users(n.rule) for s in specification.prox for n in s.form.all_nodes())
+        step: ClosedForm | Derived | str = "backend='generic' was asked for"
+        if backend != "generic":
+            step = found or closed_or_reason(specification)
+            step = _derived_or_reason(generic, in_numpy) if isinstance(step, str) else step
+        closed, obstacle = (None, step) if isinstance(step, str) else (step, None)
         obstacle = obstacle or ("the lower model is not affine" if has_pieces else None)
+        if obstacle and in_numpy:
+            raise _needs_conic_solver(obstacle)
         if obstacle and backend == "closed_form":
             raise ModelError(
                 f"There is no closed form: {obstacle}. Use backend='auto' or 'generic'."
@@ -64,6 +97,11 @@ class Backend:
     @property
     def name(self) -> str:
         return "generic" if self.obstacle else "closed_form"
+
+    @property
+    def iterative(self) -> bool:
+        """Whether the closed form has Newton's method on multipliers, or Newton-CG, inside."""
+        return isinstance(self.closed, Derived) and self.closed.iterative
 
     @property
     def solver(self) -> Solver:

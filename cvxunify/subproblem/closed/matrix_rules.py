@@ -67,12 +67,19 @@ class _Spectrum:
         self.penalties.append(own)
         return True
 
-    def kernel(self, prox: Feature | None = None) -> Kernel | None:
+    def block(self) -> Block | None:
         if (self.lower > self.upper).any():
             return None
-        return kernel_for(
-            Block(self.lower, self.upper, tuple(self.penalties), tuple(self.constraints), prox)
-        )
+        return Block(self.lower, self.upper, tuple(self.penalties), tuple(self.constraints))
+
+
+def spectrum_block(block: Block, shape: tuple[int, int], symmetric: bool) -> Block | None:
+    """The block for the eigenvalues if the matrix is symmetric, and else for singular values."""
+    if block.has_box:
+        return None
+    if symmetric:
+        return _of_eigenvalues(block, shape[0], True)
+    return _of_singular_values(block, shape, np.zeros(block.lower.shape))
 
 
 def _multiple_of_identity(rows: Array, order: int) -> Array | None:
@@ -119,18 +126,25 @@ def eigenvalues(block: Block) -> Kernel | None:
     order, symmetric = isqrt(block.lower.shape[1]), "symmetric" in names
     if names == ["symmetric"] and block.prox is None:
         return None
+    spectrum = _of_eigenvalues(block, order, symmetric)
+    if spectrum is None:
+        return None
+    if block.prox is None:
+        inner = kernel_for(spectrum)
+        return inner and OnEigenvalues(inner, order, symmetric)
+    prox = replace(block.prox, name="entropy", atom=block.prox.atom.inner)
+    inner = kernel_for(replace(spectrum, lower=np.maximum(spectrum.lower, 0.0), prox=prox))
+    return MirrorOnEigenvalues(inner, order, True) if inner and symmetric else None
+
+
+def _of_eigenvalues(block: Block, order: int, symmetric: bool) -> Block | None:
     spectrum = _Spectrum(len(block.lower), order)
-    for position, feature in enumerate(features):
+    for position, feature in enumerate(block.penalties + block.constraints):
         if feature.name != "symmetric" and not _read(
             spectrum, feature, position < len(block.penalties), symmetric
         ):
             return None
-    if block.prox is None:
-        inner = spectrum.kernel()
-        return inner and OnEigenvalues(inner, order, symmetric)
-    spectrum.lower = np.maximum(spectrum.lower, 0.0)
-    inner = spectrum.kernel(replace(block.prox, name="entropy", atom=block.prox.atom.inner))
-    return MirrorOnEigenvalues(inner, order, True) if inner and symmetric else None
+    return spectrum.block()
 
 
 def _read(spectrum: _Spectrum, feature: Feature, is_penalty: bool, symmetric: bool) -> bool:
@@ -172,16 +186,9 @@ def singular_values(block: Block) -> Kernel | None:
     ):
         return None
     shape, first = features[0].atom.shape, features[0]
-    if any(f.atom.shape != shape or per_row(f.scale) is None for f in features):
-        return None
     centre = -first.shift / first.scale
-    spectrum = _Spectrum(len(centre), min(shape))
-    for position, feature in enumerate(features):
-        scale, is_penalty = np.abs(feature.scale[:, :1]), position < len(block.penalties)
-        same_centre = np.array_equal(-feature.shift / feature.scale, centre)
-        if not same_centre or not spectrum.add(feature, scale, 0 * scale, is_penalty):
-            return None
-    inner = spectrum.kernel()
+    spectrum = _of_singular_values(block, shape, centre)
+    inner = spectrum and kernel_for(spectrum)
     if inner is None:
         return None
     return (
@@ -189,3 +196,17 @@ def singular_values(block: Block) -> Kernel | None:
         if centre.any()
         else OnSingularValues(inner, shape)
     )
+
+
+def _of_singular_values(block: Block, shape: tuple[int, int], centre: Array) -> Block | None:
+    spectrum = _Spectrum(len(centre), min(shape))
+    for position, feature in enumerate(block.penalties + block.constraints):
+        if not feature.name.startswith("singular") or feature.atom.shape != shape:
+            return None
+        if per_row(feature.scale) is None:
+            return None
+        scale, is_penalty = np.abs(feature.scale[:, :1]), position < len(block.penalties)
+        same_centre = np.array_equal(-feature.shift / feature.scale, centre)
+        if not same_centre or not spectrum.add(feature, scale, 0 * scale, is_penalty):
+            return None
+    return spectrum.block()

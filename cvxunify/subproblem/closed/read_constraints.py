@@ -197,7 +197,7 @@ class ConstraintReader:
         matrices, leasts, mosts = zip(*self._rows, strict=True)
         rows = matrices[0] if len(matrices) == 1 else sparse.vstack(matrices, format="csr")
         least, most = np.concatenate(leasts), np.concatenate(mosts)
-        low, high = _ranges(rows, self.normal.lower, self.normal.upper)
+        low, high = row_ranges(rows, self.normal.lower, self.normal.upper)
         needed = (low < least) | (high > most)
         if not needed.all():
             rows, least, most = rows[needed], least[needed], most[needed]
@@ -248,7 +248,7 @@ class ConstraintReader:
         raise NoClosedForm("several linear constraints share entries")
 
 
-def _ranges(rows: Any, lower: Array, upper: Array) -> tuple[Array, Array]:
+def row_ranges(rows: Any, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The least and the largest value of each row on the box."""
     ends = rows.data * lower[rows.indices], rows.data * upper[rows.indices]
     starts = rows.indptr[:-1]

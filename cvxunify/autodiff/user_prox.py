@@ -1,0 +1,272 @@
+"""A prox-function in NumPy: a CVXPY atom that stands for it, and the rules that it compiles to."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxunify.arrays import EPS, FAR_OUT, TINY, Array, Numbers, largest
+from cvxunify.autodiff import algebra
+from cvxunify.autodiff.forms import Form, apply_rule
+from cvxunify.autodiff.matrix_rules import Spectral
+from cvxunify.autodiff.rules import Entrywise, Rule
+from cvxunify.autodiff.trees import Expression
+from cvxunify.cvxpy_internals import Atom
+from cvxunify.errors import ModelError
+from cvxunify.kernels.mirror_map import DIFFERENCE_STEP
+from cvxunify.kernels.scalars import DOMAIN_SLACK, Scalar
+
+# Within these sizes, and this far from an edge, no overflow or underflow explains a NaN.
+_ORDINARY_UP_TO, _ORDINARY_FROM = 30.0, 1e-12
+_PLAINLY_FALLING = 1e-9  # of the slope: far more than rounding, far less than a difference's step
+
+
+@dataclass(frozen=True)
+class UserCode:
+    fn: Callable[[Array], Any]
+    inverse: Callable[[Array], Any] | None
+    domain: tuple[float, float]
+
+    def inside(self, t: Array) -> Array:
+        """Formulas such as t·log t fail on the edge itself."""
+        low, high = self.domain
+        if low > -np.inf:
+            t = np.maximum(t, low + max(TINY, EPS * abs(low)))
+        return t if high == np.inf else np.minimum(t, high - max(TINY, EPS * abs(high)))
+
+    def outside(self, t: Array) -> Numbers:
+        low, high = self.domain
+        if (low, high) == (-np.inf, np.inf):
+            return False
+        slack = DOMAIN_SLACK * largest(t)
+        return (t < low - slack) | (t > high + slack)
+
+    def middle(self) -> float:
+        low, high = self.domain
+        margin = min((high - low) / 2, 1.0)
+        return float(np.clip(0.0, low + margin, high - margin))
+
+    def ordinary(self, t: Array) -> Array:
+        low, high = self.domain
+        near = np.minimum(np.minimum(t - low, high - t), np.where(t == 0, 1.0, np.abs(t)))
+        return np.asarray((np.abs(t) <= _ORDINARY_UP_TO) & (near >= _ORDINARY_FROM))
+
+    def __call__(self, t: Array, value_shape: tuple[int, ...]) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            answer = self.fn(t.copy())
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise ModelError(
+                "A ProxOracle's fn must return two things, the value and the gradient, but it "
+                f"returned {type(answer).__name__}."
+            )
+        value, slope = (
+            _shaped(answer[0], value_shape, "value"),
+            _shaped(answer[1], t.shape, "gradient"),
+        )
+        if np.isnan(value.sum() + slope.sum()):
+            ordinary = self.ordinary(t)
+            failed = (np.isnan(value) | np.isnan(slope)) & (
+                ordinary if value_shape else ordinary.all()
+            )
+            if failed.any():
+                raise ModelError(
+                    f"A ProxOracle's fn returned NaN where an entry is {t[failed][0]:.6g}, which "
+                    f"is inside its domain {self.domain}. Correct fn, or give the right `domain`."
+                )
+        return value, slope
+
+    def inverted(self, y: Array) -> Array:
+        assert self.inverse is not None
+        return _shaped(self.inverse(y.copy()), y.shape, "inverse")
+
+
+def _shaped(given: Any, shape: tuple[int, ...], what: str) -> Array:
+    try:
+        array = np.asarray(given).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise ModelError(f"A ProxOracle's {what} must consist of real numbers.") from None
+    if array.shape != shape and not array.size == 1 == np.prod(shape):
+        raise ModelError(
+            f"A ProxOracle's {what} has shape {array.shape}, where {shape} is needed. With "
+            "acts_on='vector', fn returns one number and a gradient in the variable's shape; "
+            "otherwise, two arrays in the shape of its argument."
+        )
+    return array.reshape(shape)
+
+
+def not_increasing(where: str) -> ModelError:
+    return ModelError(
+        f"A ProxOracle's gradient is not increasing {where}, so d is not strictly convex. Check "
+        "the gradient's sign and formula, or narrow the `domain`."
+    )
+
+
+@dataclass(frozen=True)
+class UserScalar(Scalar):
+    code: UserCode
+    name, conic, floor = "ProxOracle", False, -np.inf
+
+    @property
+    def has_inverse(self) -> bool:
+        return self.code.inverse is not None
+
+    def inverse_slope(self, y: Array) -> Numbers:
+        """A user's formula need not hold beyond the range of the slope, so y is kept within it."""
+        (least, most), (low, high) = self._range, self.code.domain
+        if least < y.min() and y.max() < most:
+            return self._inverted(y)
+        t = self._inverted(np.clip(y, least, most))
+        return np.where(y <= least, low, np.where(y >= most, high, t))
+
+    def _inverted(self, y: Array) -> Numbers:
+        return self.code.inverted(y)
+
+    @cached_property
+    def _range(self) -> Array:
+        slopes = self.slope(np.clip(self.code.domain, -FAR_OUT, FAR_OUT))
+        return np.where(np.isnan(slopes), [-np.inf, np.inf], slopes)
+
+    def _at(self, t: Array) -> tuple[Array, Array]:
+        value, slope = self.code(np.ravel(t), (np.size(t),))
+        return value.reshape(np.shape(t)), slope.reshape(np.shape(t))
+
+    def value(self, v: Array) -> Numbers:
+        return np.where(self.code.outside(v), np.inf, self._at(self.code.inside(v))[0])
+
+    def slope(self, v: Array) -> Numbers:
+        low, high = self.code.domain
+        if (low, high) == (-np.inf, np.inf):
+            return self._at(v)[1]
+        return self._at(np.clip(v, low, high))[1]
+
+    def curvature(self, v: Array) -> Numbers:
+        """By a difference, which leads away from the nearer edge, and is short beside that edge."""
+        low, high = self.code.domain
+        room = np.minimum(v - low, high - v)
+        length = DIFFERENCE_STEP * np.minimum(room, np.where(v == 0, 1.0, np.abs(v)))
+        ahead = v + np.copysign(np.maximum(length, 4 * EPS * np.abs(v)), (high - v > v - low) - 0.5)
+        here = self.slope(v)
+        rate = (self.slope(ahead) - here) / (ahead - v)
+        if (rate < 0).any():
+            falling = (rate * length < -_PLAINLY_FALLING * np.maximum(np.abs(here), 1.0)) & (
+                length > 0
+            )
+            if (falling := falling & self.code.ordinary(v)).any():
+                raise not_increasing(f"at {v[falling][0]:.6g}")
+        return np.abs(rate)
+
+
+class SteepUserScalar(UserScalar):
+    steep = True
+
+
+class EvenUserScalar(UserScalar):
+    """For singular values, which the user's code gets as they are: never negative."""
+
+    flat_at_zero = True
+
+    def value(self, v: Array) -> Numbers:
+        return super().value(np.abs(v))
+
+    def slope(self, v: Array) -> Numbers:
+        return np.where(v == 0, 0.0, np.sign(v) * super().slope(np.abs(v)))
+
+    def _inverted(self, y: Array) -> Numbers:
+        return np.where(y == 0, 0.0, np.sign(y) * self.code.inverted(np.abs(y)))
+
+
+class UserFunction(Rule):
+    name, conic = "ProxOracle", False
+
+    def __init__(self, code: UserCode, shape: tuple[int, ...]) -> None:
+        self.code, self.shape = code, shape
+        self.steep = code.domain != (-np.inf, np.inf)
+        self._last: tuple[Array, Array, Array] | None = None
+
+    def _at(self, row: Array) -> tuple[Array, Array]:
+        """A value and its gradient are asked for in turn, and cost one call."""
+        last = self._last
+        if last is None or not np.array_equal(last[0], row):
+            value, slope = self.code(self.code.inside(row).reshape(self.shape), ())
+            self._last = last = row.copy(), value, slope
+        return last[1].reshape(1), last[2].reshape(1, -1)
+
+    def value(self, *args: Array) -> Numbers:
+        return np.full(1, np.inf) if np.any(self.code.outside(args[0])) else self._at(args[0])[0]
+
+    def partials(self, value: Array, *args: Array) -> list[Any]:
+        return [self._at(args[0])[1]]
+
+    def inverse_gradient(self, y: Array) -> Array:
+        return self.code.inverted(y.reshape(self.shape)).ravel()
+
+
+def is_users(rule: Rule) -> bool:
+    return rule.name.endswith("ProxOracle")
+
+
+class ProxOracleAtom(Atom):  # type: ignore[misc]
+    def __init__(self, x: Expression, code: UserCode, acts_on: str) -> None:
+        self.code, self.acts_on = code, acts_on
+        super().__init__(x)
+
+    def get_data(self) -> list[Any]:
+        return [self.code, self.acts_on]
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return ()
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+    def is_atom_convex(self) -> bool:
+        return True
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def name(self) -> str:
+        return f"ProxOracle({self.args[0].name()})"
+
+    def _rule(self) -> Rule:
+        code, shape = self.code, self.args[0].shape
+        if self.acts_on == "vector":
+            return UserFunction(code, shape)
+        if self.acts_on == "singular_values":
+            even = EvenUserScalar(
+                UserCode(code.fn, code.inverse, (-code.domain[1], code.domain[1]))
+            )
+            return Spectral(Entrywise(even), shape, singular=True)
+        rule = Entrywise(
+            (UserScalar if code.domain == (-np.inf, np.inf) else SteepUserScalar)(code)
+        )
+        return rule if self.acts_on == "entries" else Spectral(rule, shape, singular=False)
+
+    def compiled(self, arg: Form) -> Form:
+        if self.acts_on != "entries":
+            return apply_rule(self._rule(), 1, arg)
+        return apply_rule(self._rule(), arg.size, arg).mapped(algebra.row_vector(np.ones(arg.size)))
+
+    def numeric(self, values: list[Any]) -> Any:
+        return float(self._rule().value(np.reshape(values[0], (1, -1)).astype(float))[0])
+
+    def _grad(self, values: list[Any]) -> list[Any]:
+        return [None]
+
+    def _domain(self) -> list[Any]:
+        (x,), (low, high) = self.args, self.code.domain
+        if self.acts_on == "singular_values":
+            return [cp.sigma_max(x) <= high] if high < np.inf else []
+        ends = [(sign, end) for sign, end in ((1, low), (-1, high)) if np.isfinite(end)]
+        if self.acts_on == "eigenvalues":
+            return [sign * (x - end * np.eye(x.shape[0])) >> 0 for sign, end in ends]
+        return [x >= end if sign > 0 else x <= end for sign, end in ends]

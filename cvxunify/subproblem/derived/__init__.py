@@ -1,0 +1,1 @@
+"""Derives a step from the compiled forms of d, Ψ and Q where the catalogue has none."""

@@ -1,0 +1,227 @@
+"""Restates d, Ψ and Q as functions of group norms, or of a matrix's spectrum, where they are."""
+
+from collections.abc import Callable
+from math import isqrt
+from typing import TypeAlias
+
+import numpy as np
+
+from cvxunify.arrays import SAME_PRODUCT, Array, compact, probe
+from cvxunify.autodiff import algebra
+from cvxunify.autodiff.forms import Form, Node, apply_rule, total
+from cvxunify.autodiff.matrix_rules import NegLogDet, Spectral
+from cvxunify.autodiff.nonlinear_atoms import entrywise
+from cvxunify.autodiff.operators import Operator, Select
+from cvxunify.autodiff.rules import Entrywise, Norm
+from cvxunify.kernels.invariant_maps import EigenvalueMap, NormMap, SingularValueMap
+from cvxunify.kernels.mirror_map import MirrorMap
+from cvxunify.kernels.scalars import AbsPower, NegLog, Square
+from cvxunify.kernels.separable import Separable
+from cvxunify.subproblem.closed.blocks import blocks_of
+from cvxunify.subproblem.closed.matrix_rules import spectrum_block
+from cvxunify.subproblem.closed.normal_form import Item, NoClosedForm, NormalForm
+from cvxunify.subproblem.closed.read_functions import Argument, selection
+from cvxunify.subproblem.derived.structure import triples
+
+Derive: TypeAlias = Callable[[Form, NormalForm], MirrorMap]
+Leaf: TypeAlias = Callable[[Node, Argument, Operator], Form]
+"""Restates an operator applied to an atom of entries of x."""
+
+
+class _Unlike(NoClosedForm):
+    """Something does not have the symmetry that is being tried."""
+
+
+def _require(condition: object) -> None:
+    if not condition:
+        raise _Unlike("d, Ψ and Q do not share a symmetry")
+
+
+def _agree(first: Array, second: Array) -> bool:
+    return bool((np.abs(first - second) <= SAME_PRODUCT * np.abs(first)).all())
+
+
+def _exponent(node: Node) -> float | None:
+    scalar = node.rule.scalar if isinstance(node.rule, Entrywise) else None
+    return 2.0 if isinstance(scalar, Square) else scalar.p if isinstance(scalar, AbsPower) else None
+
+
+def _restated(form: Form, leaf: Leaf) -> Form:
+    _require(form.linear is None)
+    terms = [Form.constant(form.offset)]
+    for node, operator in form.nodes.items():
+        arg = selection(node.args[0]) if len(node.args) == 1 else None
+        if arg is not None:
+            terms.append(leaf(node, arg, operator))
+            continue
+        args = [_restated(each, leaf) for each in node.args]
+        outer, inner = _exponent(node), args[0].as_node()
+        if outer and inner and (power := _exponent(inner[0])):  # a power of a power is one power
+            raised = entrywise(AbsPower(outer * power), inner[0].rows(inner[1].index))
+            terms.append((raised * np.abs(inner[1].scale) ** outer).mapped(operator))
+        else:
+            terms.append(apply_rule(node.rule, node.size, *args).mapped(operator))
+    return total(terms)
+
+
+def _identity(size: int) -> Form:
+    return Form(algebra.diagonal(1.0, size), {}, np.zeros(size))
+
+
+class _Groups:
+    """Each entry's group and centre."""
+
+    def __init__(self, label: Array, centre: Array, p: float) -> None:
+        _require(label.min() >= 0)
+        self.label, self.centre, self.p, self.sizes = label, centre, p, np.bincount(label)
+        self.count = len(self.sizes)
+
+    def _is_centred(self, arg: Argument) -> bool:
+        return _agree(arg.shift, -arg.scale * self.centre[arg.entries])
+
+    def constant(self, values: Array) -> Array:
+        """The one value that each group has."""
+        each = np.zeros(self.count)
+        each[self.label] = values
+        _require(_agree(values, each[self.label]))
+        return each
+
+    def norms(self, arg: Argument, rows: Array) -> Select:
+        """The norms of these rows of the argument, from those of the groups."""
+        lengths = np.bincount(rows)
+        group, scale = np.zeros(len(lengths), int), np.zeros(len(lengths))
+        group[rows], scale[rows] = self.label[arg.entries], np.abs(arg.scale)
+        _require(self._is_centred(arg) and np.array_equal(group[rows], self.label[arg.entries]))
+        _require(np.array_equal(lengths, self.sizes[group]))
+        _require(np.array_equal(scale[rows], np.abs(arg.scale)))
+        _require(len(np.unique(rows * len(self.label) + arg.entries)) == len(rows))
+        return Select(group, compact(scale), self.count)
+
+    def powers(self, arg: Argument, operator: Operator) -> Operator:
+        """The same sums of p-th powers, from the p-th powers of the groups' norms."""
+        raised = np.abs(arg.scale) ** self.p
+        mixed = operator.adjoint(probe(operator.shape[0])) * raised
+        self.constant(np.bincount(arg.entries, mixed, len(self.label)))
+        _require(self._is_centred(arg))
+        group = self.label[arg.entries]
+        return algebra.compose(operator, Select(group, raised / self.sizes[group], self.count))
+
+    def leaf(self, node: Node, arg: Argument, operator: Operator) -> Form:
+        radii = _identity(self.count)
+        if _exponent(node) == self.p:
+            return apply_rule(node.rule, self.count, radii).mapped(self.powers(arg, operator))
+        _require(isinstance(node.rule, Norm) and node.rule.p == self.p)
+        rows = np.arange(len(arg.entries)) // (len(arg.entries) // node.size)
+        return radii.mapped(self.norms(arg, rows)).mapped(operator)
+
+
+def _groups_of(form: Form, size: int) -> _Groups:
+    """From the innermost norms, or sums of powers inside another atom."""
+    label, centre, p = np.full(size, -1), np.zeros(size), 0.0
+    for outer in form.all_nodes():
+        found = []
+        if isinstance(outer.rule, Norm) and (arg := selection(outer.args[0])):
+            place = np.arange(len(arg.entries))
+            found.append((outer.rule.p, arg, place // (len(place) // outer.size), place))
+        for node, operator in outer.args[0].nodes.items():
+            if (power := _exponent(node)) and (arg := selection(node.args[0])):
+                links = triples(operator)
+                found.append((power, arg, links.rows, links.columns))
+        for p, arg, rows, place in found:  # noqa: B007  (the last exponent is the one to try)
+            _require(arg.scale.all())
+            if (label[arg.entries[place]] < 0).all():
+                label[arg.entries[place]] = (
+                    label.max() + 1 + np.unique(rows, return_inverse=True)[1]
+                )
+                centre[arg.entries] = -arg.shift / arg.scale + 0.0
+    _require(1 < p < np.inf and label.max() + 1 < size)
+    return _Groups(label, centre, p)
+
+
+def _is_norm(each: Item, p: float) -> bool:
+    feature = each.feature
+    return bool(
+        p == 2 if feature.name == "norm2" else feature.name == "pnorm" and feature.atom.p == p
+    )
+
+
+def by_norms(form: Form, normal: NormalForm, derive: Derive) -> MirrorMap:
+    groups = _groups_of(form, normal.size)
+    inner, l1 = NormalForm.free(groups.count), np.zeros(normal.size)
+    inner.lower[:] = 0.0
+    for each in normal.items:
+        feature = each.feature
+        if feature.name == "abs":
+            _require(_agree(feature.shift, -groups.centre[each.entries]))
+            np.add.at(l1, each.entries, feature.weight)
+            continue
+        _require(each.group is not None and _is_norm(each, groups.p))
+        _, first, rows = np.unique(np.asarray(each.group), return_index=True, return_inverse=True)
+        norms = groups.norms(Argument(each.entries, feature.scale, feature.shift), rows)
+        if each.role == "penalty":
+            inner.simple.linear += norms.adjoint(feature.weight[first])
+        else:
+            inner.bound(norms.index, norms.scale, -np.inf, feature.most[first])
+    if normal.simple.curvature.any():
+        _require(groups.p == 2 and not groups.centre.any())
+        inner.simple.curvature += groups.constant(normal.simple.curvature)
+    ends = normal.lower - groups.centre, normal.upper - groups.centre
+    _require(all((np.isinf(end) | (end == 0)).all() for end in ends))
+    signs = Separable(*map(compact, ends), [(0.0, compact(l1))] if l1.any() else [])  # type: ignore[misc, call-arg]
+    radial = derive(_restated(form, groups.leaf), inner)
+    return NormMap(radial, groups.label, groups.p, compact(groups.centre), signs)
+
+
+def by_spectrum(form: Form, normal: NormalForm, derive: Derive) -> MirrorMap:
+    size = normal.size
+    symmetric = any(each.feature.name == "symmetric" for each in normal.items)
+    atoms = [node.rule for node in form.all_nodes()] + [each.feature.atom for each in normal.items]
+    shapes = [atom.shape for atom in atoms if isinstance(atom, Spectral)]
+    _require(symmetric or shapes)
+    shape = (isqrt(size), isqrt(size)) if symmetric else shapes[0]
+    _require(shape[0] * shape[1] == size and all(each == shape for each in shapes))
+    whole, order = _Groups(np.zeros(size, int), np.zeros(size), 2.0), min(shape)
+    values, summed = _identity(order), algebra.row_vector(np.ones(order))
+
+    def leaf(node: Node, arg: Argument, operator: Operator) -> Form:
+        rule = node.rule
+        if _exponent(node) == 2:
+            return entrywise(Square(), values).mapped(summed).mapped(whole.powers(arg, operator))
+        _require(node.size == 1)
+        if rule.name == "norm2":
+            scaled = whole.norms(arg, np.zeros(len(arg.entries), int))
+            return apply_rule(rule, 1, values).mapped(scaled).mapped(operator)
+        _require(isinstance(rule, Spectral | NegLogDet))
+        singular = isinstance(rule, Spectral) and rule.singular
+        scale, shift = float(arg.scale[0]), float(arg.shift[0])
+        _require(np.array_equal(arg.entries, np.arange(size)) and (arg.scale == scale).all())
+        _require(np.array_equal(arg.shift, shift * np.eye(*shape).ravel()))
+        _require(not shift if singular else symmetric)
+        inner = rule.inner if isinstance(rule, Spectral) else Entrywise(NegLog())
+        moved = (values * (abs(scale) if singular else scale)).shifted(shift)
+        # Only an even function is smooth in singular values, so it can take eigenvalues too.
+        _require(inner.flat_at_zero or not singular)
+        if isinstance(inner, Entrywise):
+            return apply_rule(inner, order, moved).mapped(summed).mapped(operator)
+        return apply_rule(inner, 1, moved).mapped(operator)
+
+    restated = _restated(form, leaf)
+    (entries, block), *others = blocks_of(normal)
+    _require(not others and np.array_equal(entries, np.arange(size)[None]))
+    found = spectrum_block(block, shape, symmetric)
+    _require(found)
+    assert found is not None
+    inner = NormalForm.free(order)
+    inner.lower, inner.upper = (
+        np.maximum(found.lower[0], -np.inf if symmetric else 0.0),
+        found.upper[0],
+    )
+    inner.simple.curvature += whole.constant(normal.simple.curvature)
+    for role, features in (("penalty", found.penalties), ("constraint", found.constraints)):
+        for feature in features:
+            single = role == "penalty" and isinstance(feature.atom, Entrywise)
+            flat = feature.map(lambda array: np.broadcast_to(array[0], order))
+            group = None if single else np.zeros(order, int)
+            inner.items.append(Item(role, flat, np.arange(order), group))
+    spectral = derive(restated, inner)
+    return EigenvalueMap(spectral, order) if symmetric else SingularValueMap(spectral, shape)

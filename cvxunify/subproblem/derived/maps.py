@@ -1,0 +1,219 @@
+"""Cuts d, Ψ and the base of Q into independent regions, and finds a mirror map for each."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cvxunify.arrays import Array, compact
+from cvxunify.autodiff.forms import Form, Node
+from cvxunify.autodiff.matrix_rules import NegLogDet, Spectral
+from cvxunify.autodiff.parts import objective_of
+from cvxunify.autodiff.user_prox import UserFunction
+from cvxunify.errors import NoMinimiser
+from cvxunify.kernels.mirror_map import Joined, MirrorMap, Reply
+from cvxunify.kernels.multipliers import Multipliers
+from cvxunify.kernels.smooth_map import SmoothMap
+from cvxunify.methods.objective import Objective
+from cvxunify.modeling.prox_checks import FLAT_IN_ONE_DIRECTION
+from cvxunify.subproblem.closed.blocks import blocks_of
+from cvxunify.subproblem.closed.normal_form import NoClosedForm, NormalForm
+from cvxunify.subproblem.closed.read_functions import read_prox_function, selection
+from cvxunify.subproblem.closed.solver import ClosedForm, Solved
+from cvxunify.subproblem.derived.constraints import Couplings
+from cvxunify.subproblem.derived.entrywise import Entrywises
+from cvxunify.subproblem.derived.invariants import by_norms, by_spectrum
+from cvxunify.subproblem.derived.structure import extent, on_entries, part_of, support, weighted
+
+_MAX_REGIONS = 200  # each costs a pass over x to find, and a call of Python in every step
+_DENSE_HESSIAN_UP_TO = 400  # entries; its factorisation then costs a few dozen products
+
+
+def mirror_map(form: Form, normal: NormalForm, couplings: Couplings) -> MirrorMap:
+    """For the scalar form d. Norm balls move to `couplings` if no map can keep to them."""
+    try:
+        return _joined(form, normal)
+    except NoClosedForm:
+        rest = couplings.without_balls(normal)
+        if len(rest.items) == len(normal.items):
+            raise
+    return _joined(form, rest)
+
+
+def _of_invariants(form: Form, normal: NormalForm) -> MirrorMap:
+    couplings = Couplings()
+    inner = mirror_map(form, normal, couplings)
+    return Multipliers(inner, couplings.assembled) if couplings.height else inner
+
+
+def _joined(form: Form, normal: NormalForm) -> MirrorMap:
+    size = normal.size
+    single: dict[Node, tuple[Array, Array]] = {}
+    tying: dict[Node, tuple[Array, Array]] = {}
+    for node, weights in form.weights().items():
+        first, last = extent(node, size)
+        if (first >= last)[weights != 0].all():
+            single[node] = weights, last
+        else:
+            tying[node] = weights, np.flatnonzero(support(node, weights != 0, size))
+    sets = [entries for _, entries in tying.values()]
+    sets += [each.entries for each in normal.items if each.group is not None]
+    parts: list[tuple[Any, MirrorMap]] = []
+    for entries in _regions(sets, size):
+        inside = np.zeros(size + 1, dtype=bool)
+        inside[entries] = True
+        terms = {node: weights * inside[owners] for node, (weights, owners) in single.items()}
+        terms |= {node: weights for node, (weights, own) in tying.items() if inside[own].any()}
+        own_form = weighted({node: weights for node, weights in terms.items() if weights.any()})
+        tied = any(node in terms for node in tying)
+        found = _of_region(on_entries(own_form, entries, size), part_of(normal, entries), tied)
+        parts.append((slice(None) if len(entries) == size else entries, found))
+    tilt = 0.0 if form.linear is None else compact(form.linear.adjoint(np.ones(1)))
+    return Joined(size, parts, tilt, compact(normal.simple.linear))
+
+
+def _regions(sets: list[Array], size: int) -> list[Array]:
+    """The unions of sets that overlap, and all the entries that are in none."""
+    if not sets:
+        return [np.arange(size)]
+    if len(sets) > _MAX_REGIONS:
+        raise NoClosedForm(f"d, Ψ and Q have more than {_MAX_REGIONS} terms that tie entries")
+    label = np.zeros(size, int)
+    for number, entries in enumerate(sets, 1):
+        met = np.bincount(label[entries], minlength=number) > 0
+        met[0] = False
+        label[met[label]] = label[entries] = number
+    return [np.flatnonzero(label == number) for number in np.flatnonzero(np.bincount(label))]
+
+
+def _of_region(form: Form, normal: NormalForm, tied: bool) -> MirrorMap:
+    """`tied` says whether d itself ties entries together."""
+    features = sorted({each.feature.name for each in normal.items if each.group is not None})
+    if not tied and not features:
+        return Entrywises.read(form.weights(), normal).map()
+    for attempt in (by_spectrum, by_norms) if tied else (by_spectrum,):
+        with suppress(NoClosedForm):
+            return attempt(form, normal, _of_invariants)
+    if not features:
+        return _inverted(form, normal) or _smooth(form, normal)
+    try:
+        return _Catalogued(form, normal)
+    except NoClosedForm:
+        raise NoClosedForm(
+            f"no step can be derived for this d with {', '.join(features)}"
+        ) from None
+
+
+class _Catalogued(MirrorMap):
+    def __init__(self, form: Form, normal: NormalForm) -> None:
+        own = NormalForm(normal.lower, normal.upper, normal.prox, normal.simple)
+        read_prox_function(own, form)
+        if own.items and normal.simple.curvature.any():
+            raise NoClosedForm("Ψ has squares, and d is not Euclidean")
+        own.items += normal.items
+        solved = [Solved.of(index, block, own) for index, block in blocks_of(own)]
+        self.closed = ClosedForm(own.size, solved, 0.0, None)
+        self.rules = self.closed.rules
+
+    def solve(self, v: Array, weight: float) -> Reply:
+        try:
+            z, mirror, _ = self.closed.argmin(-v, 1.0, weight)
+        except NoMinimiser:
+            z = mirror = v + np.inf
+        return Reply(z, mirror, lambda: self.differenced(v, weight, z))
+
+    def central(self) -> Array:
+        return np.full(self.closed.size, -1.0)  # Burg's entropy needs a negative one
+
+
+class _Inverted(MirrorMap):
+    """weight·f(x), where the user knows the inverse of f's gradient."""
+
+    rules = ("derived_inverse",)
+
+    def __init__(self, function: UserFunction, weight: float, by_newton: MirrorMap) -> None:
+        self.function, self.weight, self.by_newton = function, weight, by_newton
+
+    def solve(self, v: Array, weight: float) -> Reply:
+        z = self.function.inverse_gradient(v / self.weight)
+        low, high = self.function.code.domain
+        if np.isnan(z).any() or (z < low).any() or (z > high).any():  # an edge takes up some of v
+            return self.by_newton.solve(v, weight)
+        return Reply(z, v, lambda: self.differenced(v, weight, z))
+
+    def central(self) -> Array:
+        return self.by_newton.central()
+
+
+def _inverted(form: Form, normal: NormalForm) -> MirrorMap | None:
+    (node, weights), *others = form.weights().items()
+    rule, arg = node.rule, selection(node.args[0])
+    if others or normal.items or normal.simple.curvature.any() or arg is None:
+        return None
+    if not isinstance(rule, UserFunction) or rule.code.inverse is None:
+        return None
+    plain = np.array_equal(arg.entries, np.arange(normal.size)) and (arg.scale == 1).all()
+    free = (normal.lower == rule.code.domain[0]).all() and (
+        normal.upper == rule.code.domain[1]
+    ).all()
+    if not (plain and free) or arg.shift.any():
+        return None
+    return _Inverted(rule, float(weights[0]), _smooth(form, normal))
+
+
+class _Compiled:
+    def __init__(self, form: Form, size: int) -> None:
+        self.form, self.size = form, size
+
+    @cached_property
+    def _function(self) -> Objective:
+        return objective_of(self.form, self.size)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self._function.is_quadratic
+
+    def gradient(self, x: Array) -> Array:
+        model = self._function.model(self._function.lift(x))
+        return model.slope if np.isfinite(model.value) else np.full(self.size, np.nan)
+
+    def hessian(self, x: Array) -> Array | None:
+        if self.size > _DENSE_HESSIAN_UP_TO or not self._function.has_hessian:
+            return None
+        return self._constant_hessian if self.is_quadratic else self._hessian(x)
+
+    @cached_property
+    def _constant_hessian(self) -> Array:
+        return self._hessian(np.zeros(self.size))
+
+    def _hessian(self, x: Array) -> Array:
+        function, every = self._function, np.arange(self.size)
+        each = (part.hessian(image, every) for part, image in function.each(function.lift(x)))
+        return np.asarray(sum(each))
+
+
+def _smooth(form: Form, normal: NormalForm) -> MirrorMap:
+    single, tying = {}, {}
+    for node, weights in form.weights().items():
+        first, last = extent(node, normal.size)
+        (single if (first >= last)[weights != 0].all() else tying)[node] = weights
+    entrywise = Entrywises.read(single, normal)
+    if not entrywise.covered.all():
+        if all(node.rule.name in FLAT_IN_ONE_DIRECTION for node in tying):
+            raise NoClosedForm("d is strictly convex only thanks to the equations in Q")
+        if any(
+            isinstance(node.rule, NegLogDet | Spectral) and "eigen" in node.rule.name
+            for node in tying
+        ):
+            raise NoClosedForm("d has eigenvalues of something other than a symmetric variable")
+
+    def starts() -> Iterator[Array]:
+        lower, upper = normal.lower, normal.upper
+        margin = np.minimum((upper - lower) / 2, 1.0)
+        for guess in (0.0, 1.0):
+            yield np.clip(guess, lower + margin, upper - margin)
+
+    function = _Compiled(weighted(tying), normal.size)
+    return SmoothMap(function, entrywise.map, ~entrywise.covered, starts)

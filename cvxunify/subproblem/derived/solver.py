@@ -1,0 +1,168 @@
+"""A subproblem solver made of a mirror map, and multipliers for the constraints it leaves out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from cvxunify.arrays import EPS, Array, Numbers, all_finite
+from cvxunify.autodiff.forms import Form
+from cvxunify.errors import NoMinimiser
+from cvxunify.kernels.mirror_map import MirrorMap, Stalled
+from cvxunify.kernels.multipliers import Multipliers
+from cvxunify.methods.objective import Pieces
+from cvxunify.methods.setting import LocalForm, Solution
+from cvxunify.modeling.summands import joint_form
+from cvxunify.subproblem.closed.blocks import blocks_of
+from cvxunify.subproblem.closed.normal_form import Diagonal, NoClosedForm, NormalForm
+from cvxunify.subproblem.closed.read_functions import read_simple, simple_atoms
+from cvxunify.subproblem.closed.solver import ClosedForm, Solved
+from cvxunify.subproblem.derived.constraints import Couplings, SplittingReader
+from cvxunify.subproblem.derived.maps import mirror_map
+from cvxunify.subproblem.specification import Specification
+
+Rescue: TypeAlias = Callable[[Array, float, float], Solution]
+
+_MAX_PRODUCTS = 200  # rows, where the derivative is known only by a product for each
+_MAX_DENSE_ROWS = 3000  # beyond this, one dense factorisation takes about a second
+# With many more inequalities than entries, the dual is so degenerate that its signs never settle.
+_INEQUALITIES_PER_ENTRY, _FEW_INEQUALITIES = 2, 100
+_LONGEST_REST = 64  # steps that go straight to the conic solver after repeated stalls
+
+
+def derive(specification: Specification, rescue: Rescue, has_rescue: bool = True) -> Derived:
+    """Raises `NoClosedForm`. `rescue` takes the steps at which Newton's method stalls; if all it
+    can do is to raise an error, nothing is declined merely for being slow."""
+    normal, form = NormalForm.free(specification.size), joint_form(specification.prox)
+    if not all(node.rule.native for node in form.all_nodes()):
+        raise NoClosedForm("the prox-function has an atom with no native rule")
+    with np.errstate(all="ignore"):
+        atoms = simple_atoms(normal, joint_form(specification.simple))
+        reader = SplittingReader(normal, specification.compiler)
+        reader.read(specification.feasible)
+        read_simple(normal, atoms)
+        if (normal.lower > normal.upper).any():
+            raise NoClosedForm("Q does not meet the domain of Ψ")
+        derived = Derived(specification, form, normal, reader.couplings, rescue, has_rescue)
+    if has_rescue:
+        _check_effort(derived.couplings, derived.inner, normal.size)
+    return derived
+
+
+def _check_effort(couplings: Couplings, inner: MirrorMap, size: int) -> None:
+    height = couplings.height
+    inequalities = sum(int((least < most).sum()) for _, least, most in couplings.rows)
+    dense = sum(
+        len(least) for rows, least, _ in couplings.rows if rows.nnz > len(least) * size / 10
+    )
+    if (
+        (height > _MAX_PRODUCTS and not inner.is_diagonal)
+        or dense > _MAX_DENSE_ROWS
+        or inequalities > max(_INEQUALITIES_PER_ENTRY * size, _FEW_INEQUALITIES)
+    ):
+        raise NoClosedForm(f"Q has {height} coupling rows, too many for Newton's method")
+
+
+class Derived:
+    rests_at_zero, is_boxed, modulus = False, False, 0.0
+
+    def __init__(
+        self,
+        specification: Specification,
+        form: Form,
+        normal: NormalForm,
+        couplings: Couplings,
+        rescue: Rescue,
+        has_rescue: bool,
+    ) -> None:
+        self.specification, self.normal = specification, normal
+        self._given, self._rescue, self._has_rescue = couplings, rescue, has_rescue
+        self.couplings = Couplings(couplings.rows, list(couplings.balls))
+        self.map = self.inner = mirror_map(form, normal, self.couplings)
+        if self.couplings.height:
+            self.map = Multipliers(self.inner, self.couplings.assembled)
+        self.rules, self.iterative = self.map.rules, self.map.iterative
+        self.rescues = 0
+        """How many steps have gone to the conic solver."""
+        self._rest, self._next_rest = 0, 0
+
+    def argmin(self, slope: Array, prox: float, simple: float, pieces: Pieces = ()) -> Solution:
+        if self._rest > 0:
+            self._rest -= 1
+        else:
+            try:
+                with np.errstate(all="ignore"):
+                    z, mirror, _ = self.map.solve(slope * (-1 / prox), simple / prox)
+            except Stalled:
+                self._rest = self._next_rest * self._has_rescue
+                self._next_rest = min(2 * self._next_rest + 1, _LONGEST_REST)
+            else:
+                if not all_finite(z):
+                    raise NoMinimiser(
+                        "The subproblem is unbounded below: d grows too slowly for this s."
+                    )
+                self._next_rest = 0
+                return Solution(z.copy(), mirror)
+        self.rescues += 1
+        solution = self._rescue(slope, prox, simple)
+        self.map.start_near(solution.z)
+        return solution
+
+    def simple_value(self, x: Array) -> float:
+        return self.specification.simple_function.at(x) if self.specification.simple else 0.0
+
+    @cached_property
+    def _relaxed(self) -> ClosedForm | None:
+        """Ψ on the base of Q, with no regard to d."""
+        normal = replace(
+            self.normal, prox=Diagonal(np.zeros(self.normal.size), np.ones(self.normal.size))
+        )
+        if len(self.couplings.balls) > len(self._given.balls):
+            normal = Couplings().without_balls(normal)
+        with np.errstate(all="ignore"):
+            lower, upper = self.couplings.implied_box(normal.lower, normal.upper)
+            for each in (replace(normal, lower=lower, upper=upper), normal):
+                try:
+                    solved = [Solved.of(index, block, each) for index, block in blocks_of(each)]
+                except NoClosedForm:
+                    continue
+                self._widths = np.maximum(np.abs(each.lower), np.abs(each.upper))
+                whole = self.simple_value if self.specification.simple else None
+                return ClosedForm(each.size, solved, each.simple.constant, whole)
+        return None
+
+    def minimum(self, slope: Array, slack: Array | None = None) -> float | None:
+        """With coupling constraints, this is only a lower bound: the Lagrangian's minimum at the
+        latest multipliers, which is tight if the latest step was mostly about this slope."""
+        relaxed = self._relaxed
+        if relaxed is None or not isinstance(self.map, Multipliers):
+            return relaxed and relaxed.minimum(slope, slack)
+        last, coupling = self.map.last, self.map.coupling
+        if last is None or not last.weight:
+            return None
+        u = last.point.u / last.weight
+        least = relaxed.minimum(slope + coupling.transposed @ u)
+        if least is None or not np.isfinite(least):
+            return None
+        highest, terms = coupling.support(u)
+        reach = np.where(np.isfinite(self._widths), self._widths, 2 * np.abs(last.point.reply.z))
+        terms += abs(least) + np.abs(slope) @ reach + np.abs(u) @ (coupling.magnitudes @ reach)
+        return float(least - highest - (8 + np.count_nonzero(u) ** 0.5) * EPS * terms)
+
+    def reach(self, slope: Array, anchor: Array) -> float:
+        coupled = isinstance(self.map, Multipliers)
+        return 1.0 if coupled or self._relaxed is None else self._relaxed.reach(slope, anchor)
+
+    def local_form(self, x: Array, slope: Array) -> LocalForm | None:
+        return None
+
+    def with_metric(self, metric: Array) -> tuple[Derived, Numbers]:
+        """d stays the default one: the conic solver, which may have to take a step, knows no other."""
+        return self, 1.0
+
+    def working_set(self, x: Array, slope: Array, least: int) -> tuple[Array, Derived]:
+        return np.arange(len(x)), self
