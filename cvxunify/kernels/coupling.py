@@ -13,6 +13,9 @@ from cvxunify.kernels.mirror_map import Derivative, Stalled
 from cvxunify.kernels.normal_equations import NormalEquations
 from cvxunify.kernels.simplex import project_l1_ball
 
+_LONG_ROW = 10  # times the usual length; it also has to be able to meet a tenth of the rows
+_MAX_LONG_ROWS = 100  # each costs a solve in every factorisation
+
 
 @dataclass(frozen=True)
 class Ball:
@@ -66,8 +69,8 @@ class Coupling:
         return np.asarray(self.squares.sum(axis=1) + TINY)
 
     @cached_property
-    def normal_equations(self) -> NormalEquations:
-        return NormalEquations(self.transposed)
+    def sparse_system(self) -> "_SparseSystem":
+        return _SparseSystem(self.matrix)
 
     @cached_property
     def signs(self) -> tuple[Array, Array]:
@@ -106,6 +109,7 @@ class DualHessian:
         self.coupling, self.derivative = coupling, derivative
         matrix = coupling.matrix
         self._dense: Array | None = None
+        self.factorisations = 0
         if callable(derivative):
             self._moves = derivative(matrix.toarray() if sparse.issparse(matrix) else matrix)
             if not np.isfinite(self._moves).all():
@@ -135,11 +139,44 @@ class DualHessian:
 
     def solver(self, added: Array) -> Callable[[Array], Array]:
         """For the matrix plus a diagonal. Raises `LinAlgError` if that is not definite."""
+        self.factorisations += 1
         if self._dense is None:
-            return self.coupling.normal_equations.factor(self.derivative, added)
-        system = self._dense.copy()
-        system.flat[:: len(added) + 1] += added
-        factor, failed = lapack.dpotrf(system.T, overwrite_a=True, clean=False)
-        if failed:
-            raise np.linalg.LinAlgError
-        return lambda right: lapack.dpotrs(factor, right)[0]
+            return self.coupling.sparse_system.factor(self.derivative, added)
+        return _cholesky(self._dense.copy(), added)
+
+
+def _cholesky(system: Array, added: Array) -> Callable[[Array], Array]:
+    system.flat[:: len(added) + 1] += added
+    factor, failed = lapack.dpotrf(system.T, overwrite_a=True, clean=False)
+    if failed:
+        raise np.linalg.LinAlgError
+    return lambda right: lapack.dpotrs(factor, right)[0]
+
+
+class _SparseSystem:
+    """A few long rows, such as Σx among many short ones, would fill the factor. They go last."""
+
+    def __init__(self, matrix: AnyMatrix) -> None:
+        lengths = np.diff(matrix.indptr)
+        self.long = lengths > max(_LONG_ROW * np.median(lengths), len(lengths) / _LONG_ROW)
+        self.long &= self.long.sum() <= _MAX_LONG_ROWS
+        self.border, self.rest = matrix[self.long].toarray(), matrix[~self.long]
+        self.equations = NormalEquations(self.rest.T)
+
+    def factor(self, derivative: Array, added: Array) -> Callable[[Array], Array]:
+        long, short = self.long, ~self.long
+        inner = self.equations.factor(derivative, added[short])
+        if not len(self.border):
+            return inner
+        moves = self.border * derivative
+        cross = (self.rest @ moves.T).T
+        echoes = np.array([inner(row) for row in cross])
+        outer = _cholesky(moves @ self.border.T - cross @ echoes.T, added[long])
+
+        def solve(right: Array) -> Array:
+            x = np.empty(len(right))
+            x[long] = outer(right[long] - echoes @ right[short])
+            x[short] = inner(right[short]) - x[long] @ echoes
+            return x
+
+        return solve

@@ -52,6 +52,15 @@ class _Smooth:
         self.box = Separable(
             self._mirrored(slopes.floor), self._mirrored(slopes.ceiling), self.kinks
         )
+        ends = (self.box.lower, rest.lower), (self.box.upper, rest.upper)
+        self.pins = [(at, c) for (at, _), (c, _) in zip(self.kinks, rest.kinks, strict=True)]
+        self.pins += [(at, end) for at, end in ends if np.isfinite(at).any()]
+        """Each slope that holds z at a kink or a bound, and that place."""
+        self.inexact_pins = [
+            (at, place)
+            for at, place in self.pins
+            if not (alone and np.all(self.inverse(spread(at), None) == place))
+        ]
 
     def _mirrored(self, slopes: Numbers) -> Numbers:
         return compact(np.asarray(slopes * self.unit))
@@ -99,23 +108,20 @@ class EntryMap(MirrorMap):
         box = smooth.box
         y = box.prox(v, weight) if box.boxed or box.kinks else v
         z = smooth.inverse(y, self._last)
-        pins = [(at, centre) for (at, _), (centre, _) in zip(box.kinks, rest.kinks, strict=True)]
-        if box.boxed:
-            pins += [(box.lower, rest.lower), (box.upper, rest.upper)]
-        pinned: Numbers = False
-        for at, place in pins:
-            there = y == at
-            z, pinned = np.where(there, place, z), pinned | there
+        for at, place in smooth.inexact_pins:
+            z = np.where(y == at, place, z)
         if rest.boxed:
-            z = np.minimum(np.maximum(z, rest.lower), rest.upper)
+            z = z.clip(rest.lower, rest.upper)
         self._last = z
 
         def derivative() -> Array:
-            rates = np.where(pinned, 0.0, 1 / smooth.curvature(z))
+            rates = np.ones(len(z)) / smooth.curvature(z)
+            for at, _ in smooth.pins:
+                rates[y == at] = 0.0
             if not rates.sum() < HUGE:  # d is flat somewhere; any large rate serves Newton's method
                 known = rates < HUGE
                 rates = np.where(known, rates, rates[known].max(initial=0.0) or 1.0)
-            return rates if rates.shape == z.shape else np.full(z.shape, rates)
+            return rates
 
         plain = smooth is self._plain if self.curves else True
         return Reply(z, y if plain else self._share_of_d(y, z, smooth), derivative)

@@ -8,17 +8,19 @@ import numpy as np
 from cvxunify.arrays import EPS, FAR_OUT, TINY, Array, Numbers, compact, largest
 
 _MAX_ROUNDS = 160  # 64 bisections exhaust the floats, and Newton's steps may alternate with them
-_ROUNDS_ON_TRUST = 6  # enough for a warm start; later steps have to halve the residual
+_ROUNDS_ON_TRUST = 6  # enough for a warm start; later steps have to quarter the residual
+_ROUNDS_UNFORCED = 24  # from then on every other step is a bisection
 _LAST_STEP = 1e-8  # relative; Newton's method squares it, which leaves rounding
 _FAR_FROM_EDGE = 1e-4  # a step this small beside the distance to an edge does not feel it
 _SIGN_BIT = np.int64(-(2**63))
 
-# The table interpolates cosh, logit and their like to 1e-13 for slopes up to about ±40.
-_DEGREE, _CELLS_EACH_SIDE = 6, 2048
-_TABLE_ERROR = 1e-13  # relative; a cell that errs by more is left to Newton's method
+_CELLS_EACH_SIDE = 16_384  # a megabyte, enough for cosh, logit and their like at slopes up to ±25
+_COARSENING = 64  # so few points are solved from cold, and give the others a start
+_TABLE_ERROR = 1e-12  # relative; a cell that may err by more is left to Newton's method
+_CELLS_NEAR_ZERO = 100  # where x changes sign, its size is taken this many cells away
 _TABLE_COST = 16_000  # about as many entries as Newton's method solves while one is built
 _CALL_COST = 1000  # NumPy's overhead for one solve, in entries
-_CHUNK = 16_384  # the temporaries of this many entries stay in the cache
+_CHUNK = 8192  # the temporaries of this many entries stay in the cache
 
 
 class Term(Protocol):
@@ -120,7 +122,7 @@ class Slopes:
                 trial = np.where(trial == x, np.nextafter(x, np.where(right, high, low)), trial)
             usable = (trial > low) & (trial < high)
             if round_ >= _ROUNDS_ON_TRUST:
-                usable &= miss < before / 2
+                usable &= (miss < before / 4) & (round_ < _ROUNDS_UNFORCED or round_ % 2 == 0)
             if not (usable | done).all():
                 halfway = _halfway(low, high)
                 trial = np.where(usable, trial, halfway)
@@ -130,7 +132,7 @@ class Slopes:
                     done |= exhausted
             x, before = np.where(done, x, trial), np.where(usable, miss, np.inf)
         x = np.where(np.abs(x) < FAR_OUT, x.clip(self.low, self.high), x * np.inf)
-        return np.where(broken, np.nan, x)
+        return np.where(broken | ~done, np.nan, x)
 
     def hull(self) -> "Slopes":
         lower, upper = self._ends
@@ -138,26 +140,23 @@ class Slopes:
 
 
 class Table:
-    """Polynomials through exact answers, each checked where it errs most: at its cell's ends.
+    """Cubics through exact answers on a grid, each checked by its fourth difference.
 
     One cell is centred on 0 and is exact there, so that tiny slopes keep their digits.
     """
 
     def __init__(self, slopes: Slopes, reach: float) -> None:
         self.per_unit = _CELLS_EACH_SIDE / reach
-        nodes = np.sin(np.pi * np.arange(-(_DEGREE // 2), _DEGREE // 2 + 1) / (_DEGREE + 1)) / 2
-        others = np.append(nodes[nodes != 0], [-0.5, 0.5])
-        centres = np.arange(-_CELLS_EACH_SIDE, _CELLS_EACH_SIDE + 1.0)
-        middle = slopes.inverse(centres / self.per_unit)
-        around = (centres + others[:, None]) / self.per_unit
-        guess = middle + others[:, None] * np.gradient(middle)
-        rises = slopes.inverse(around.ravel(), guess.ravel()).reshape(around.shape) - middle
-        powers = others[:, None] ** np.arange(1, _DEGREE + 1)
-        fitted = np.linalg.inv(powers[:-2]) @ rises[:-2]
-        error = np.abs(powers[-2:] @ fitted - rises[-2:])
-        good = (error <= _TABLE_ERROR * np.abs(middle + rises[-2:])).all(axis=0)
-        good[[0, -1]] = False  # all slopes beyond the table land here
-        self.coefficients = list(np.where(good, np.vstack([fitted[::-1], middle]), np.nan))
+        grid = np.arange(-_CELLS_EACH_SIDE - 2, _CELLS_EACH_SIDE + 3) / self.per_unit
+        coarse = grid[::_COARSENING]
+        x = slopes.inverse(grid, np.interp(grid, coarse, slopes.inverse(coarse)))
+        first, second, third = np.diff(x), np.diff(x, 2), np.diff(x, 3)
+        cubic, middle = third[1:] / 6, x[2:-2]
+        linear = (first[1:-2] + first[2:-1]) / 2 - cubic
+        self.cells = np.column_stack([cubic, second[1:-1] / 2, linear, middle])
+        size = np.abs(middle) + _CELLS_NEAR_ZERO * np.abs(linear)
+        self.cells[~(np.abs(np.diff(third)) / 24 <= _TABLE_ERROR * size)] = np.nan
+        self.cells[[0, -1]] = np.nan  # all slopes beyond the table land here
 
     def __call__(self, y: Array) -> Array:
         """NaN where it has no answer."""
@@ -166,12 +165,14 @@ class Table:
         within = y * self.per_unit
         nearest = np.rint(within)
         within -= nearest
-        cell = nearest.astype(np.intp)
-        cell += _CELLS_EACH_SIDE
-        x: Array = self.coefficients[0].take(cell, mode="clip")
-        for coefficient in self.coefficients[1:]:
-            x *= within
-            x += coefficient.take(cell, mode="clip")
+        nearest += _CELLS_EACH_SIDE
+        own = self.cells.take(nearest.astype(np.intp), axis=0, mode="clip").T
+        x: Array = own[0] * within
+        x += own[1]
+        x *= within
+        x += own[2]
+        x *= within
+        x += own[3]
         return x
 
 
@@ -190,7 +191,7 @@ class Inverter:
         if self._shared is None:
             return self.slopes.inverse(y, guess)
         if self._spent + len(y) >= self._patience:
-            self._table = Table(self._shared, 2 * largest(y[np.isfinite(y)]) or 1.0)
+            self._table = Table(self._shared, 1.5 * largest(y[np.isfinite(y)]) or 1.0)
             # Doubling keeps the cost of tables that do not help to a small share.
             self._spent, self._patience = 0, 2 * max(self._patience, len(y))
         if self._table is None:

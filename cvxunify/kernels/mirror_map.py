@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from cvxunify.arrays import Array, Numbers, is_exactly, largest
+from cvxunify.arrays import Array, Numbers, compact, is_exactly, largest
 
 DIFFERENCE_STEP = 1e-7  # relative; near √ε, where truncation and rounding balance
 
@@ -63,13 +63,22 @@ class Joined(MirrorMap):
     """Maps of disjoint entries, with ⟨tilt,x⟩ added to d and ⟨linear,x⟩ to Ψ."""
 
     def __init__(
-        self, size: int, parts: Sequence[tuple[Any, MirrorMap]], tilt: Numbers, linear: Numbers
+        self, size: int, parts: Sequence[tuple[Array, MirrorMap]], tilt: Numbers, linear: Numbers
     ) -> None:
         self.size, self.parts, self.tilt, self.linear = size, parts, tilt, linear
         self.rules = tuple(dict.fromkeys(rule for _, part in parts for rule in part.rules))
         self.is_diagonal = all(part.is_diagonal for _, part in parts)
         self.iterative = any(part.iterative for _, part in parts)
-        self._whole = parts[0][1] if isinstance(parts[0][0], slice) and len(parts) == 1 else None
+        self._whole = parts[0][1] if len(parts) == 1 else None
+
+    @staticmethod
+    def of(
+        size: int, parts: Sequence[tuple[Array, MirrorMap]], tilt: Array, linear: Array
+    ) -> MirrorMap:
+        """Each part comes with its entries, in rising order."""
+        if len(parts) == 1 and not (tilt.any() or linear.any()):
+            return parts[0][1]
+        return Joined(size, parts, compact(tilt), compact(linear))
 
     def _spread(self, pieces: Sequence[Any], shape: tuple[int, ...] = ()) -> Array:
         whole = np.empty((*shape, self.size))

@@ -22,7 +22,9 @@ _CAUTION = 1e-3  # at first, a row with no curvature may move a thousand times t
 _FLAT_ENOUGH = 0.25  # below 1/e, so that an exponential's short Newton steps get extended
 _MAX_TRIALS = 40  # in one line search, whose strides are squared until it has a bracket
 _STAGE_ITERATIONS, _FIRST_ITERATIONS = 30, 100
-_BUDGET = 1500  # calls of the map for one step; a conic solve costs about as much
+_BUDGET = 1000  # calls of the map and factorisations in one step; a conic solve costs less
+_ITERATIVE_CALL = 10  # a map with Newton's method inside costs at least this many plain calls
+_STALLS = 25  # however few calls they took, this many failed attempts use up the budget
 _SHORTEST_STRIDE = 1e-30
 
 
@@ -99,7 +101,7 @@ class _Run:
         return None
 
     def _at(self, u: Array, tilted: Array, weight: float) -> _Point:
-        self.calls += 1
+        self.calls += _ITERATIVE_CALL if self.inner.iterative else 1
         reply = self.inner.solve(tilted, weight)
         return _Point(u, tilted, reply, self.coupling.matrix @ reply.z)
 
@@ -123,9 +125,10 @@ class _Run:
         try:
             return self._newton(v, weight, known, iterations)
         except Stalled:
+            self.calls += _BUDGET // _STALLS
             return None
 
-    def _newton(self, v: Array, weight: float, known: Settled | None, iterations: int) -> Settled:
+    def _newton(self, v: Array, weight: float, known: Settled | None, iterations: int) -> Settled | None:
         coupling = self.coupling
         sizes = np.abs(v) if known is None else np.abs(v) + np.abs(known.point.tilted)
         # The change in each multiplier that would change the slopes by their own size.
@@ -137,7 +140,10 @@ class _Run:
         ) -> tuple[Array, Array]:
             unit = natural if natural.all() else np.where(natural > 0, natural, 1.0)
             damping = _DEPENDENT_ROWS * hessian.diagonal + damp * terms / unit + TINY
-            return model_step(hessian, damping, u, y, _SOLVED / 4 * terms)
+            before = hessian.factorisations
+            found = model_step(hessian, damping, u, y, _SOLVED / 4 * terms)
+            self.calls += hessian.factorisations - before
+            return found
 
         u, hessian = np.zeros(len(coupling.least)), known and known.hessian
         if known is not None and hessian is not None:  # to first order, from the last step
@@ -148,7 +154,9 @@ class _Run:
         point = self._at(u, v - coupling.transposed @ u, weight)
         caution, before = _CAUTION, np.inf
         for _ in range(iterations):
-            if not all_finite(point.reply.z) or self.calls > _BUDGET:
+            if not all_finite(point.reply.z):
+                return None
+            if self.calls > _BUDGET:
                 break
             terms = coupling.magnitudes @ np.abs(point.reply.z) + floor
             error, terms = self._measured(point.y, point.u, terms)

@@ -254,7 +254,7 @@ class AbsPower(Scalar):
         return self.p * (self.p - 1) * np.abs(v) ** (self.p - 2)
 
     def inverse_slope(self, y: Array) -> Numbers:
-        return np.sign(y) * (np.abs(y) / self.p) ** (1 / (self.p - 1))
+        return np.copysign((np.abs(y) * (1 / self.p)) ** (1 / (self.p - 1)), y)
 
 
 @dataclass(frozen=True)

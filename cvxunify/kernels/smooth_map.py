@@ -22,7 +22,8 @@ from cvxunify.kernels.mirror_map import (
 
 _SOLVED = 1e-14  # of the equation's terms: a few dozen roundings
 _GOOD_ENOUGH = 1e-10  # where rounding in ∇c stops progress; a conic solver does no better
-_MAX_ITERATIONS, _MAX_HALVINGS = 100, 60
+_MAX_HALVINGS = 60  # which exhaust the digits of a step
+_BUDGET = 500  # trial points in one solve; a conic solve costs less
 _LOOSEST_SOLVE, _TIGHTEST_SOLVE = 1e-2, 1e-6  # differenced products are good to about 1e-7
 _MAX_PRODUCTS = 500  # in one solve; the next Newton step takes up what is left
 
@@ -127,9 +128,12 @@ class SmoothMap(MirrorMap):
     def solve(self, v: Array, weight: float) -> Reply:
         inner, lent, last = self._state or self._first_state()
         point, before = self._at(inner, lent, last.y, weight), np.inf
+        if not all_finite(point.gradient):  # another weight has moved z out of the domain
+            point = self._at(inner, lent, self._first_state()[2].y, weight)
         if not all_finite(point.gradient):
             raise Stalled
-        for _ in range(_MAX_ITERATIONS):
+        budget = iter(range(_BUDGET))
+        while True:
             residual = v - point.y - point.gradient
             terms = np.abs(v) + np.abs(point.y) + np.abs(point.gradient)
             error = largest(residual) / (terms.max() + EPS * largest(last.y) + TINY)
@@ -140,16 +144,14 @@ class SmoothMap(MirrorMap):
             rates = times(point.reply.derivative(), np.ones(len(v)))
             # Where z follows y, the move itself tells the step, with no cancellation.
             step = np.where(self.bare & (rates > 0), move / rates, residual - curved(move))
-            found = self._search(inner, lent, point, step, v, weight)
+            found = self._search(inner, lent, point, step, v, weight, budget)
             if found is None and error > _GOOD_ENOUGH:
-                found = self._search(inner, lent, point, residual, v, weight)
+                found = self._search(inner, lent, point, residual, v, weight, budget)
             if found is None and error > _GOOD_ENOUGH:
                 raise Stalled
             if found is None:
                 break
             point, before = found, error
-        else:
-            raise Stalled
         self._state = inner, lent, point
 
         def derivative() -> Derivative:
@@ -159,12 +161,12 @@ class SmoothMap(MirrorMap):
         return Reply(point.reply.z.copy(), point.reply.mirror + point.gradient, derivative)
 
     def _search(
-        self, inner: MirrorMap, lent: Array, point: _Point, step: Array, v: Array, weight: float
+        self, inner: MirrorMap, lent: Array, point: _Point, step: Array, v: Array, weight: float, budget: Iterator[int]
     ) -> _Point | None:
         """Halve until the residual falls, or the objective does, which convexity lets the slope at
         the new point show."""
         size = np.linalg.norm(v - point.y - point.gradient)
-        for halvings in range(_MAX_HALVINGS):
+        for halvings, _ in zip(range(_MAX_HALVINGS), budget, strict=False):
             length = 0.5**halvings
             trial = self._at(inner, lent, point.y + length * step, weight)
             residual = v - trial.y - trial.gradient

@@ -127,7 +127,7 @@ def read_prox_function(normal: NormalForm, form: Form) -> None:
             curvature = curvature[group]
             if (arg.scale != 1).any():
                 raise NoClosedForm(f"the prox-function's {name} has a scaled argument")
-        if claimed[arg.entries].any() or len(np.unique(arg.entries)) < len(arg.entries):
+        if claimed[arg.entries].any() or np.bincount(arg.entries).max() > 1:
             raise NoClosedForm("the prox-function adds several atoms of the same entries")
         claimed[arg.entries] = True
         ordered = name == "eigen entropy"

@@ -1,6 +1,7 @@
 """Reads Q as a base, which a mirror map can keep to, and constraints that take multipliers."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from cvxunify.subproblem.closed.read_constraints import ConstraintReader, row_ra
 from cvxunify.subproblem.closed.read_functions import MAX_DENSE_QUADRATIC, explicit_rows
 from cvxunify.subproblem.derived.structure import triples
 
+_BALLS = ("norm2", "square", "abs", "quad_form")
 _MAX_BALLS = 30  # each costs a solve in every Newton step
 _DENSE_UP_TO = 400_000  # rows² times columns, below which SciPy's overhead outweighs sparsity
 _DENSE_FROM = 0.1  # the share of nonzeros at which dense products win
@@ -63,6 +65,17 @@ class Couplings:
                 form = Form(Select(each.entries[at], own.scale[at], normal.size), {}, own.shift[at])
                 self.add_ball(_ball(form, own.most[at[0]], 1 if own.name == "norm1" else 2))
         return replace(normal, items=kept)
+
+    def without_bounds(self, normal: NormalForm) -> NormalForm:
+        """Take over the bounds on entries that a feature ties, such as a PSD matrix's diagonal."""
+        tied = np.zeros(normal.size, dtype=bool)
+        for each in normal.items:
+            tied[each.entries] |= each.group is not None
+        at = np.flatnonzero(tied & (np.isfinite(normal.lower) | np.isfinite(normal.upper)))
+        if len(at):
+            self.rows.append((Select(at, 1.0, normal.size).matrix(), normal.lower[at], normal.upper[at]))
+        lower, upper = np.where(tied, -np.inf, normal.lower), np.where(tied, np.inf, normal.upper)
+        return replace(normal, lower=lower, upper=upper)
 
     def assembled(self) -> Coupling:
         rows, balls = list(self.rows), []
@@ -137,21 +150,22 @@ class SplittingReader(ConstraintReader):
             raise NoClosedForm("the linear constraints contradict each other")
 
     def _add_nonlinear(self, form: Form) -> None:
-        try:
-            super()._add_nonlinear(form)
-        except NoClosedForm:
-            (node, operator), *others = form.nodes.items()
-            known = node.rule.name in ("norm2", "square", "abs", "quad_form")
-            if others or form.linear is not None or not (known and node.on_affine_args):
-                raise
-            links = triples(operator)
-            for row, most in enumerate(-form.offset):
-                own = links.rows == row
-                if own.any() and most < np.inf:
-                    weights = np.bincount(links.columns[own], links.values[own], node.size)
-                    self.couplings.add_ball(_as_ball(node, weights, most))
-                elif most < 0:
-                    raise
+        (node, operator), *others = form.nodes.items()
+        name = node.rule.name
+        if others or form.linear is not None or name not in _BALLS or not node.on_affine_args:
+            return super()._add_nonlinear(form)
+        if name != "quad_form":  # which would be read as a feature that no map keeps to
+            with suppress(NoClosedForm):
+                return super()._add_nonlinear(form)
+        links = triples(operator)
+        for row, most in enumerate(-form.offset):
+            own = links.rows == row
+            if most < 0:
+                raise NoClosedForm("cannot hold")
+            if own.any() and most < np.inf:
+                weights = np.bincount(links.columns[own], links.values[own], node.size)
+                self.couplings.add_ball(_as_ball(node, weights, most))
+        return None
 
 
 def _as_ball(node: Node, weights: Array, most: float) -> AffineBall:

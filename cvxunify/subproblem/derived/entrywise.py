@@ -39,7 +39,7 @@ class Entrywises:
             rule, arg = node.rule, selection(node.args[0])
             if arg is None or not isinstance(rule, Entrywise):
                 owners = extent(node, size)[1]
-                entries = np.unique(owners[(weights != 0) & (owners >= 0)])
+                entries = np.flatnonzero(np.bincount(owners[(weights != 0) & (owners >= 0)]))
                 nested = Data((node, weights, owners))
                 items.append(item("penalty", _OF_D + "nest", entries, atom=nested))
                 covered[entries] = True
@@ -76,8 +76,7 @@ class Entrywises:
         parts = [
             (index[0], self._of_block(index[0], b, curvature)) for index, b in blocks_of(normal)
         ]
-        whole = [(slice(None), parts[0][1])] if len(parts) == 1 else parts
-        return Joined(normal.size, whole, compact(self.tilt), 0.0)  # type: ignore[arg-type]
+        return Joined.of(normal.size, parts, self.tilt, np.zeros(1))
 
     def _of_block(self, entries: Array, block: Block, curvature: Array) -> EntryMap:
         block = block.subset(0)

@@ -94,7 +94,7 @@ class _Groups:
         _require(self._is_centred(arg) and np.array_equal(group[rows], self.label[arg.entries]))
         _require(np.array_equal(lengths, self.sizes[group]))
         _require(np.array_equal(scale[rows], np.abs(arg.scale)))
-        _require(len(np.unique(rows * len(self.label) + arg.entries)) == len(rows))
+        _require(np.diff(np.sort(rows * len(self.label) + arg.entries)).all())
         return Select(group, compact(scale), self.count)
 
     def powers(self, arg: Argument, operator: Operator) -> Operator:

@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from cvxunify.arrays import Array, compact
+from cvxunify.arrays import Array
 from cvxunify.autodiff.forms import Form, Node
 from cvxunify.autodiff.matrix_rules import NegLogDet, Spectral
 from cvxunify.autodiff.parts import objective_of
@@ -31,20 +30,26 @@ _MAX_REGIONS = 200  # each costs a pass over x to find, and a call of Python in 
 _DENSE_HESSIAN_UP_TO = 400  # entries; its factorisation then costs a few dozen products
 
 
-def mirror_map(form: Form, normal: NormalForm, couplings: Couplings) -> MirrorMap:
-    """For the scalar form d. Norm balls move to `couplings` if no map can keep to them."""
-    try:
-        return _joined(form, normal)
-    except NoClosedForm:
-        rest = couplings.without_balls(normal)
-        if len(rest.items) == len(normal.items):
-            raise
-    return _joined(form, rest)
+def mirror_map(form: Form, normal: NormalForm, couplings: Couplings) -> tuple[MirrorMap, NormalForm]:
+    """For the scalar form d, and the part of Q that it keeps to. Norm balls, and then bounds, move
+    to `couplings` if no map can keep to them."""
+    remedies = iter((couplings.without_balls, couplings.without_bounds))
+    while True:
+        try:
+            return _joined(form, normal), normal
+        except NoClosedForm:
+            height = couplings.height
+            for remedy in remedies:
+                normal = remedy(normal)
+                if couplings.height > height:
+                    break
+            else:
+                raise
 
 
 def _of_invariants(form: Form, normal: NormalForm) -> MirrorMap:
     couplings = Couplings()
-    inner = mirror_map(form, normal, couplings)
+    inner = mirror_map(form, normal, couplings)[0]
     return Multipliers(inner, couplings.assembled) if couplings.height else inner
 
 
@@ -60,7 +65,7 @@ def _joined(form: Form, normal: NormalForm) -> MirrorMap:
             tying[node] = weights, np.flatnonzero(support(node, weights != 0, size))
     sets = [entries for _, entries in tying.values()]
     sets += [each.entries for each in normal.items if each.group is not None]
-    parts: list[tuple[Any, MirrorMap]] = []
+    parts: list[tuple[Array, MirrorMap]] = []
     for entries in _regions(sets, size):
         inside = np.zeros(size + 1, dtype=bool)
         inside[entries] = True
@@ -69,9 +74,9 @@ def _joined(form: Form, normal: NormalForm) -> MirrorMap:
         own_form = weighted({node: weights for node, weights in terms.items() if weights.any()})
         tied = any(node in terms for node in tying)
         found = _of_region(on_entries(own_form, entries, size), part_of(normal, entries), tied)
-        parts.append((slice(None) if len(entries) == size else entries, found))
-    tilt = 0.0 if form.linear is None else compact(form.linear.adjoint(np.ones(1)))
-    return Joined(size, parts, tilt, compact(normal.simple.linear))
+        parts.append((entries, found))
+    tilt = np.zeros(1) if form.linear is None else form.linear.adjoint(np.ones(1))
+    return Joined.of(size, parts, tilt, normal.simple.linear)
 
 
 def _regions(sets: list[Array], size: int) -> list[Array]:

@@ -79,10 +79,10 @@ class Derived:
         rescue: Rescue,
         has_rescue: bool,
     ) -> None:
-        self.specification, self.normal = specification, normal
-        self._given, self._rescue, self._has_rescue = couplings, rescue, has_rescue
-        self.couplings = Couplings(couplings.rows, list(couplings.balls))
-        self.map = self.inner = mirror_map(form, normal, self.couplings)
+        self.specification, self.couplings = specification, couplings
+        self._rescue, self._has_rescue = rescue, has_rescue
+        self.inner, self.normal = mirror_map(form, normal, couplings)
+        self.map = self.inner
         if self.couplings.height:
             self.map = Multipliers(self.inner, self.couplings.assembled)
         self.rules, self.iterative = self.map.rules, self.map.iterative
@@ -106,7 +106,7 @@ class Derived:
                         "The subproblem is unbounded below: d grows too slowly for this s."
                     )
                 self._next_rest = 0
-                return Solution(z.copy(), mirror)
+                return Solution(z.copy() if self.iterative else z, mirror)  # the multipliers keep z
         self.rescues += 1
         solution = self._rescue(slope, prox, simple)
         self.map.start_near(solution.z)
@@ -121,8 +121,6 @@ class Derived:
         normal = replace(
             self.normal, prox=Diagonal(np.zeros(self.normal.size), np.ones(self.normal.size))
         )
-        if len(self.couplings.balls) > len(self._given.balls):
-            normal = Couplings().without_balls(normal)
         with np.errstate(all="ignore"):
             lower, upper = self.couplings.implied_box(normal.lower, normal.upper)
             for each in (replace(normal, lower=lower, upper=upper), normal):
