@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from cvxunify.arrays import TINY, AnyMatrix, Array, largest, symmetric_part
+from cvxunify.arrays import FAR_OUT, TINY, AnyMatrix, Array, largest, symmetric_part
 from cvxunify.kernels.mirror_map import Derivative, Stalled
 from cvxunify.kernels.normal_equations import NormalEquations
 from cvxunify.kernels.simplex import project_l1_ball
@@ -26,17 +26,15 @@ class Ball:
     radius: float
     p: float
 
-    def face(self, point: Array) -> tuple[Array, Array | None, Array | float]:
-        """The projection; the normal there, if the point is outside; and how much each entry of
-        the projection follows the point across that normal, from 0 to 1."""
-        point = point - self.centre
-        norm = float(np.linalg.norm(point, self.p))
+    def nearest(self, point: Array) -> Array:
+        """The point itself, if it is inside."""
+        offset = point - self.centre
+        norm = float(np.linalg.norm(offset, self.p))
         if not norm > self.radius:
-            return point + self.centre, None, 1.0
+            return point
         if self.p == 2:
-            return point * (self.radius / norm) + self.centre, point / norm, self.radius / norm
-        nearest = project_l1_ball(point[None], self.radius)[0]
-        return nearest + self.centre, np.sign(nearest), (nearest != 0).astype(float)
+            return offset * (self.radius / norm) + self.centre
+        return np.asarray(project_l1_ball(offset[None], self.radius)[0] + self.centre)
 
     def support(self, u: Array) -> float:
         return self.radius * (largest(u) if self.p == 1 else float(np.linalg.norm(u)))
@@ -81,6 +79,34 @@ class Coupling:
             low[ball.rows], high[ball.rows] = -np.inf, np.inf
         return low, high
 
+    def signed(self, u: Array) -> Array:
+        return u if self.only_equations else np.minimum(np.maximum(u, self.signs[0]), self.signs[1])
+
+    def room(self, u: Array, step: Array) -> float:
+        """How far a step can be extended before the dual has a kink."""
+        shrinking = (u * step < 0) & ~self.is_equation
+        for ball in self.balls:
+            shrinking[ball.rows] = False
+            if step[ball.rows].any() and not (ball.p == 2 and (u + step)[ball.rows].any()):
+                return 1.0
+        return max(float((-u[shrinking] / step[shrinking]).min(initial=FAR_OUT)), 1.0)
+
+    def turned(self, aims: Array, u: Array) -> Array:
+        """The aims, with each on an ℓ2 ball moved to where the multiplier is normal."""
+        for ball in self.balls:
+            if ball.p == 2 and (own := u[ball.rows]).any():
+                aims = aims.copy()
+                aims[ball.rows] = ball.centre + own * (ball.radius**2 / ball.support(own))
+        return aims
+
+    def residual(self, y: Array, u: Array, terms: Array) -> tuple[float, Array]:
+        """The worst miss in its row's own terms; and those terms, given the ones of Ax."""
+        aim = self.aim(y, u)
+        terms = terms + np.abs(aim)
+        for ball in self.balls:
+            terms[ball.rows] += ball.radius
+        return float((np.abs(y - aim) / terms).max()), terms
+
     def aim(self, y: Array, u: Array) -> Array:
         """A point of the set, which is y itself just if y is in the set and u is normal there."""
         if self.only_equations:
@@ -90,7 +116,7 @@ class Coupling:
         for ball in self.balls:
             own = u[ball.rows]
             push = own * (ball.radius**2 / ball.support(own)) if own.any() else own
-            aim[ball.rows] = ball.face(y[ball.rows] + push)[0]
+            aim[ball.rows] = ball.nearest(y[ball.rows] + push)
         return aim
 
     def support(self, u: Array) -> tuple[float, float]:
@@ -110,6 +136,7 @@ class DualHessian:
         matrix = coupling.matrix
         self._dense: Array | None = None
         self.factorisations = 0
+        self._solver: Callable[[Array], Array] | None = None
         if callable(derivative):
             self._moves = derivative(matrix.toarray() if sparse.issparse(matrix) else matrix)
             if not np.isfinite(self._moves).all():
@@ -125,6 +152,10 @@ class DualHessian:
         self.diagonal: Array = (
             coupling.squares @ derivative if self._dense is None else self._dense.diagonal()
         )
+        if not np.isfinite(self.diagonal).all():
+            raise Stalled
+        dear = callable(derivative) or self._dense is None
+        self.is_worth_keeping = dear and coupling.only_equations
 
     def response(self, change: Array) -> Array:
         """The change in Az for a change in v."""
@@ -138,11 +169,16 @@ class DualHessian:
         return np.asarray(self._dense @ u)
 
     def solver(self, added: Array) -> Callable[[Array], Array]:
-        """For the matrix plus a diagonal. Raises `LinAlgError` if that is not definite."""
-        self.factorisations += 1
-        if self._dense is None:
-            return self.coupling.sparse_system.factor(self.derivative, added)
-        return _cholesky(self._dense.copy(), added)
+        """For the matrix plus a diagonal, which for equations is only damping, so that an earlier
+        one will do. Raises `LinAlgError` if the sum is not definite."""
+        if self._solver is None or not self.is_worth_keeping:
+            self.factorisations += 1
+            self._solver = (
+                self.coupling.sparse_system.factor(self.derivative, added)
+                if self._dense is None
+                else _cholesky(self._dense.copy(), added)
+            )
+        return self._solver
 
 
 def _cholesky(system: Array, added: Array) -> Callable[[Array], Array]:

@@ -14,7 +14,7 @@ _LAST_STEP = 1e-8  # relative; Newton's method squares it, which leaves rounding
 _FAR_FROM_EDGE = 1e-4  # a step this small beside the distance to an edge does not feel it
 _SIGN_BIT = np.int64(-(2**63))
 
-_CELLS_EACH_SIDE = 16_384  # a megabyte, enough for cosh, logit and their like at slopes up to ±25
+_CELLS_EACH_SIDE = 16_384  # a megabyte, enough for cosh, logit and their like at slopes up to ±20
 _COARSENING = 64  # so few points are solved from cold, and give the others a start
 _TABLE_ERROR = 1e-12  # relative; a cell that may err by more is left to Newton's method
 _CELLS_NEAR_ZERO = 100  # where x changes sign, its size is taken this many cells away
@@ -155,7 +155,9 @@ class Table:
         linear = (first[1:-2] + first[2:-1]) / 2 - cubic
         self.cells = np.column_stack([cubic, second[1:-1] / 2, linear, middle])
         size = np.abs(middle) + _CELLS_NEAR_ZERO * np.abs(linear)
-        self.cells[~(np.abs(np.diff(third)) / 24 <= _TABLE_ERROR * size)] = np.nan
+        # One fourth difference alone can vanish by chance or by symmetry.
+        error = np.convolve(np.abs(np.diff(third)), np.ones(3), "same") / 24
+        self.cells[~(error <= _TABLE_ERROR * size)] = np.nan
         self.cells[[0, -1]] = np.nan  # all slopes beyond the table land here
 
     def __call__(self, y: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxunify.arrays import EPS, FAR_OUT, TINY, Array, all_finite
+from cvxunify.arrays import EPS, FAR_OUT, TINY, Array, all_finite, largest
 from cvxunify.kernels.coupling import Coupling, DualHessian
 from cvxunify.kernels.dual_model import model_step
 from cvxunify.kernels.mirror_map import MirrorMap, Reply, Stalled
@@ -21,11 +21,14 @@ _DEPENDENT_ROWS = 1e-13  # of the diagonal: keeps a singular matrix definite in 
 _CAUTION = 1e-3  # at first, a row with no curvature may move a thousand times the slopes' size
 _FLAT_ENOUGH = 0.25  # below 1/e, so that an exponential's short Newton steps get extended
 _MAX_TRIALS = 40  # in one line search, whose strides are squared until it has a bracket
-_STAGE_ITERATIONS, _FIRST_ITERATIONS = 30, 100
+_STAGE_ITERATIONS, _FIRST_ITERATIONS = 30, 100  # from a prediction, and from nothing
 _BUDGET = 1000  # calls of the map and factorisations in one step; a conic solve costs less
 _ITERATIVE_CALL = 10  # a map with Newton's method inside costs at least this many plain calls
 _STALLS = 25  # however few calls they took, this many failed attempts use up the budget
-_SHORTEST_STRIDE = 1e-30
+_SHORTEST_STRIDE = 1e-30  # slopes beyond this many times d's own leave no digits of d
+_ON_THE_WAY = 1e-3  # a stage only has to give the next one a start
+_WILD = 1e12  # a prediction that makes z grow so much is worse than a shorter stride
+_QUICK = 1e-2  # while residuals shrink this fast, a dear factorisation is used again
 
 
 class _Point(NamedTuple):
@@ -65,11 +68,11 @@ class Multipliers(MirrorMap):
         """Raises `Stalled`."""
         run, last = _Run(self.inner, self.coupling), self.last
         self.last = None
-        found = run.newton(v, weight, last, _STAGE_ITERATIONS)
+        found = run.newton(v, weight, last)
         if found is None:
             found = None if last is None else run.follow(last, v, weight)
         if found is None:
-            start = run.newton(self.inner.central(), 0.0, None, _FIRST_ITERATIONS)
+            start = run.newton(self.inner.central(), 0.0, None, _ON_THE_WAY, _FIRST_ITERATIONS)
             found = start and run.follow(start, v, weight)
         if found is None:
             raise Stalled
@@ -86,18 +89,15 @@ class _Run:
         """Along the segment from a solved slope, which keeps within the dual's domain."""
         start, done, stride = known, 0.0, 1 / 4
         while stride > max(_SHORTEST_STRIDE, EPS * done) and self.calls < _BUDGET:
-            share = min(done + stride, 1.0)
-            between = (
-                v + (1 - share) * (start.v - v) if share > 0.5 else start.v + share * (v - start.v)
-            )
-            found = self.newton(
-                between, (1 - share) * start.weight + share * weight, known, _STAGE_ITERATIONS
-            )
-            if found and share == 1:
-                return found
-            known, done, stride = (
-                (found, share, 4 * stride) if found else (known, done, stride / 16)
-            )
+            share = done + stride
+            if share >= 1:
+                if found := self.newton(v, weight, known):
+                    return found
+                stride = (1 - done) / 4
+                continue
+            between = start.v + share * (v - start.v)
+            found = self.newton(between, start.weight + share * (weight - start.weight), known, _ON_THE_WAY)
+            known, done, stride = (found, share, 2 * stride) if found else (known, done, stride / 4)
         return None
 
     def _at(self, u: Array, tilted: Array, weight: float) -> _Point:
@@ -105,87 +105,90 @@ class _Run:
         reply = self.inner.solve(tilted, weight)
         return _Point(u, tilted, reply, self.coupling.matrix @ reply.z)
 
-    def _measured(self, y: Array, u: Array, terms: Array) -> tuple[float, Array]:
-        """The worst residual in its row's own terms, and those terms."""
-        aim = self.coupling.aim(y, u)
-        terms = terms + np.abs(aim)
-        for ball in self.coupling.balls:
-            terms[ball.rows] += ball.radius
-        return float((np.abs(y - aim) / terms).max()), terms
+    def _moved(self, point: _Point, step: Array, weight: float) -> _Point:
+        tilted = point.tilted - self.coupling.transposed @ step
+        return self._at(self.coupling.signed(point.u + step), tilted, weight)
 
-    def _signed(self, u: Array) -> Array:
-        if self.coupling.only_equations:
-            return u
-        low, high = self.coupling.signs
-        return np.minimum(np.maximum(u, low), high)
+    def _step(
+        self, hessian: DualHessian, damping: Array, u: Array, y: Array, terms: Array
+    ) -> tuple[Array, Array]:
+        before = hessian.factorisations
+        damping = damping + _DEPENDENT_ROWS * hessian.diagonal + TINY
+        found = model_step(hessian, damping, u, y, _SOLVED / 4 * terms)
+        self.calls += hessian.factorisations - before
+        return found
 
     def newton(
-        self, v: Array, weight: float, known: Settled | None, iterations: int
+        self,
+        v: Array,
+        weight: float,
+        known: Settled | None,
+        tolerance: float = _SOLVED,
+        iterations: int = _STAGE_ITERATIONS,
     ) -> Settled | None:
-        try:
-            return self._newton(v, weight, known, iterations)
-        except Stalled:
-            self.calls += _BUDGET // _STALLS
-            return None
-
-    def _newton(self, v: Array, weight: float, known: Settled | None, iterations: int) -> Settled | None:
         coupling = self.coupling
         sizes = np.abs(v) if known is None else np.abs(v) + np.abs(known.point.tilted)
         # The change in each multiplier that would change the slopes by their own size.
         natural = coupling.magnitudes @ sizes / coupling.lengths_squared
-        floor: Array | float = TINY
-
-        def step_from(
-            hessian: DualHessian, u: Array, y: Array, terms: Array, damp: float
-        ) -> tuple[Array, Array]:
-            unit = natural if natural.all() else np.where(natural > 0, natural, 1.0)
-            damping = _DEPENDENT_ROWS * hessian.diagonal + damp * terms / unit + TINY
-            before = hessian.factorisations
-            found = model_step(hessian, damping, u, y, _SOLVED / 4 * terms)
-            self.calls += hessian.factorisations - before
-            return found
-
-        u, hessian = np.zeros(len(coupling.least)), known and known.hessian
-        if known is not None and hessian is not None:  # to first order, from the last step
-            u, y = known.point.u, known.point.y + hessian.response(v - known.v)
-            error, terms = self._measured(y, u, hessian.diagonal * natural + TINY)
-            if error > _SOLVED:
-                u = self._signed(u + step_from(hessian, u, y, terms, _CAUTION**2 * error)[0])
-        point = self._at(u, v - coupling.transposed @ u, weight)
-        caution, before = _CAUTION, np.inf
-        for _ in range(iterations):
+        natural[natural == 0] = 1.0
+        try:
+            u = self._predicted(v, known, natural)
+            point = self._at(u, v - coupling.transposed @ u, weight)
             if not all_finite(point.reply.z):
                 return None
-            if self.calls > _BUDGET:
+            if known and largest(point.reply.z) > _WILD * (largest(known.point.reply.z) or np.inf):
+                return None
+            found = self._iterated(point, weight, known and known.hessian, natural, tolerance, iterations)
+        except Stalled:
+            self.calls += _BUDGET // _STALLS
+            return None
+        return Settled(v, weight, *found)
+
+    def _predicted(self, v: Array, known: Settled | None, natural: Array) -> Array:
+        """To first order, which is exact for the part of a change that lies along the rows."""
+        if known is None or known.hessian is None:
+            return np.zeros(len(natural))
+        hessian, u = known.hessian, known.point.u
+        y = self.coupling.aim(known.point.y, u) + hessian.response(v - known.v)
+        error, terms = self.coupling.residual(y, u, hessian.diagonal * natural + TINY)
+        if error <= _SOLVED:
+            return u
+        damping = _CAUTION**2 * error * terms / natural
+        return self.coupling.signed(u + self._step(hessian, damping, u, y, terms)[0])
+
+    def _iterated(
+        self,
+        point: _Point,
+        weight: float,
+        hessian: DualHessian | None,
+        natural: Array,
+        tolerance: float,
+        iterations: int,
+    ) -> tuple[_Point, DualHessian | None]:
+        coupling, caution, before = self.coupling, _CAUTION, 1.0
+        floor: Array | float = TINY
+        fresh = False
+        for _ in range(iterations):
+            if not all_finite(point.reply.z) or self.calls > _BUDGET:
                 break
             terms = coupling.magnitudes @ np.abs(point.reply.z) + floor
-            error, terms = self._measured(point.y, point.u, terms)
-            if error <= _SOLVED or before / 2 < error <= _GOOD_ENOUGH:
-                return Settled(v, weight, point, hessian)
-            hessian = DualHessian(coupling, point.reply.derivative())
-            if not all_finite(hessian.diagonal):
-                break
+            error, terms = coupling.residual(point.y, point.u, terms)
+            if error <= tolerance or (fresh and before / 2 < error <= _GOOD_ENOUGH):
+                return point, hessian
+            quick = error < _QUICK * before
+            fresh = not (quick and hessian and hessian.is_worth_keeping)
+            if fresh or hessian is None:
+                hessian = DualHessian(coupling, point.reply.derivative())
             # A row whose terms all tend to 0 is solved once they are far below rounding in v.
             floor = EPS * hessian.diagonal * natural + TINY
-            step, ahead = step_from(hessian, point.u, point.y, terms, caution * error)
-            if error <= _GOOD_ENOUGH**0.5 and before > 2 * error:  # nothing is left to search for
+            damping = caution * error * terms / natural
+            step, ahead = self._step(hessian, damping, point.u, point.y, terms)
+            if error <= _GOOD_ENOUGH:  # the dual's slope is mostly rounding
                 point, length = self._moved(point, step, weight), 1.0
             else:
                 point, length = self._search(point, step, ahead, weight)
             caution, before = caution / (10 * length if length >= 1 else length), error
         raise Stalled
-
-    def _moved(self, point: _Point, step: Array, weight: float) -> _Point:
-        tilted = point.tilted - self.coupling.transposed @ step
-        return self._at(self._signed(point.u + step), tilted, weight)
-
-    def _room(self, u: Array, step: Array) -> float:
-        """How far the step can be extended with the constraints' part of the dual linear."""
-        coupling = self.coupling
-        if any(step[ball.rows].any() for ball in coupling.balls):
-            return 1.0
-        shrinking = (u * step < 0) & ~coupling.is_equation
-        return max(float((-u[shrinking] / step[shrinking]).min(initial=FAR_OUT)), 1.0)
 
     def _search(
         self, point: _Point, step: Array, ahead: Array, weight: float
@@ -196,8 +199,10 @@ class _Run:
         best, length, stride = point, 1.0, 2.0
         for _ in range(_MAX_TRIALS):
             trial = self._moved(point, length * step, weight)
-            rise = float(step @ (trial.y - ahead)) if all_finite(trial.reply.z) else -np.inf
-            if abs(rise) <= _FLAT_ENOUGH * first or (first <= 0 and rise > -np.inf):
+            aims = self.coupling.turned(ahead, trial.u) if length > 1 else ahead
+            rise = float(step @ (trial.y - aims)) if all_finite(trial.reply.z) else -np.inf
+            flat = abs(rise) <= _FLAT_ENOUGH * first or (first <= 0 and rise > -np.inf)
+            if flat and length <= 1:  # further on, an exponential looks flat long before it is
                 return trial, length
             if rise > 0:
                 best, short, at_short = trial, length, rise
@@ -205,13 +210,15 @@ class _Run:
                 long, at_long = length, rise
             share = at_short / (at_short - at_long) if at_long > -np.inf else 0.0
             if long == np.inf:
-                length = min(short * stride, self._room(point.u, step))
+                length = min(short * stride, self.coupling.room(point.u, step))
                 if length == FAR_OUT:  # as it does when Q is empty
                     raise Stalled
             elif not short:
                 length = long * min(max(share, 1 / stride), 0.9)
-            elif long > 4 * short:
+            elif long > 2 * short:
                 length = (short * long) ** 0.5
+            elif at_short <= _FLAT_ENOUGH * first:
+                break
             else:
                 length = short + (long - short) * min(max(share, 0.25), 0.75)
             if length <= short:
