@@ -4,15 +4,22 @@ The model keeps the constraints' signs and balls exactly. It is solved by guessi
 which costs linear solves but no calls of the mirror map.
 """
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import numpy as np
 
-from cvxunify.arrays import SOLVED_TO, Array, largest
+from cvxunify.arrays import Array
 from cvxunify.kernels.coupling import Ball, Coupling, DualHessian
 from cvxunify.kernels.mirror_map import Stalled
 
-_MAX_GUESSES = 12  # they settle within a few, or go round in a circle
+_Map: TypeAlias = Callable[[Array], Array]
+
+_MAX_GUESSES = 40  # a warm start needs one or two; beyond this many, damping is cheaper
+_PATIENCE = 3  # wholesale revisions that may fail to help
+_SAME_LEVEL = 1e-9  # rounding parts the multipliers on a face of an ℓ1 ball by less
 # Damping makes the matrix more nearly diagonal, and with a diagonal one the first guess is right.
-_EXTRA_DAMPING = (0.0, 1e-9, 1e-5, 1e-3, 1e-1, 10.0)
+_EXTRA_DAMPING = (0.0, 1e-6, 1e-3, 1e-1, 10.0)
 _RELEASED = 1e40  # beside the diagonal, this much takes a row out of a factorisation
 _STIFF_ENOUGH = 0.03  # a change this small is as good as linear
 
@@ -34,12 +41,60 @@ def model_step(
     raise Stalled
 
 
+class _Sides:
+    """For each row, the end at which it holds: ±1, or 0 for neither. For an ℓ1 ball that holds, the
+    signs of its face. All wrong guesses change at once while their number falls, and else only one,
+    which cannot go round in a circle (Júdice and Pires's block pivoting)."""
+
+    def __init__(self, coupling: Coupling, u: Array, y: Array, noise: Array) -> None:
+        self.coupling, self.noise = coupling, noise
+        self.low, self.high = coupling.least - noise, coupling.most + noise
+        self.signs = np.sign(u)
+        for ball in coupling.balls:
+            own = np.abs(u[ball.rows])
+            self.signs[ball.rows] *= (ball.p == 1) & (own >= (1 - _SAME_LEVEL) * own.max())
+        self.signs = self._proposed(u, y)
+        self._fewest, self._patience = np.inf, _PATIENCE
+
+    def _proposed(self, u: Array, y: Array) -> Array:
+        signs = self.signs
+        violated = np.subtract(y > self.high, y < self.low, dtype=float)
+        proposed = np.where(signs, signs * (signs * u > 0), violated)
+        proposed[self.coupling.is_equation] = 1.0
+        for ball in (each for each in self.coupling.balls if each.p == 1):
+            face, own, noise = signs[ball.rows], u[ball.rows], self.noise[ball.rows]
+            offset = y[ball.rows] - ball.centre
+            if not face.any():
+                proposed[ball.rows] = np.sign(offset) * (
+                    np.abs(offset).sum() > ball.radius + noise.min()
+                )
+                continue
+            level = face @ own / (face @ face)
+            joins = np.sign(own) * (np.abs(own) > (1 + _SAME_LEVEL) * level)
+            stays = face * (face * offset >= min(-noise.max(), (face * offset).max()))
+            proposed[ball.rows] = np.where(face, stays, joins) * (level > 0)
+        return proposed
+
+    def are_right(self, u: Array, y: Array) -> bool:
+        """If not, they are revised."""
+        proposed = self._proposed(u, y)
+        wrong = np.flatnonzero(proposed != self.signs)
+        self._patience = _PATIENCE if len(wrong) < self._fewest else self._patience - 1
+        self._fewest = min(self._fewest, len(wrong) or np.inf)
+        changed = wrong if self._patience > 0 else wrong[-1:]
+        for ball in self.coupling.balls:  # a ball is taken up or released whole
+            if proposed[ball.rows].any() != self.signs[ball.rows].any():
+                self.signs[ball.rows] = proposed[ball.rows]
+        self.signs[changed] = proposed[changed]
+        return not len(wrong)
+
+
 class _Guess:
-    """Which rows hold, and at what. On those, Az = aims + softness·across, where `across` is the
-    multiplier less its part along the `normals`; each normal has an equation of its own."""
+    """On the rows that are held, Az = aims + softness·across, where `across` is the multiplier less
+    its part along the `normals`. Each normal has an equation of its own."""
 
     def __init__(self, side: Array, aims: Array, u: Array, released: Array) -> None:
-        self.held, self.aims, self.across, self.released = side != 0, aims, u.copy(), released
+        self.held, self.aims, self.across = side != 0, aims, u.copy()
         self.softness = np.where(self.held, 0.0, released)
         self.normals: list[Array] = []
 
@@ -47,13 +102,22 @@ class _Guess:
         self.normals.append(np.zeros(len(self.aims)))
         self.normals[-1][rows] = normal
 
-    def hold_polyhedron(self, ball: Ball, nearest: Array) -> None:
+    def along_normals(self, misses: list[float], solve: _Map, times: _Map) -> tuple[Array, Array]:
+        """The change in u that lowers each ⟨normal,Az⟩ by its miss while the held rows go on
+        holding, and how much of each normal it has."""
+        images = np.array([times(normal) for normal in self.normals])
+        echoes = [self.held * solve(self.held * image) for image in images]
+        moves = np.array(self.normals) - echoes
+        amounts = np.linalg.solve(images @ moves.T, misses)
+        return amounts @ moves, amounts
+
+    def hold_polyhedron(self, ball: Ball, face: Array) -> None:
         """On a face of an ℓ1 ball, some entries are 0 and the others have a fixed signed sum."""
-        rows, normal = ball.rows, np.sign(nearest - ball.centre)
-        self.aims[rows], self.held[rows] = nearest, normal == 0
-        self.softness[rows] *= normal != 0
-        self.across[rows] -= normal * (normal @ self.across[rows] / (normal @ normal))
-        self.add_normal(rows, normal)
+        rows, count = ball.rows, face @ face
+        self.aims[rows], self.held[rows] = ball.centre + face * (ball.radius / count), face == 0
+        self.softness[rows] *= face != 0
+        self.across[rows] -= face * (face @ self.across[rows] / count)
+        self.add_normal(rows, face)
 
     def hold_sphere(self, ball: Ball, stiffness: float) -> None:
         """The multiplier of an ℓ2 ball is stiffness·(Az − centre)."""
@@ -67,53 +131,48 @@ def _settle(
     def times(change: Array) -> Array:
         return np.asarray(hessian.times(change) + damping * change)
 
-    least, most, diagonal = coupling.least, coupling.most, hessian.diagonal + damping
-    low, high, released = least - noise, most + noise, _RELEASED * diagonal
+    least, most = coupling.least, coupling.most
+    released, sides = _RELEASED * (hessian.diagonal + damping), _Sides(coupling, u, y, noise)
     spheres = [ball for ball in coupling.balls if ball.p == 2]
-    polyhedra = [ball for ball in coupling.balls if ball.p == 1]
     stiffness = np.array([np.linalg.norm(u[ball.rows]) / ball.radius for ball in spheres])
-    side, step, ahead, settled = np.sign(u), np.zeros(len(u)), y, False
     for _ in range(_MAX_GUESSES):
-        target, before, faces = u + step, side, []
-        violated = np.subtract(ahead > high, ahead < low, dtype=float)
-        side = np.where(side, side * (side * target > 0), violated)
-        side[coupling.is_equation] = 1.0
-        for ball in coupling.balls:
+        side = sides.signs.copy()
+        faces = [ball for ball in coupling.balls if side[ball.rows].any()]
+        for ball in faces:
             side[ball.rows] = 0.0
-        for ball in polyhedra:
-            point = ahead[ball.rows] + diagonal[ball.rows].mean() * target[ball.rows]
-            nearest = ball.nearest(point)
-            faces += [] if nearest is point else [(ball, nearest)]
-            rounding = largest(noise[ball.rows]) + SOLVED_TO * largest(point)
-            settled &= largest(nearest - ahead[ball.rows]) <= rounding
-        if settled and (side == before).all():
-            return step, ahead
         guess = _Guess(side, np.where(side > 0, most, np.where(side < 0, least, y)), u, released)
-        for ball, nearest in faces:
-            guess.hold_polyhedron(ball, nearest)
+        for ball in faces:
+            guess.hold_polyhedron(ball, sides.signs[ball.rows])
         for number in np.flatnonzero(stiffness):
             guess.hold_sphere(spheres[number], stiffness[number])
         held, solve = guess.held, hessian.solver(damping + guess.softness)
         step = np.where(held, 0.0, -guess.across)  # released multipliers vanish
         right = y - guess.aims - guess.softness * guess.across
         step += held * solve(held * (right - times(step) if step.any() else right))
-        ahead, settled = y - times(step), True
-        misses, active = [normal @ (ahead - guess.aims) for normal in guess.normals], []
+        ahead = y - times(step)
+        if faces:
+            step += guess.along_normals(
+                [n @ (ahead - guess.aims) for n in guess.normals], solve, times
+            )[0]
+            ahead = y - times(step)
+        misses, active, settled = [0.0] * len(faces), [], True
         for number, ball in enumerate(spheres):
             offset = ahead[ball.rows] - ball.centre
-            norm = np.linalg.norm(offset)
+            norm = float(np.linalg.norm(offset))
             if stiffness[number] or norm > ball.radius:
                 # As for a trust region: 1/norm is nearly linear in the stiffness.
                 guess.add_normal(ball.rows, offset)
                 misses.append(norm**2 * (norm / ball.radius - 1))
                 active.append(number)
-        if misses:
-            images = np.array([times(normal) for normal in guess.normals])
-            moves = np.array(guess.normals) - [held * solve(held * image) for image in images]
-            amounts = np.linalg.solve(images @ moves.T, misses)
-            step += amounts @ moves
-            ahead, growth = y - times(step), amounts[len(faces) :]
+        if active:
+            more, amounts = guess.along_normals(misses, solve, times)
+            growth = amounts[len(faces) :]
             settled = bool((np.abs(growth) <= _STIFF_ENOUGH * stiffness[active]).all())
             stiffness[active] = np.maximum(stiffness[active] + growth, 0.0)
+            if settled:
+                step += more
+                ahead = y - times(step)
         ahead = np.where(side, guess.aims, ahead)
+        if sides.are_right(u + step, ahead) and settled:
+            return step, ahead
     return None

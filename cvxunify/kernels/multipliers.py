@@ -18,13 +18,14 @@ from cvxunify.kernels.mirror_map import MirrorMap, Reply, Stalled
 _SOLVED = 1e-13  # of a row's own terms: the accuracy of the mirror maps
 _GOOD_ENOUGH = 1e-10  # where rounding stops progress; a conic solver does no better
 _DEPENDENT_ROWS = 1e-13  # of the diagonal: keeps a singular matrix definite in spite of rounding
+_DEGENERATE = 1e-4  # times the error: guesses at more rows than can hold then stay well posed
 _CAUTION = 1e-3  # at first, a row with no curvature may move a thousand times the slopes' size
 _FLAT_ENOUGH = 0.25  # below 1/e, so that an exponential's short Newton steps get extended
 _MAX_TRIALS = 40  # in one line search, whose strides are squared until it has a bracket
 _STAGE_ITERATIONS, _FIRST_ITERATIONS = 30, 100  # from a prediction, and from nothing
-_BUDGET = 1000  # calls of the map and factorisations in one step; a conic solve costs less
+_BUDGET = 2000  # calls of the map and factorisations in one step; a conic solve costs less
 _ITERATIVE_CALL = 10  # a map with Newton's method inside costs at least this many plain calls
-_STALLS = 25  # however few calls they took, this many failed attempts use up the budget
+_STALLS = 40  # however few calls they took, this many failed attempts use up the budget
 _SHORTEST_STRIDE = 1e-30  # slopes beyond this many times d's own leave no digits of d
 _ON_THE_WAY = 1e-3  # a stage only has to give the next one a start
 _WILD = 1e12  # a prediction that makes z grow so much is worse than a shorter stride
@@ -96,13 +97,19 @@ class _Run:
                 stride = (1 - done) / 4
                 continue
             between = start.v + share * (v - start.v)
-            found = self.newton(between, start.weight + share * (weight - start.weight), known, _ON_THE_WAY)
+            found = self.newton(
+                between, start.weight + share * (weight - start.weight), known, _ON_THE_WAY
+            )
             known, done, stride = (found, share, 2 * stride) if found else (known, done, stride / 4)
         return None
 
     def _at(self, u: Array, tilted: Array, weight: float) -> _Point:
         self.calls += _ITERATIVE_CALL if self.inner.iterative else 1
-        reply = self.inner.solve(tilted, weight)
+        try:
+            reply = self.inner.solve(tilted, weight)
+        except Stalled:  # as it does where u leaves the dual's domain
+            self.calls += _BUDGET // _STALLS
+            reply = Reply(tilted + np.inf, tilted, lambda: tilted)
         return _Point(u, tilted, reply, self.coupling.matrix @ reply.z)
 
     def _moved(self, point: _Point, step: Array, weight: float) -> _Point:
@@ -110,10 +117,11 @@ class _Run:
         return self._at(self.coupling.signed(point.u + step), tilted, weight)
 
     def _step(
-        self, hessian: DualHessian, damping: Array, u: Array, y: Array, terms: Array
+        self, hessian: DualHessian, damping: Array, u: Array, y: Array, terms: Array, error: float
     ) -> tuple[Array, Array]:
         before = hessian.factorisations
-        damping = damping + _DEPENDENT_ROWS * hessian.diagonal + TINY
+        share = _DEPENDENT_ROWS + (0.0 if self.coupling.only_equations else _DEGENERATE * error)
+        damping = damping + share * hessian.diagonal + TINY
         found = model_step(hessian, damping, u, y, _SOLVED / 4 * terms)
         self.calls += hessian.factorisations - before
         return found
@@ -138,7 +146,9 @@ class _Run:
                 return None
             if known and largest(point.reply.z) > _WILD * (largest(known.point.reply.z) or np.inf):
                 return None
-            found = self._iterated(point, weight, known and known.hessian, natural, tolerance, iterations)
+            found = self._iterated(
+                point, weight, known and known.hessian, natural, tolerance, iterations
+            )
         except Stalled:
             self.calls += _BUDGET // _STALLS
             return None
@@ -153,8 +163,8 @@ class _Run:
         error, terms = self.coupling.residual(y, u, hessian.diagonal * natural + TINY)
         if error <= _SOLVED:
             return u
-        damping = _CAUTION**2 * error * terms / natural
-        return self.coupling.signed(u + self._step(hessian, damping, u, y, terms)[0])
+        damping = (1.0 if self.inner.iterative else _CAUTION**2) * error * terms / natural
+        return self.coupling.signed(u + self._step(hessian, damping, u, y, terms, error)[0])
 
     def _iterated(
         self,
@@ -165,7 +175,8 @@ class _Run:
         tolerance: float,
         iterations: int,
     ) -> tuple[_Point, DualHessian | None]:
-        coupling, caution, before = self.coupling, _CAUTION, 1.0
+        # A map with Newton's method inside is slow to say that a step was far too long.
+        coupling, caution, before = self.coupling, 1.0 if self.inner.iterative else _CAUTION, 1.0
         floor: Array | float = TINY
         fresh = False
         for _ in range(iterations):
@@ -182,7 +193,7 @@ class _Run:
             # A row whose terms all tend to 0 is solved once they are far below rounding in v.
             floor = EPS * hessian.diagonal * natural + TINY
             damping = caution * error * terms / natural
-            step, ahead = self._step(hessian, damping, point.u, point.y, terms)
+            step, ahead = self._step(hessian, damping, point.u, point.y, terms, error)
             if error <= _GOOD_ENOUGH:  # the dual's slope is mostly rounding
                 point, length = self._moved(point, step, weight), 1.0
             else:

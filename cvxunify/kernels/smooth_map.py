@@ -5,6 +5,7 @@ left is y + ∇c(E(y)) = v. Its Newton system is I + √D·∇²c·√D with D =
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -22,6 +23,8 @@ from cvxunify.kernels.mirror_map import (
 
 _SOLVED = 1e-14  # of the equation's terms: a few dozen roundings
 _GOOD_ENOUGH = 1e-10  # where rounding in ∇c stops progress; a conic solver does no better
+_UNIT_SHARE = 1e-3  # keeps the tolerance at v = 0 a little above rounding in unit terms
+_LEAST_SIZE = 1e-4  # of the largest entry: a shorter difference would be mostly rounding
 _MAX_HALVINGS = 60  # which exhaust the digits of a step
 _BUDGET = 500  # trial points in one solve; a conic solve costs less
 _LOOSEST_SOLVE, _TIGHTEST_SOLVE = 1e-2, 1e-6  # differenced products are good to about 1e-7
@@ -92,7 +95,9 @@ class SmoothMap(MirrorMap):
         if not direction.any():
             return direction
         share = 1.0 if self.function.is_quadratic else DIFFERENCE_STEP
-        step = share * (largest(x) or 1.0) / largest(direction)
+        sizes = np.abs(x) + (_LEAST_SIZE * largest(x) or 1.0)
+        unit = np.abs(direction) / largest(direction)
+        step = share * (sizes @ unit) / (unit @ unit) / largest(direction)
         change = self.function.gradient(x + step * direction) - gradient
         if not all_finite(change):  # an edge of the domain is near
             change = gradient - self.function.gradient(x - step * direction)
@@ -126,17 +131,24 @@ class SmoothMap(MirrorMap):
         return solve, lambda move: curved(move) - lent * move
 
     def solve(self, v: Array, weight: float) -> Reply:
-        inner, lent, last = self._state or self._first_state()
+        if self._state is not None:
+            with suppress(Stalled):  # the last answer may have been far out
+                return self._solve(v, weight, *self._state)
+        self._state = None
+        return self._solve(v, weight, *self._first_state())
+
+    def _solve(self, v: Array, weight: float, inner: MirrorMap, lent: Array, last: _Point) -> Reply:
         point, before = self._at(inner, lent, last.y, weight), np.inf
-        if not all_finite(point.gradient):  # another weight has moved z out of the domain
-            point = self._at(inner, lent, self._first_state()[2].y, weight)
         if not all_finite(point.gradient):
             raise Stalled
         budget = iter(range(_BUDGET))
+        # Where all terms tend to 0, the slope of a unit move stands in for them.
+        floor = TINY if v.any() else _UNIT_SHARE * (largest(lent) or 1.0)
         while True:
             residual = v - point.y - point.gradient
-            terms = np.abs(v) + np.abs(point.y) + np.abs(point.gradient)
-            error = largest(residual) / (terms.max() + EPS * largest(last.y) + TINY)
+            loan = lent * point.reply.z
+            terms = np.abs(v) + np.abs(point.y - loan) + np.abs(point.gradient + loan)
+            error = largest(residual) / (terms.max() + floor)
             if error <= _SOLVED or before / 2 < error <= _GOOD_ENOUGH:
                 break
             solve, curved = self._linearised(point, lent)
@@ -161,7 +173,14 @@ class SmoothMap(MirrorMap):
         return Reply(point.reply.z.copy(), point.reply.mirror + point.gradient, derivative)
 
     def _search(
-        self, inner: MirrorMap, lent: Array, point: _Point, step: Array, v: Array, weight: float, budget: Iterator[int]
+        self,
+        inner: MirrorMap,
+        lent: Array,
+        point: _Point,
+        step: Array,
+        v: Array,
+        weight: float,
+        budget: Iterator[int],
     ) -> _Point | None:
         """Halve until the residual falls, or the objective does, which convexity lets the slope at
         the new point show."""

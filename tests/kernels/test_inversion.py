@@ -52,6 +52,8 @@ def test_a_table_answers_accurately_or_not_at_all(name, reach):
 
 
 def test_a_table_covers_ordinary_slopes_and_keeps_the_digits_of_tiny_ones():
-    table = Table(slopes([Curve(Square(), 1.0, 0.0, 0.5), Curve(AbsPower(4.0), 1.0, 0.0, 0.25)]), 4.0)
+    table = Table(
+        slopes([Curve(Square(), 1.0, 0.0, 0.5), Curve(AbsPower(4.0), 1.0, 0.0, 0.25)]), 4.0
+    )
     x = np.append(np.linspace(-1, 1, 999), 1e-40)
     np.testing.assert_allclose(table(x + x**3), x, rtol=1e-10)

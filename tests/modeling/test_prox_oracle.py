@@ -132,7 +132,10 @@ def test_where_a_conic_solver_is_needed_the_error_says_so():
         cu.Subproblem(d, backend="generic")
     with pytest.raises(EmptySet):
         cu.Subproblem(d, [*simplex, x[0] - x[1] >= 0.8, x[2] - x[3] >= 0.8]).argmin(p)
-    assert cu.Problem(cp.sum(x), [x >= 0, cp.sum(x) == -1], prox_function=d).solve().status == "infeasible"
+    assert (
+        cu.Problem(cp.sum(x), [x >= 0, cp.sum(x) == -1], prox_function=d).solve().status
+        == "infeasible"
+    )
 
 
 @pytest.mark.parametrize(

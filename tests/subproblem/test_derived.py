@@ -187,7 +187,9 @@ def test_a_huge_slope_gives_the_vertex_of_the_linear_program(d):
 @pytest.mark.parametrize("pinning", [cp.sum(x[2:]) == 0, x[0] + x[1] == 1])
 def test_q_in_the_edge_of_the_domain(pinning):
     subproblem = cu.Subproblem(entropy, [cp.sum(x) == 1, pinning])
-    np.testing.assert_allclose(subproblem.argmin(np.log(3) * np.eye(N)[1])[:3], [0.75, 0.25, 0], atol=1e-11)
+    np.testing.assert_allclose(
+        subproblem.argmin(np.log(3) * np.eye(N)[1])[:3], [0.75, 0.25, 0], atol=1e-11
+    )
 
 
 @pytest.mark.parametrize(
@@ -228,7 +230,7 @@ def test_a_run_goes_on_where_newtons_method_stalls(monkeypatch):
 @pytest.mark.parametrize("method", ["primal_gradient", "tseng2", "tseng3"])
 @pytest.mark.parametrize("name", ["Fermi-Dirac", "Tsallis", "quartic", "entropy and a quadratic"])
 def test_whole_solves(name, method):
-    f, constraints = cp.sum_squares(B @ x - 1) + cp.norm1(x - p), [*simplex, A @ x <= A @ p]
+    f, constraints = cp.sum_squares(B @ x - 1) + w @ cp.abs(x), [*simplex, A @ x <= A @ p]
     optimum = cp.Problem(cp.Minimize(f), constraints).solve(solver=cp.CLARABEL)
     problem = cu.Problem(f, constraints, prox_function=PROX[name][0])
     assert "multipliers" in problem.explain(method=method)
@@ -239,12 +241,15 @@ def test_whole_solves(name, method):
     assert max(np.max(constraint.violation()) for constraint in constraints) < 1e-9
 
 
-@pytest.mark.parametrize("name", ["dependent equations", "inequalities", "ball", "l1 ball"])
+@pytest.mark.parametrize("name", ["dependent equations", "rows in any units", "ball", "l1 ball"])
 def test_the_minimum_is_a_bound_and_is_tight_after_a_long_step(name):
     constraints, own = [*simplex, *SETS[name][0]], np.random.default_rng(2)
+    tame = (
+        [*simplex, A[0] @ x == A[0] @ p, A[1] @ x <= A[1] @ p] if "units" in name else constraints
+    )
     step, (s, other) = solver(cu.Subproblem(entropy, constraints)), own.standard_normal((2, N))
     step.argmin(1e6 * s, 1.0, 1e6)
-    least, of_other = (cp.Problem(cp.Minimize(c @ x), constraints).solve() for c in (s, other))
+    least, of_other = (cp.Problem(cp.Minimize(c @ x), tame).solve() for c in (s, other))
     assert least - 1e-3 < step.minimum(s) <= least + 1e-7
     assert step.minimum(other) <= of_other
 

@@ -30,7 +30,9 @@ _MAX_REGIONS = 200  # each costs a pass over x to find, and a call of Python in 
 _DENSE_HESSIAN_UP_TO = 400  # entries; its factorisation then costs a few dozen products
 
 
-def mirror_map(form: Form, normal: NormalForm, couplings: Couplings) -> tuple[MirrorMap, NormalForm]:
+def mirror_map(
+    form: Form, normal: NormalForm, couplings: Couplings
+) -> tuple[MirrorMap, NormalForm]:
     """For the scalar form d, and the part of Q that it keeps to. Norm balls, and then bounds, move
     to `couplings` if no map can keep to them."""
     remedies = iter((couplings.without_balls, couplings.without_bounds))
