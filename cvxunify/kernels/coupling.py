@@ -33,7 +33,7 @@ class Ball:
         if not norm > self.radius:
             return point
         if self.p == 2:
-            return offset * (self.radius / norm) + self.centre
+            return np.asarray(offset * (self.radius / norm) + self.centre)
         return np.asarray(project_l1_ball(offset[None], self.radius)[0] + self.centre)
 
     def support(self, u: Array) -> float:
@@ -174,7 +174,7 @@ class DualHessian:
         if self._solver is None or not self.is_worth_keeping:
             self.factorisations += 1
             self._solver = (
-                self.coupling.sparse_system.factor(self.derivative, added)
+                self.coupling.sparse_system.factor(np.asarray(self.derivative), added)
                 if self._dense is None
                 else _cholesky(self._dense.copy(), added)
             )

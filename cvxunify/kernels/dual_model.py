@@ -143,7 +143,7 @@ def _settle(
         guess = _Guess(side, np.where(side > 0, most, np.where(side < 0, least, y)), u, released)
         for ball in faces:
             guess.hold_polyhedron(ball, sides.signs[ball.rows])
-        for number in np.flatnonzero(stiffness):
+        for number in np.flatnonzero(stiffness).tolist():
             guess.hold_sphere(spheres[number], stiffness[number])
         held, solve = guess.held, hessian.solver(damping + guess.softness)
         step = np.where(held, 0.0, -guess.across)  # released multipliers vanish

@@ -121,7 +121,7 @@ class EntryMap(MirrorMap):
             if not rates.sum() < HUGE:  # d is flat somewhere; any large rate serves Newton's method
                 known = rates < HUGE
                 rates = np.where(known, rates, rates[known].max(initial=0.0) or 1.0)
-            return rates
+            return np.asarray(rates)
 
         plain = smooth is self._plain if self.curves else True
         return Reply(z, y if plain else self._share_of_d(y, z, smooth), derivative)

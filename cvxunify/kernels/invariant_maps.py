@@ -1,4 +1,4 @@
-"""Mirror maps of functions of norms and of spectra: solve for those numbers, and keep directions."""
+"""Mirror maps of functions of norms and of spectra: solve for those, and keep directions."""
 
 import numpy as np
 
@@ -125,4 +125,4 @@ class SingularValueMap(_Wrapper):
         return Reply(z, mirror, lambda: self.differenced(v, weight, z))
 
     def central(self) -> Array:
-        return (np.eye(*self.shape) * self.inner.central()[0]).ravel()
+        return np.ravel(np.eye(*self.shape) * self.inner.central()[0])

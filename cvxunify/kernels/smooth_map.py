@@ -32,7 +32,8 @@ _MAX_PRODUCTS = 500  # in one solve; the next Newton step takes up what is left
 
 
 class SmoothFunction(Protocol):
-    is_quadratic: bool
+    @property
+    def is_quadratic(self) -> bool: ...
 
     def gradient(self, x: Array) -> Array:
         """Not finite outside the domain."""
@@ -106,7 +107,7 @@ class SmoothMap(MirrorMap):
     def _linearised(
         self, point: _Point, lent: Array
     ) -> tuple[Callable[[Array, float], Array], Callable[[Array], Array]]:
-        """Two functions: r to the move of z that solves (D⁻¹ + H)·move = r; and a move to H·move."""
+        """Two functions: r to the move of z with (D⁻¹ + H)·move = r, and a move to H·move."""
         x, derivative = point.reply.z, point.reply.derivative()
         root = np.sqrt(times(derivative, np.ones(len(x))))
         gradient, dense = point.gradient + lent * x, self.function.hessian(x)

@@ -14,8 +14,9 @@ from cvxunify.modeling.terms import as_expression
 
 _ACTS_ON = ("vector", "entries", "eigenvalues", "singular_values")
 _SAMPLES = 41
+_FAR_SAMPLES = 2.0 ** np.arange(2, 9)  # as far out as a plain exp(t) can go
 _ROUNDING = 1e4 * EPS  # a user's formula may lose a few digits
-_INVERSE_TO = 1e-6  # of the slopes; a wrong formula misses by far more
+_PLAIN_MISS = 1e-6  # of the slopes; a wrong formula misses by far more
 
 
 class ProxOracle(ProxFunction):
@@ -108,7 +109,7 @@ def _check_inverse(code: UserCode, t: Array, slopes: Array, value_shape: tuple[i
         return
     back = code.inverted(slopes)
     again = code(code.inside(np.where(np.isfinite(back), back, t)), value_shape)[1]
-    wrong = np.abs(again - slopes) > _INVERSE_TO * (np.abs(slopes) + np.median(np.abs(slopes)))
+    wrong = np.abs(again - slopes) > _PLAIN_MISS * (np.abs(slopes) + np.median(np.abs(slopes)))
     if wrong.any() or np.isnan(back).any():
         raise ModelError(
             "A ProxOracle's inverse does not undo its gradient. Correct it, or leave it out, and "
@@ -123,6 +124,13 @@ def _check_scalar(code: UserCode) -> None:
     noise = np.abs(slopes[1:]) * (np.abs(t[1:]) + moves)
     _check_chords(values, slopes[:-1] * moves, slopes[1:] * moves, noise)
     _check_inverse(code, t, slopes, t.shape)
+    wide = np.concatenate([-_FAR_SAMPLES[::-1], _FAR_SAMPLES])
+    wide = np.union1d(t, wide[(wide > code.domain[0]) & (wide < code.domain[1])])
+    slopes = code(wide, wide.shape)[1]
+    if (
+        falling := np.diff(slopes) < -_PLAIN_MISS * (np.abs(slopes[1:]) + np.abs(slopes[:-1]))
+    ).any():
+        raise not_increasing(f"beyond {wide[:-1][falling][0]:.6g}")
 
 
 def _check_singular(code: UserCode) -> None:

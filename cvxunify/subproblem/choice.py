@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from cvxunify.arrays import Array
 from cvxunify.autodiff.user_prox import is_users
 from cvxunify.errors import ModelError, SubproblemError
@@ -87,6 +89,7 @@ class Backend:
         closed, obstacle = (None, step) if isinstance(step, str) else (step, None)
         obstacle = obstacle or ("the lower model is not affine" if has_pieces else None)
         if obstacle and in_numpy:
+            generic.least_value(np.zeros(specification.size))  # an empty Q is the deeper cause
             raise _needs_conic_solver(obstacle)
         if obstacle and backend == "closed_form":
             raise ModelError(

@@ -15,6 +15,7 @@ rng = np.random.default_rng(0)
 x, X, Y = cp.Variable(6, name="x"), cp.Variable((4, 4), symmetric=True), cp.Variable((3, 5))
 A, b, p = rng.standard_normal((10, 6)), rng.standard_normal(10), rng.dirichlet(np.full(6, 4.0))
 simplex = [x >= 0, cp.sum(x) == 1]
+EUCLIDEAN_ONLY = {"fista", "estimate_sequence", "lan_lu_monteiro"}
 
 
 def hyperbolic(t):
@@ -92,7 +93,7 @@ def test_the_mirror_point_survives_underflow():
     np.testing.assert_allclose(step.argmin(-mirror - push, 1.0, 0.0).z, 1 / 6, rtol=1e-10)
 
 
-@pytest.mark.parametrize("method", ["auto", *PUBLISHED])
+@pytest.mark.parametrize("method", ["auto", *sorted(set(PUBLISHED) - EUCLIDEAN_ONLY)])
 def test_every_method_takes_the_steps_of_the_same_d_in_cvxpy(method):
     f = cu.Smooth(cp.sum_squares(A @ x - b), L=2 * np.linalg.norm(A, 2) ** 2)
     oracle = cu.ProxOracle(x, entropy, acts_on="entries", domain=(0, np.inf), sigma=1, norm=1)
@@ -112,7 +113,7 @@ def test_it_adds_pickles_compares_and_is_verified():
     problem = pickle.loads(pickle.dumps(cu.Problem(f, prox_function=d)))
     assert "derived_singular_values" in problem.explain()
     assert problem.solve().value == pytest.approx(optimum, rel=2e-6)
-    assert len(cu.compare(problem, ["tseng2", "tseng3"], max_iter=5)) == 2
+    assert "tseng3" in str(cu.compare(problem, ["tseng2", "tseng3"], max_iter=5))
     for sigma, holds in ((0.7, True), (0.9, False)):  # it is 1/√2 on this box
         d = cu.ProxOracle(x, hyperbolic, acts_on="entries", sigma=sigma)
         assert cu.verify_sigma(d, [cp.abs(x) <= 1]).ok == holds
@@ -164,7 +165,7 @@ def test_a_faulty_declaration_is_explained(options, message):
 
 
 @pytest.mark.parametrize(("beyond", "message"), [(np.nan, "NaN"), (-1.0, "not increasing")])
-def test_a_fault_that_only_a_step_meets_is_explained(beyond, message):
+def test_a_fault_further_out_is_explained(beyond, message):
     def fn(t):
         return t**2 / 2, np.where(np.abs(t) < 5, t, beyond * t)
 

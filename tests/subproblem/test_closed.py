@@ -13,6 +13,7 @@ import pytest
 from catalogue import CATALOGUE, NEAR_MISSES, TRAPS, a, c, w, x
 
 import cvxunify as cu
+from cvxunify.subproblem.choice import closed_or_reason
 from cvxunify.subproblem.closed.registry import RULES, rule_name
 
 SEEDS = range(int(os.environ.get("CVXUNIFY_SEEDS", "1")))
@@ -36,9 +37,13 @@ def test_the_rule_fires_and_is_right(case):
 
 
 @pytest.mark.parametrize("case", NEAR_MISSES, ids=str)
-def test_a_near_miss_goes_generic(case):
+def test_a_near_miss_is_derived_and_right_or_goes_generic(case):
     subproblem = case.subproblem()
-    assert (subproblem.backend, subproblem.rules) == ("generic", ())
+    assert isinstance(closed_or_reason(subproblem._current().generic.specification), str)
+    if subproblem.rules:
+        assert_verified(subproblem)
+        return
+    assert subproblem.backend == "generic"
     with pytest.raises(cu.ModelError, match="no closed form"):
         case.subproblem("closed_form")
 

@@ -188,7 +188,7 @@ def singular_values(block: Block) -> Kernel | None:
     shape, first = features[0].atom.shape, features[0]
     centre = -first.shift / first.scale
     spectrum = _of_singular_values(block, shape, centre)
-    inner = spectrum and kernel_for(spectrum)
+    inner = None if spectrum is None else kernel_for(spectrum)
     if inner is None:
         return None
     return (

@@ -85,7 +85,8 @@ class Entrywises:
         kinks = []
         for feature in block.penalties:
             if isinstance(feature.atom, Data):
-                terms.append(Nest(*feature.atom.values, entries, self.normal.size))  # type: ignore[call-arg]
+                node, weights, owners = feature.atom.values
+                terms.append(Nest(node, weights, owners, entries, self.normal.size))
             elif feature.name == "abs":
                 kinks.append(feature)
             elif feature.atom is not None:
@@ -96,9 +97,8 @@ class Entrywises:
             raise NoClosedForm("some variables are not in the prox-function")
         if (fixed := block.lower == block.upper).any():
             for curve in (each for each in [*terms, *curves] if isinstance(each, Curve)):
-                if np.isposinf(curve.scalar.value(curve.scale * block.lower + curve.shift))[
-                    fixed
-                ].any():
+                values = curve.scalar.value(curve.scale * block.lower + curve.shift)
+                if np.isposinf(values[fixed]).any():
                     raise NoClosedForm("Q lies in the edge of a barrier's domain")
         return EntryMap(len(entries), terms, curves, rest)
 

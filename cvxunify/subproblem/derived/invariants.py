@@ -167,7 +167,7 @@ def by_norms(form: Form, normal: NormalForm, derive: Derive) -> MirrorMap:
         inner.simple.curvature += groups.constant(normal.simple.curvature)
     ends = normal.lower - groups.centre, normal.upper - groups.centre
     _require(all((np.isinf(end) | (end == 0)).all() for end in ends))
-    signs = Separable(*map(compact, ends), [(0.0, compact(l1))] if l1.any() else [])  # type: ignore[misc, call-arg]
+    signs = Separable(compact(ends[0]), compact(ends[1]), [(0.0, compact(l1))] if l1.any() else [])
     radial = derive(_restated(form, groups.leaf), inner)
     return NormMap(radial, groups.label, groups.p, compact(groups.centre), signs)
 

@@ -202,7 +202,8 @@ class _Compiled:
 
 
 def _smooth(form: Form, normal: NormalForm) -> MirrorMap:
-    single, tying = {}, {}
+    single: dict[Node, Array] = {}
+    tying: dict[Node, Array] = {}
     for node, weights in form.weights().items():
         first, last = extent(node, normal.size)
         (single if (first >= last)[weights != 0].all() else tying)[node] = weights

@@ -138,7 +138,7 @@ class Derived:
         latest multipliers, which is tight if the latest step was mostly about this slope."""
         relaxed = self._relaxed
         if relaxed is None or not isinstance(self.map, Multipliers):
-            return relaxed and relaxed.minimum(slope, slack)
+            return None if relaxed is None else relaxed.minimum(slope, slack)
         last, coupling = self.map.last, self.map.coupling
         if last is None or not last.weight:
             return None
@@ -159,7 +159,7 @@ class Derived:
         return None
 
     def with_metric(self, metric: Array) -> tuple[Derived, Numbers]:
-        """d stays the default one: the conic solver, which may have to take a step, knows no other."""
+        """d stays as it is: the conic solver, which may have to take a step, knows no other."""
         return self, 1.0
 
     def working_set(self, x: Array, slope: Array, least: int) -> tuple[Array, Derived]:

@@ -11,6 +11,7 @@ from cvxunify.arrays import TINY, Array, Numbers, probe
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, Node
 from cvxunify.autodiff.operators import Entries, Operator, Select
+from cvxunify.kernels.inversion import total
 from cvxunify.kernels.mirror_map import DIFFERENCE_STEP
 from cvxunify.subproblem.closed.normal_form import Diagonal, NormalForm
 
@@ -151,7 +152,7 @@ class Nest:
             slopes.append(slope.reshape(node.size, -1))
         output = node.rule.value(*values)
         partials = zip(node.rule.partials(output, *values), slopes, strict=True)
-        return output, sum(np.where(s != 0, p * s, 0.0).sum(axis=1) for p, s in partials)
+        return output, total([np.where(s != 0, p * s, 0.0).sum(axis=1) for p, s in partials])
 
     def slope(self, x: Array) -> Numbers:
         whole = np.zeros(self.size)
