@@ -1,24 +1,34 @@
-"""New prox-functions, one line each, on a regression over the simplex. No constants are given."""
+"""From an idea for d to a comparison plot. Give a file name to save the plot.
+
+The hyperbolic entropy is Euclidean near 0 and like an entropy beyond `knee`, so it may suit sparse
+answers of either sign. CVXPY cannot state it; the library derives its steps from φ and φ′ alone.
+"""
+
+import sys
 
 import cvxpy as cp
 import numpy as np
-from sklearn.datasets import load_diabetes
 
 import cvxunify as cu
 
-A, b = load_diabetes(return_X_y=True)
-b = (b - b.mean()) / np.linalg.norm(b - b.mean())
-x = cp.Variable(A.shape[1], name="x")
-f, simplex = cp.sum_squares(A @ x - b), [x >= 0, cp.sum(x) == 1]
 
-prox_functions = {
+def hyperbolic(t, knee=0.01):
+    slope = np.arcsinh(t / knee)
+    return t * slope - np.hypot(t, knee), slope
+
+
+rng = np.random.default_rng(0)
+A, truth = rng.standard_normal((60, 300)), np.pad([1.0, -2.0, 0.5, 1.5], (0, 296))
+x = cp.Variable(300, name="x")
+problem = cu.Problem(
+    cp.sum_squares(A @ x - A @ truth) + cp.norm1(x), [cp.sum(x) == 1, x[0] <= x[3]]
+)
+ideas = {
     "Euclidean": cu.Euclidean(x),
-    "entropy": cu.Entropy(x),
-    "Fermi-Dirac": -cp.sum(cp.entr(x) + cp.entr(1 - x)),
-    "square roots": -cp.sum(cp.sqrt(x)),
-    "Tsallis": cp.sum(x**1.5),
-    "exponential": cp.sum(cp.exp(x)),
-    "Mahalanobis": cp.sum_squares(A @ x),
+    "quartic": cp.norm(x) ** 4 / 4 + cp.sum_squares(x) / 2,
+    "hyperbolic": cu.ProxOracle(x, hyperbolic, acts_on="entries"),
 }
-for name, d in prox_functions.items():
-    print(f"{name:13}", cu.Problem(f, simplex, prox_function=d).solve())
+table = cu.compare(problem, "tseng2", prox_functions=ideas, max_iter=300)
+print(table)
+if len(sys.argv) > 1:
+    table.plot(x="oracle_calls").figure.savefig(sys.argv[1])
