@@ -31,14 +31,26 @@ class Problem:
 
     `objective` is a CVXPY expression, `cp.Minimize` or `cp.Maximize`, or a sum of terms such as
     `Smooth` and `Simple`. `prox_function` is d, by default ½‖x‖². Without `x0`, runs start at the
-    minimiser of d.
+    minimiser of d. `argmin(s, beta, weight)` is your own formula for `Subproblem.argmin`, with
+    which every step is then taken.
     """
 
     def __init__(
-        self, objective: Any, constraints: Any = (), *, prox_function: Any = None, x0: Point = None
+        self,
+        objective: Any,
+        constraints: Any = (),
+        *,
+        prox_function: Any = None,
+        x0: Point = None,
+        argmin: Callable[[Point, float, float], Point] | None = None,
     ) -> None:
+        if argmin is not None and not callable(argmin):
+            raise ModelError(
+                "argmin must be a function argmin(s, beta, weight) that returns a point."
+            )
         with depth_limit():
             self._declaration = declaration = Declaration(objective, constraints, prox_function)
+            declaration.argmin = argmin
             if not declaration.has_parameters:
                 declaration.compiled()
         self._x0 = None if x0 is None else declaration.layout.flatten(x0, "The start x0").copy()

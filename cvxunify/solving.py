@@ -135,7 +135,9 @@ class Solve:
             accuracy=lambda size: tolerance.absolute or tolerance.relative * abs(size),
         )
         record = Record(setting, tolerance, plan.judge)
-        monitor = Monitor(record, plan.bounder(), self.whole, automatic)
+        monitor = Monitor(
+            record, plan.bounder(), self.whole, automatic and plan.declaration.argmin is None
+        )
         monitor.efforts.outcome = earlier
         monitor.efforts.adopt(earlier)
         self.record, self.monitor = record, monitor

@@ -67,7 +67,7 @@ window(length)
     .splitlines()
 )
 
-ADDED = {"Result": ("abs_tol", "route"), "plot": ("xscale", "yscale")}
+ADDED = {"Problem": ("argmin",), "Result": ("abs_tol", "route"), "plot": ("xscale", "yscale")}
 
 METHOD_NAMES = """
     auto mirror_descent extended_mirror_descent dual_averaging double_averaging triple_averaging

@@ -147,7 +147,12 @@ class Splitting:
                 ready = gap <= bar * 10 * accuracy * value and self._is_nearly_feasible(v, y)
                 if ready or late or error < 100 * EPS:
                     yield Proposal(
-                        SOLVED, units.per(largest(u) or 1.0), point, u / units.rows, ROUTE
+                        SOLVED,
+                        units.per(largest(u) or 1.0),
+                        point,
+                        u / units.rows,
+                        ROUTE,
+                        error < 100 * EPS,
                     )
                     bar = min(bar, gap / (10 * accuracy * value + TINY)) / 10
                 if late:

@@ -104,13 +104,18 @@ class _Run:
         self.constraints, self.method, self.options = declaration.constraints, method, options
         own_prox = declaration.prox_function if declaration.chose_prox else None
         self.prox_function = own_prox if prox is None else prox
+        self.argmin = declaration.argmin if prox is None else None  # a formula is for one d
         self.x0 = None if problem._x0 is None else declaration.layout.point(problem._x0)
         self.last_point = problem._last_point
 
     def __call__(self) -> Result | str:
         try:
             problem = Problem(
-                self.objective, self.constraints, prox_function=self.prox_function, x0=self.x0
+                self.objective,
+                self.constraints,
+                prox_function=self.prox_function,
+                x0=self.x0,
+                argmin=self.argmin,
             )
             problem._last_point = self.last_point
             return problem.solve(self.method, **self.options)
@@ -163,7 +168,8 @@ def compare(
     # to `.value`, so threads cannot disturb one another, and putting the values back is enough.
     declaration = problem._declaration
     roots = (root for _, term in declaration.terms for root in term.roots())
-    saved = [(v, _value_of(v)) for v in variables_in(*declaration.layout.variables, *roots)]
+    duals = (dual for constraint in declaration.constraints for dual in constraint.dual_variables)
+    saved = [(v, _value_of(v)) for v in variables_in(*declaration.layout.variables, *roots, *duals)]
     try:
         outcomes = _outcomes(list(runs.values()), executor)
     finally:

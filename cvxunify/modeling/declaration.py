@@ -66,6 +66,9 @@ class Compiled:
 
 
 class Declaration:
+    argmin: Any = None
+    """The user's own formula for the subproblem."""
+
     def __init__(
         self, objective: Any, constraints: Any, prox_function: Any, leading: Sequence[Variable] = ()
     ) -> None:

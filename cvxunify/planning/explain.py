@@ -67,6 +67,8 @@ def _method(plan: Plan) -> str:
 
 def _subproblem(plan: Plan) -> str:
     backend = plan.backend
+    if plan.declaration.argmin is not None:
+        return "your own `argmin`, whose points are checked against Q"
     if backend.obstacle is None and backend.closed is not None:
         return f"closed form ({', '.join(backend.closed.rules)}); backend closed_form"
     return f"generic, by a conic solver, because {backend.obstacle}"

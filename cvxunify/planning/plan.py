@@ -11,6 +11,7 @@ from cvxunify.autodiff.forms import Form, total
 from cvxunify.autodiff.operators import Select
 from cvxunify.autodiff.parts import Loss, objective_of
 from cvxunify.autodiff.trees import Expression, freeze
+from cvxunify.errors import ModelError
 from cvxunify.methods.geometry import DiagonalGeometry, Geometry
 from cvxunify.methods.method import Method
 from cvxunify.methods.objective import Cut, Objective
@@ -23,9 +24,10 @@ from cvxunify.planning.convexity import StrongConvexity
 from cvxunify.planning.split import Splitter
 from cvxunify.planning.start import NoInterior, StartFinder
 from cvxunify.proof.bounds import Bounder
-from cvxunify.subproblem.choice import Backend, closed_or_reason
+from cvxunify.subproblem.choice import Backend, check_backend, closed_or_reason
 from cvxunify.subproblem.closed.solver import ClosedForm
-from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver
+from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver, checked_solver_name
+from cvxunify.subproblem.given import Given
 from cvxunify.subproblem.program.judge import Judge
 
 # Beyond this many coefficients, a conic solve for a bound would dwarf a closed-form run.
@@ -51,7 +53,9 @@ class Plan:
     ) -> None:
         self.declaration, self.choices, self.blocks = declaration, choices, blocks
         self.compiled, self.layout = declaration.compiled(), declaration.layout
-        splitter = Splitter(self.compiled, choices.method.split, all_simple)
+        splitter = Splitter(
+            self.compiled, choices.method.split, all_simple, declaration.argmin is not None
+        )
         self.split = split = splitter.run()
         self.specification = splitter.specification(split.simple)
         linearised = objective_of(total([Form.constant(0.0), *split.linearised]), self.layout.size)
@@ -60,12 +64,25 @@ class Plan:
         ]
         self.objective = Objective(self.layout.size, parts + split.parts, linearised.offset)
         has_pieces = self.objective.has_pieces and choices.method.split != "subgradient"
-        self.backend = Backend.choose(
+        self.backend = self._given() or Backend.choose(
             self.specification, choices.backend, choices.solver, split.found, has_pieces, blocks
         )
+        self.is_free = not declaration.chose_prox and declaration.argmin is None
+        """Whether the user left d, and so the subproblem, to the library."""
         own_code = (terms.Oracle, terms.LowerModel)
         self.runs_user_code = any(isinstance(each.term, own_code) for each in self.compiled.terms)
         self.convexity = StrongConvexity(self.compiled, self.objective, self.specification)
+
+    def _given(self) -> Given | None:
+        if self.declaration.argmin is None:
+            return None
+        check_backend(self.choices.backend)
+        if self.choices.backend == "generic":
+            raise ModelError("backend='generic' would ignore `argmin`. Leave one of them out.")
+        generic = GenericSolver(
+            self.specification, checked_solver_name(self.choices.solver), self.blocks
+        )
+        return Given(generic, None, "it is your own `argmin`", self.declaration.argmin)
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -126,7 +143,11 @@ class Plan:
     def _centre(self, x0: Array | None, warm: Array | None) -> Centre:
         finder = self._finder()
         centre = None if warm is None else finder.near(warm)
-        return centre or (finder.default() if x0 is None else finder.given(x0))
+        centre = centre or (finder.default() if x0 is None else finder.given(x0))
+        if isinstance(self.backend, Given) and x0 is None and self.judge.misses(centre.x) is None:
+            own = Backend.choose(self.specification, "auto", None)
+            return StartFinder(own, self.geometry, self.objective, self._sources).default()
+        return centre
 
     def setting(self, x0: Array | None, warm: Array | None = None) -> Setting:
         """Raises `EmptySet` if Q is empty, and `NoInterior` if there is no start."""
@@ -143,7 +164,7 @@ class Plan:
             modulus=lambda: self.convexity.modulus,
             smooth=self.split.smooth,
             rests_on_users_word=self.runs_user_code or bool(self.convexity.declared.any()),
-            free_metric=not self.declaration.chose_prox,
+            free_metric=self.is_free,
             euclidean=lambda: self._euclidean,
         )
 
@@ -162,7 +183,7 @@ class Plan:
     def bounder(self) -> Bounder:
         closed = self.backend.closed
         # Bounds do not involve d, and the Euclidean closed forms are the most complete.
-        unusual = self.declaration.chose_prox and not (closed and self.geometry.is_quadratic)
+        unusual = not self.is_free and not (closed and self.geometry.is_quadratic)
         if unusual and self.choices.backend != "generic":
             found = closed_or_reason(self.specification, euclidean=True)
             closed = found if isinstance(found, ClosedForm) else closed
@@ -175,6 +196,7 @@ class Plan:
             lambda: self.backend.generic if affordable else None,
             simple.anchor() + Cut(simple.offset, np.zeros(simple.size)),
             self.runs_user_code,
+            solver=self.backend.generic if isinstance(self.backend, Given) else None,
             may_leave_set=not (self.runs_user_code and self.compiled.feasible.constraints),
             known_floor=-np.inf
             if self.summands is None

@@ -50,8 +50,12 @@ class Split:
 
 
 class Splitter:
-    def __init__(self, compiled: Compiled, mode: Mode, all_simple: bool = False) -> None:
-        """With `all_simple`, a plain expression stays in the subproblem whole."""
+    def __init__(
+        self, compiled: Compiled, mode: Mode, all_simple: bool = False, given: bool = False
+    ) -> None:
+        """With `all_simple`, a plain expression stays in the subproblem whole. If the subproblem's
+        formula is `given`, its Ψ must not depend on what the library would prefer."""
+        self.given = given
         self.compiled, self.mode, self.all_simple = compiled, mode, all_simple
         self.width, self.split = compiled.compiler.layout.size, Split()
         self._plain: list[Summand] = []
@@ -180,6 +184,9 @@ class Splitter:
         if self.mode == "subgradient":
             self.split.smooth &= not kinked
             return self._linearise(summands, None, "linearised by a subgradient, for Method A")
+        if self.given:
+            self._keep_generically(kinked, "Simple, for `argmin`")
+            return self._linearise(smooth, None, "Smooth")
         helpful = [s for s in smooth if self.mode == "auto" and _helps_in_subproblem(s)]
         kept = self._keep_closed_form(kinked, helpful)
         self._note([s for s in summands if s in kept], "Simple, with a closed form")

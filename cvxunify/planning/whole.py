@@ -99,12 +99,7 @@ class WholeProblem:
         plan = self.plan
         plain = all(isinstance(each.term, Plain) for each in plan.compiled.terms)
         asks_for_an_end = bool(self.tolerance.relative or self.tolerance.absolute)
-        return (
-            plain
-            and asks_for_an_end
-            and plan.choices.method.split == "auto"
-            and not plan.declaration.chose_prox
-        )
+        return plain and asks_for_an_end and plan.choices.method.split == "auto" and plan.is_free
 
     @property
     def patience(self) -> float:
@@ -130,7 +125,7 @@ class WholeProblem:
         elif not plan.split.smooth:
             steps, reason = np.inf, "subgradient steps give few digits"
         elif plan.backend.iterative:
-            steps, reason = _USUAL_STEPS, "each step would take Newton steps of its own"
+            steps, reason = np.inf, "each step would take Newton steps of its own"
         elif plan.objective.approximate:
             held = (
                 closed.modulus > 0 or (closed.minimum(probe(plan.layout.size) - 1) or 0.0) > -np.inf
@@ -167,7 +162,9 @@ class WholeProblem:
         for _ in refinement.passes():
             if record.gap <= record.tolerance() / _TIGHTER / 2 < np.inf:
                 break
-        return outcome_of(refinement, record)
+        outcome = outcome_of(refinement, record)
+        # Another route's point would hide a wrong formula.
+        return outcome if self.plan.declaration.argmin is None else outcome._replace(point=None)
 
     def from_point(self, x: Array, enough: float) -> Outcome | None:
         if (posed := self.posed) is None:

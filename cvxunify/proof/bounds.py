@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxunify.arrays import Array, Numbers, largest
 from cvxunify.methods.objective import Cut, Duals, Objective, Pieces
-from cvxunify.methods.setting import ClosedSolver, Setting
+from cvxunify.methods.setting import ClosedSolver, Setting, Solver
 from cvxunify.proof.certificates import ROUNDING
 from cvxunify.proof.cuts import collapsed
 from cvxunify.proof.record import Evidence
@@ -56,6 +56,8 @@ class Bounder:
     runs_user_code: bool
     may_leave_set: bool
     """Whether lower models may be asked for outside Q, which a user's own code need not expect."""
+    solver: Solver | None = None
+    """For proximal steps, if the run's own are not the library's."""
     known_floor: float = -np.inf
     """From the signs of the expressions."""
     _strengthened: bool = False

@@ -1,6 +1,7 @@
 """Gathers lower models during a run, and tries the bounds on them from cheapest to dearest."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -56,7 +57,8 @@ class Prover:
                 found.append(averaged := bounder.of_cut(average))
                 self._average_leads = averaged is not None and averaged[0] > newest[0]
         if (radius := record.asked.radius) is not None:
-            found += [(within_radius(record.setting, c, radius), c.duals, c.slope) for c in cuts]
+            setting = replace(record.setting, solver=bounder.solver or record.setting.solver)
+            found += [(within_radius(setting, c, radius), c.duals, c.slope) for c in cuts]
         for each in found:
             self._prove(each, x)
 

@@ -27,10 +27,12 @@ class Efforts:
 
     def scheduled(self, check: Check) -> None:
         setting, record, prover = check.setting, self.record, self.prover
-        if self.automatic and self.whole and check.k >= self.whole.patience and setting.free_metric:
-            # Once the steps have cost as much as the whole would, at most half of the time is lost.
-            if not record.gap < _ALMOST_THERE * record.tolerance():
-                self.last_resort(check.k)
+        # Once the steps have cost as much as the whole would, at most half of the time is lost.
+        due = (
+            self.automatic and setting.free_metric and self.whole and check.k >= self.whole.patience
+        )
+        if due and not record.gap < _ALMOST_THERE * record.tolerance():
+            self.last_resort(check.k)
         if self._is_vanishing():
             self.offer_zeros()
             self.last_resort(max(check.k, _SLOW_AFTER))

@@ -1,6 +1,8 @@
 """The generic path: every solver, compiled once, checked, retried, and its public fallback."""
 
+import sys
 import tracemalloc
+from threading import Thread
 
 import cvxpy as cp
 import numpy as np
@@ -168,3 +170,18 @@ def test_solvers_honour_their_time_limit(adapter):
     cut_short, whole = (adapter(program).solve(*data, seconds) for seconds in (1e-7, np.inf))
     assert whole.status == "solved"
     assert cut_short.status != "solved" or np.abs(cut_short.xi - whole.xi).max() > 1e-6
+
+
+def test_a_solver_s_chatter_is_dropped_and_other_threads_are_heard(monkeypatch, capsys):
+    honest = solvers.Scs._solve
+
+    def noisy(self, *args):
+        print("WARNING: large residual")
+        (thread := Thread(target=print, args=["mine"])).start()
+        thread.join()
+        return honest(self, *args)
+
+    monkeypatch.setattr(solvers.Scs, "_solve", noisy)
+    stream = sys.stdout
+    assert cu.Problem(f, polytope).solve(solver="SCS").status == "optimal"
+    assert set(capsys.readouterr().out.splitlines()) == {"mine"} and sys.stdout is stream

@@ -53,14 +53,8 @@ class Careful:
         posed = self._posed(weighted, pieces, [] if simple else self.domains.of_simple).with_cost(
             slope
         )
-        goal = Goal(posed := posed.until(deadline), SOLVER_TOLERANCE)
-        verdict = (refinement := Refinement(posed, goal)).run()
-        message = f"No solver could minimise the subproblem ({posed.report()})."
-        if verdict == INFEASIBLE:
-            (empty := EmptySet(message)).refutation = refinement.refutation
-            raise empty
-        if verdict == UNBOUNDED or goal.point is None or not goal.is_near():
-            raise (NoMinimiser if verdict == UNBOUNDED else SubproblemError)(message)
+        goal = _solved(posed.until(deadline))
+        assert goal.point is not None
         z, d = (
             self.domains.within_bounds(goal.point[posed.program.columns]),
             specification.prox_function,
@@ -70,6 +64,10 @@ class Careful:
     @cached_property
     def _set_and_simple(self) -> Posed:
         return self._posed([(1.0, self.specification.simple)], ())
+
+    def least_value(self, slope: Array, deadline: float) -> float:
+        posed = self._set_and_simple.with_cost(slope).until(deadline)
+        return _solved(posed).value + posed.program.constant
 
     def lower_bound(self, cuts: Sequence[Cut], pieces: Pieces, deadline: float) -> Solved:
         """On max(cuts) + Σ weight·piece + Ψ over Q."""
@@ -104,6 +102,18 @@ class Careful:
                     bound, _multipliers(posed, more, found)[: len(pieces)], posed.pricing(found)
                 )
         return Solved(-np.inf)
+
+
+def _solved(posed: Posed) -> Goal:
+    goal = Goal(posed, SOLVER_TOLERANCE)
+    verdict = (refinement := Refinement(posed, goal)).run()
+    message = f"No solver could minimise the subproblem ({posed.report()})."
+    if verdict == INFEASIBLE:
+        (empty := EmptySet(message)).refutation = refinement.refutation
+        raise empty
+    if verdict == UNBOUNDED or goal.point is None or not goal.is_near():
+        raise (NoMinimiser if verdict == UNBOUNDED else SubproblemError)(message)
+    return goal
 
 
 def _is_block(piece: object) -> bool:

@@ -1,6 +1,7 @@
 """Solves a cone program at a sensible scale, checks the answer, and retries with other solvers."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from cvxunify.proof.units import ORDINARY
 from cvxunify.subproblem.conic import solvers
 from cvxunify.subproblem.conic.cones import ConeProgram
 from cvxunify.subproblem.conic.selection import by_preference
+from cvxunify.subproblem.conic.silence import silenced
 from cvxunify.subproblem.conic.solvers import Adapter, Answer
 
 GOOD, GOOD_IF_NAMED, USABLE = 1e-8, 1e-6, 1e-5
@@ -54,7 +56,8 @@ def attempt(adapter: Adapter, P: Any, c: Array, b: Array, deadline: float) -> An
     if seconds <= 0:
         raise OutOfTime
     try:
-        answer = adapter.solve(P, c, b, seconds)
+        with silenced() if adapter.talks else nullcontext():
+            answer = adapter.solve(P, c, b, seconds)
     except BaseException as error:
         adapter.forget()
         # A panic in Clarabel's Rust code arrives as a bare BaseException.

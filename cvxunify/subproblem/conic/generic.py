@@ -199,6 +199,8 @@ class GenericSolver:
             return self._by_public_route.least_value(slope)
         except NoMinimiser:
             return -np.inf
+        except EmptySet:
+            return self.careful.least_value(slope, self.deadline)
 
     @cached_property
     def _set_and_simple(self) -> list[tuple[float, ConeBlock]]:

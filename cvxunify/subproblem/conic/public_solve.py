@@ -14,6 +14,7 @@ from cvxunify.methods.objective import Pieces
 from cvxunify.subproblem.conic.cones import StandIns
 from cvxunify.subproblem.conic.domains import Domains
 from cvxunify.subproblem.conic.pieces import ConicPiece
+from cvxunify.subproblem.conic.silence import silenced
 from cvxunify.subproblem.specification import Specification
 
 _PARAMETERS_UP_TO = 2000  # compiling a vector parameter takes time and memory quadratic in n
@@ -27,7 +28,7 @@ def solve_with_retries(problem: Any, named: str | None = None) -> None:
     tried = {}
     for name in dict.fromkeys([named or "CLARABEL", "CLARABEL", "SCS"]):
         try:
-            with without_warnings():
+            with without_warnings(), silenced():
                 problem.solve(solver=name, **_TIGHT.get(name, {}))
         except cp.SolverError as error:
             if name == named and "cannot solve this problem" in str(error):

@@ -26,6 +26,8 @@ class Answer(NamedTuple):
 
 class Adapter:
     name: str
+    talks = False
+    """Whether it prints even when told not to."""
     patience = 3
     """After this many failures in a row, other solvers are tried first."""
 
@@ -108,7 +110,7 @@ class CautiousClarabel(Clarabel):
 
 
 class Osqp(Adapter):
-    name = "OSQP"
+    name, talks = "OSQP", True
     patience, max_iter = 1, 400  # about what an interior-point solve costs
     _STATUSES = {"solved": SOLVED, "primal infeasible": INFEASIBLE, "dual infeasible": UNBOUNDED}
 
@@ -160,7 +162,7 @@ class Osqp(Adapter):
 
 
 class Scs(Adapter):
-    name = "SCS"
+    name, talks = "SCS", True
     _STATUSES = {1: SOLVED, 2: SOLVED, -1: UNBOUNDED, -2: INFEASIBLE}
 
     @staticmethod
