@@ -28,7 +28,7 @@ ideas = {
     "quartic": cp.norm(x) ** 4 / 4 + cp.sum_squares(x) / 2,
     "hyperbolic": cu.ProxOracle(x, hyperbolic, acts_on="entries"),
 }
-table = cu.compare(problem, "tseng2", prox_functions=ideas, max_iter=300)
+table = cu.compare(problem, "tseng2", prox_functions=ideas, max_iter=1000)
 print(table)
 if len(sys.argv) > 1:
     table.plot(x="oracle_calls").figure.savefig(sys.argv[1])

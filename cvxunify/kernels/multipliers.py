@@ -27,6 +27,8 @@ _BUDGET = 2000  # calls of the map and factorisations in one step; a conic solve
 _ITERATIVE_CALL = 10  # a map with Newton's method inside costs at least this many plain calls
 _STALLS = 40  # however few calls they took, this many failed attempts use up the budget
 _SHORTEST_STRIDE = 1e-30  # slopes beyond this many times d's own leave no digits of d
+_AMPLIFIED = 1e3  # a step this much longer than the diagonal suggests is along near-dependent rows
+_CANCELLED = 1e6  # Aᵀu keeps ten digits if its terms are at most this many times its size
 _ON_THE_WAY = 1e-3  # a stage only has to give the next one a start
 _WILD = 1e12  # a prediction that makes z grow so much is worse than a shorter stride
 _QUICK = 1e-2  # while residuals shrink this fast, a dear factorisation is used again
@@ -198,8 +200,18 @@ class _Run:
                 point, length = self._moved(point, step, weight), 1.0
             else:
                 point, length = self._search(point, step, ahead, weight)
+            if length * largest(step * hessian.diagonal / terms) > _AMPLIFIED * error:
+                self._check_cancellation(point)
             caution, before = caution / (10 * length if length >= 1 else length), error
         raise Stalled
+
+    def _check_cancellation(self, point: _Point) -> None:
+        """Contradictory rows drive u out along a direction where Aᵀu cancels. Its rounding would
+        then make z so large that the contradiction looks like rounding too."""
+        coupling = self.coupling
+        left = largest(point.tilted) + largest(coupling.transposed @ point.u)
+        if largest(coupling.magnitudes.T @ np.abs(point.u)) > _CANCELLED * left:
+            raise Stalled
 
     def _search(
         self, point: _Point, step: Array, ahead: Array, weight: float

@@ -206,6 +206,14 @@ def test_an_empty_q_is_reported(constraints):
         cu.Subproblem(fermi_dirac, constraints).argmin(w)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("d", [cu.Euclidean(x), quartic, PROX["skew cosh"][0]])
+def test_contradictory_equations_are_not_solved_by_a_huge_point(d, unit):
+    rows = [A @ x == 1, (A[0] + A[1]) @ x == 2.001]
+    with pytest.raises(cu.SubproblemError):
+        cu.Subproblem(d, rows).argmin(unit * w, unit)
+
+
 @pytest.mark.parametrize("d", [-cp.sum(cp.sqrt(x)), cp.sum(cp.exp(x) + cp.logistic(x))])
 def test_a_slope_that_d_cannot_hold_is_reported(d):
     with pytest.raises(NoMinimiser):
