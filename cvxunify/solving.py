@@ -80,7 +80,8 @@ class Solve:
             whole, earlier = self.whole, (self.record, self.monitor)
             if (
                 whole is None
-                or not self.plan.choices.method.split == "auto"
+                or self.plan.choices.method.split != "auto"
+                or not self.plan.is_free
                 or not whole.costs_less_than(np.inf)
             ):
                 raise
@@ -141,7 +142,11 @@ class Solve:
         monitor.efforts.outcome = earlier
         monitor.efforts.adopt(earlier)
         self.record, self.monitor = record, monitor
-        quick = automatic and plan.split.smooth and not plan.backend.obstacle
+        quick = (
+            automatic
+            and plan.split.smooth
+            and not (plan.backend.obstacle or plan.backend.iterative)
+        )
         max_iter = run.steps_left(
             STEPS_OF_AUTO if quick else STEPS_AFTER_WHOLE if earlier else STEPS_OTHERWISE
         )

@@ -41,7 +41,10 @@ CASES = {
     "largest eigenvalue": (square, [cp.lambda_max(S) <= 0.2]),
     "exponential cones": (near, [cp.ExpCone(X[0], X[1] + 2, X[2] + 2)]),
     "power cones": (near, [cp.PowCone3D(X[0] + 1, X[1] + 1, X[2] - 1, [0.2, 0.4, 0.5, 0.7])]),
-    "wide power cones": (near + fit, [cp.PowConeND(X + 1, x[:4] + 2, np.tile([[0.2], [0.3], [0.5]], 4))]),
+    "wide power cones": (
+        near + fit,
+        [cp.PowConeND(X + 1, x[:4] + 2, np.tile([[0.2], [0.3], [0.5]], 4))],
+    ),
     "maximised": (cp.Maximize(cp.sum(cp.log(x)) - fit), [cp.sum(x) == 1, x[0] >= 0.2]),
 }
 
@@ -50,19 +53,21 @@ def duals(constraints):
     return [np.array(dual.value) for each in constraints for dual in each.dual_variables]
 
 
-@pytest.mark.parametrize("options", [{}, {"backend": "generic"}, {"method": "tseng2", "tol": 1e-7}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"backend": "generic"}, {"method": "tseng2", "tol": 1e-7}], ids=str
+)
 @pytest.mark.parametrize("name", CASES)
 def test_dual_values_agree_with_a_conic_solver_s(name, options):
     f, constraints = CASES[name]
     reference(f, constraints)
     expected, method = duals(constraints), options.get("method")
     assert any(np.abs(each).max() > 1e-2 for each in expected)
-    if method and "generic" in cu.Problem(f, constraints).explain(method):
-        options = {"method": "primal_gradient", "tol": 1e-7}
     assert cu.Problem(f, constraints).solve(**{"tol": 1e-9} | options).status == "optimal"
     for found, wanted in zip(duals(constraints), expected, strict=True):
         assert found.squeeze().shape == wanted.squeeze().shape
-        np.testing.assert_allclose(found.squeeze(), wanted.squeeze(), atol=2e-2 if method else 1e-3, rtol=1e-3)
+        np.testing.assert_allclose(
+            found.squeeze(), wanted.squeeze(), atol=2e-2 if method else 1e-3, rtol=1e-3
+        )
 
 
 def test_shapes_are_those_of_the_constraints():

@@ -102,7 +102,7 @@ BAD = {
     "option 'maxiter' is unknown.*max_iter": lambda: solved(f, maxiter=3),
     "solver 'GUESS' is unknown.*CLARABEL": lambda: solved(f, solver="GUESS"),
     "backend 'fast' is unknown": lambda: solved(f, backend="fast"),
-    "no closed form.*linear constraints.*'generic'": lambda: solved(
+    "no closed form.*coupling rows.*'generic'": lambda: solved(
         f, [A @ x <= 1], backend="closed_form"
     ),
     "tol must be": lambda: solved(f, tol=-1),

@@ -248,10 +248,8 @@ def test_explain_gives_the_split_the_method_and_the_obstacle():
     assert "Method C" in text and "closed form (separable)" in text
     assert "norm1" not in cu.Problem(cu.Nonsmooth(cp.norm_inf(x))).explain()
     assert "Method A" in cu.Problem(cu.Nonsmooth(cp.norm_inf(x))).explain()
-    assert (
-        "generic" in (text := cu.Problem(squares, [A[:30] @ x <= 1]).explain())
-        and "linear constraints" in text
-    )
+    text = cu.Problem(squares, [A @ x <= 1]).explain()
+    assert "generic" in text and "coupling rows" in text
 
 
 @pytest.mark.parametrize("method", ["dual_averaging", "tseng3"])

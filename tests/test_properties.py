@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from random_problems import check_solve, constraints_and_prox, kinked_term, random_problem
+from support import reference
 
 import cvxunify as cu
 from cvxunify.autodiff.compiler import Compiler
@@ -48,6 +49,10 @@ def test_a_closed_form_is_at_least_as_good_as_the_generic_path(seed, log_beta, l
         return
     s, beta, weight, values = rng.normal(size=x.shape), 10**log_beta, 10**log_weight, []
     for backend in ("closed_form", "generic"):
+        if reference(cp.Constant(0), constraints) == np.inf:
+            with pytest.raises(cu.SubproblemError, match="Q is empty"):
+                cu.Subproblem(d, constraints, simple, backend=backend).argmin(s, beta, weight)
+            return
         x.value = cu.Subproblem(d, constraints, simple, backend=backend).argmin(s, beta, weight)
         assert all(
             np.max(each.violation()) < 1e-7 * (1 + np.abs(x.value).max()) for each in constraints

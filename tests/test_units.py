@@ -32,15 +32,23 @@ def test_restated_problems_get_nothing_false_from_steps(options):
 @pytest.mark.parametrize("cap", [1e6, 1e15, 1e30])
 def test_a_loose_cap_does_no_harm_and_a_far_one_is_reached(cap):
     rows = [A[:40] @ x <= 0.01, A[:40] @ x >= -1]
-    assert_proven(cu.Problem(b[:10] @ x, [*rows, x <= cap, cp.sum(x) >= -cap]).solve(), reference(b[:10] @ x, rows))
-    assert_proven(cu.Problem(-x[0], [x[0] + x[1] <= cap, x[1] >= x[2], x[2] + x[3] == 1, x[3] <= 1]).solve(), -cap)
+    assert_proven(
+        cu.Problem(b[:10] @ x, [*rows, x <= cap, cp.sum(x) >= -cap]).solve(),
+        reference(b[:10] @ x, rows),
+    )
+    assert_proven(
+        cu.Problem(-x[0], [x[0] + x[1] <= cap, x[1] >= x[2], x[2] + x[3] == 1, x[3] <= 1]).solve(),
+        -cap,
+    )
 
 
 @pytest.mark.parametrize("dear", [1e7, 1e14, 1e25])
 def test_forbidden_routes_do_no_harm(dear):
     costs, plan = np.abs(A[:7, :7]), cp.Variable((7, 7), nonneg=True)
     costs[(np.arange(49).reshape(7, 7) % 5) == 0] = dear
-    result = cu.Problem(cp.vdot(costs, plan), [plan.sum(axis=0) == 1, plan.sum(axis=1) == 1]).solve()
+    result = cu.Problem(
+        cp.vdot(costs, plan), [plan.sum(axis=0) == 1, plan.sum(axis=1) == 1]
+    ).solve()
     assert_proven(result, costs[linear_sum_assignment(costs)].sum())
 
 
@@ -57,7 +65,9 @@ def test_a_monomial_basis_is_no_obstacle(degree):
 def test_an_offset_does_not_loosen_the_tolerance(offset):
     times = offset + np.array([0.0, 1, 2, 7, 9])  # about the median, the deviations add up to 15
     result = cu.Problem(cp.norm1(times - cp.Variable())).solve()
-    assert result.value == pytest.approx(15, rel=1e-4) and result.bound <= 15 and result.abs_tol == 0
+    assert (
+        result.value == pytest.approx(15, rel=1e-4) and result.bound <= 15 and result.abs_tol == 0
+    )
 
 
 ZEROS = {
@@ -89,7 +99,10 @@ def test_a_warm_start_from_far_away_changes_no_status():
     problem = cu.Problem(cp.sum(cp.huber(A @ x - target)) + cp.sum_squares(x))
     problem.solve(max_iter=50)
     target.value = 1e-4 * b
-    assert_proven(problem.solve(warm_start=True), 1e-8 * reference(cp.sum_squares(A @ x - b) + cp.sum_squares(x)))
+    assert_proven(
+        problem.solve(warm_start=True),
+        1e-8 * reference(cp.sum_squares(A @ x - b) + cp.sum_squares(x)),
+    )
 
 
 def test_each_row_holds_to_its_own_size():
@@ -115,7 +128,12 @@ def free_entries():
     yield "multinomial", losses + cp.sum(cp.abs(W))
     K = cp.Variable((25, 25), symmetric=True)
     covariance = np.cov(X[:, 33:58].T / 16) + 0.01 * np.eye(25)
-    yield "covariance", cp.vdot(covariance, K) - cp.log_det(K) + 0.01 * cp.sum(cp.abs(cp.multiply(1 - np.eye(25), K)))
+    yield (
+        "covariance",
+        cp.vdot(covariance, K)
+        - cp.log_det(K)
+        + 0.01 * cp.sum(cp.abs(cp.multiply(1 - np.eye(25), K))),
+    )
     # Too wide to write out: 3 identity blocks, known only by their products.
     z, tall = cp.Variable(4000), aslinearoperator(sparse.vstack([sparse.eye_array(4000)] * 3))
     yield "operator", cp.sum(cp.huber(cu.matvec(tall, z) - np.sin(np.arange(12_000.0) ** 2), 0.5))
@@ -131,4 +149,6 @@ def test_entries_that_nothing_holds_get_a_bound_from_the_run_s_own_point(name, f
         optimum = (errors**2 - np.maximum(errors - 0.5, 0) ** 2).sum(axis=0).min(axis=1).sum()
     else:
         optimum = reference(f)
-    assert result.bound <= optimum + 1e-7 * abs(optimum) and result.value == pytest.approx(optimum, rel=2e-5)
+    assert result.bound <= optimum + 1e-7 * abs(optimum) and result.value == pytest.approx(
+        optimum, rel=2e-5
+    )

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from itertools import islice
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from cvxunify.arrays import Array, largest
-from cvxunify.proof.atoms import ZERO
 from cvxunify.proof.certificates import (
     BACKWARD_ERROR,
     Certificate,
     at_infinity,
+    certify,
     emptiness,
     proves_descent,
+    softened,
 )
 from cvxunify.proof.correction import corrected, is_small, polished, repaired
 from cvxunify.proof.program import Program
-from cvxunify.proof.record import Price, Record
+from cvxunify.proof.record import Price, Priced, Record
 from cvxunify.proof.tolerance import AT_REST, FEASIBLE, NEAR_ENOUGH
 from cvxunify.proof.units import Units
 
@@ -48,9 +50,11 @@ class Posed(Protocol):
 
     def proposals(self, accuracy: float) -> Iterator[Proposal]: ...
 
-    def pricing(self, certificate: Certificate) -> Callable[[], list[Price]]: ...
+    def pricing(self, certificate: Certificate) -> Priced: ...
 
     def contains(self, x: Array) -> bool: ...
+
+    def with_program(self, program: Program) -> Posed: ...
 
     def constraints_alone(self) -> Posed:
         """Q and the domain of the objective, with nothing to minimise. It may be this one."""
@@ -99,7 +103,7 @@ class ForRecord(Goal):
         self.record, self._shift = record, posed.program.constant - record.offset
 
     def offer(self, point: Array, units: Units) -> bool:
-        return self.record.consider(point[self.posed.program.columns])
+        return self.record.consider(point[self.posed.program.columns], centred=True)
 
     def prove(self, certificate: Certificate) -> None:
         self.record.prove(certificate.bound + self._shift, None, self.posed.pricing(certificate))
@@ -201,12 +205,20 @@ class Refinement:
         if self._feasibility is not None:
             self.refutation = self._feasibility.refutation
         else:
-            units, centre, ray = proposal[1:4]
-            size = largest(ray * units.rows) or 1.0
-            found = corrected(units.per(size), centre, ray, np.nextafter(0, 1), np.zeros(len(ray)))
-            proof = emptiness(self.program, found)
+            proof = next(
+                filter(None, (emptiness(self.program, c) for c in self._rays(proposal))), None
+            )
             self.refutation = None if proof is None else self.posed.pricing(proof)
         self.verdict = INFEASIBLE if self.refutation else None
+
+    def _rays(self, proposal: Proposal) -> Iterator[Certificate]:
+        """The solver's own, and then the multipliers of the least total violation."""
+        (units, centre, ray), positive = proposal[1:4], float(np.nextafter(0, 1))
+        yield corrected(units.per(largest(ray * units.rows) or 1.0), centre, ray, positive, 0 * ray)
+        soft = self.posed.with_program(softened(self.program, units.rows))
+        for claim, units, point, u, *_ in islice(soft.proposals(FEASIBLE), 2):
+            if claim == SOLVED:
+                yield certify(self.program, corrected(units, point, u, positive).multipliers, point)
 
     def _judge_unbounded(self, proposal: Proposal) -> None:
         feasibility = self._feasibility
@@ -228,13 +240,16 @@ def snapped(program: Program, point: Array, noise: Array | float) -> Array:
 def _is_accurate(units: Units, point: Array) -> bool:
     """Far from the origin a row's own terms are large, and say little of what a miss means."""
     program = units.program
-    v, linear = (
-        program.image(point),
-        program.cached("linear", lambda: program.marks(lambda t: t.is_linear_constraint)),
-    )
-    equations = program.cached("equations", lambda: program.marks(lambda term: term.atom == ZERO))
-    misses = np.where(equations, np.abs(v), np.where(linear, v, 0.0))
-    return bool((misses <= FEASIBLE * units.rows + BACKWARD_ERROR * program.sizes(point)).all())
+    v, slack = program.image(point), FEASIBLE * units.rows + BACKWARD_ERROR * program.sizes(point)
+    for term in program.terms:
+        if term.heights is not None or term.atom.is_cone:
+            most = 0.0 if term.heights is None else v[term.heights] + 10 * slack[term.heights]
+            if (
+                not np.isfinite(v).all()
+                or not (term.atom.least_near(term.of(v), term.of(slack)) <= most).all()
+            ):
+                return False
+    return True
 
 
 def _descends(units: Units, direction: Array) -> bool:

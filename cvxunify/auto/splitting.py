@@ -145,19 +145,15 @@ class Splitting:
                 value = abs(program.value(point) + program.constant)
                 gap = sizes[0] * (sizes[2] + sizes[1] / step)
                 ready = gap <= bar * 10 * accuracy * value and self._is_nearly_feasible(v, y)
-                if ready or late or error < 100 * EPS:
+                last = k - since > _PATIENCE or error < 100 * EPS
+                if ready or late or last:
                     yield Proposal(
-                        SOLVED,
-                        units.per(largest(u) or 1.0),
-                        point,
-                        u / units.rows,
-                        ROUTE,
-                        error < 100 * EPS,
+                        SOLVED, units.per(largest(u) or 1.0), point, u / units.rows, ROUTE, last
                     )
                     bar = min(bar, gap / (10 * accuracy * value + TINY)) / 10
                 if late:
                     raise OutOfTime
-                if k - since > _PATIENCE or error < 100 * EPS:
+                if last:
                     return
                 ratio = (
                     sizes[1] / (step * sizes[2])
@@ -175,4 +171,4 @@ class Splitting:
 
     def _is_nearly_feasible(self, v: Array, y: Array) -> bool:
         cones = self.units.program.marks(lambda term: term.atom.is_cone and term.atom != ZERO)
-        return largest((v - y)[cones]) <= 100 * FEASIBLE * largest(y[cones])
+        return largest((v - y)[cones]) <= 100 * FEASIBLE * largest(y)

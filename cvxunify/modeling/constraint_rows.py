@@ -127,9 +127,9 @@ class Region:
             groups.setdefault((rows.sense, i if alone else -1), []).append(i)
         return [(own, Leeway(stack([self.rows[i].form for i in own]))) for own in groups.values()]
 
-    def misses(self, x: Array) -> list[tuple[list[int], Array]] | None:
+    def misses(self, x: Array, share: float = FEASIBLE) -> list[tuple[list[int], Array]] | None:
         """By how much the rows of some constraints are violated, where that is more than rounding.
-        None if any row is missed by more than `FEASIBLE` of its own terms."""
+        None if any row is missed by more than this share of its own terms."""
         layout, found = self.feasible.layout, []
         if not np.isfinite(x).all():
             return None
@@ -143,7 +143,7 @@ class Region:
                 if alone.worst_violation(x)[0] > FEASIBLE:
                     return None
                 continue
-            miss, room = leeway.at(x, FEASIBLE)
+            miss, room = leeway.at(x, share)
             if first.sense == "semidefinite":  # a matrix counts as one row, missed on its diagonal
                 shape = -1, first.order, first.order
                 tops = np.linalg.eigvalsh(symmetric_part(miss.reshape(shape)))[:, -1:, None]
@@ -152,6 +152,6 @@ class Region:
             miss = np.abs(miss) if first.sense == "zero" else np.maximum(miss, 0.0)
             if not ((miss <= room) & (miss < np.inf)).all():
                 return None
-            if (miss > ROUNDING / FEASIBLE * room).any():
+            if (miss > ROUNDING / share * room).any():
                 found.append((own, miss))
         return found

@@ -81,7 +81,7 @@ class Atom:
         return self
 
     def least_near(self, v: Array, slack: Array) -> Array:
-        """For a homogeneous atom, a value that it takes within `slack` of v."""
+        """A low value that it takes within `slack` of v."""
         return self.value(v - slack * np.sign(np.nan_to_num(self.slope(v), nan=-1.0)))
 
 
@@ -166,7 +166,8 @@ class Entries(Atom):
         return Entries(self.low, self.high)
 
     def least_near(self, v: Array, slack: Array) -> Array:
-        return self.value(np.where(np.abs(v) <= slack, 0.0, v))
+        lower = v if self.curve is None else v - slack * np.sign(self.slope(v))
+        return self.value(np.where(np.abs(v) <= slack, slack * (self.degree == 0), lower))
 
 
 ZERO, NONPOSITIVE = Entries(-np.inf, np.inf), Entries(0.0, np.inf)

@@ -12,7 +12,7 @@ from cvxunify.methods.objective import Cut, Duals, Objective, Pieces
 from cvxunify.methods.setting import ClosedSolver, Setting, Solver
 from cvxunify.proof.certificates import ROUNDING
 from cvxunify.proof.cuts import collapsed
-from cvxunify.proof.record import Evidence
+from cvxunify.proof.record import Bowl, Evidence
 
 _FIRST_RADIUS = 1e-4  # of an entry: where a smooth f leaves its tangent by about the tolerance
 MAX_PROBED_ENTRIES = 120
@@ -112,13 +112,18 @@ class Bounder:
             total += constant
         return total - 2 * ROUNDING * abs(total) if total < np.inf else -np.inf
 
-    def of_strong_model(self, cut: Cut, y: Array) -> float:
+    def of_strong_model(self, cut: Cut, y: Array) -> Found | None:
         """Of cut(x) + ½Σ moduli_i (x_i − y_i)², for a cut made from the gradient at y."""
         if self.strong is None:
-            return -np.inf
+            return None
         pull = self.strong.moduli * y
-        least = self.strong.closed.minimum(cut.slope - pull)
-        return -np.inf if least is None else _less_rounding(cut.constant + pull.dot(y) / 2, least)
+        bowl = Bowl(cut.slope - pull, self.strong.moduli)
+        least = self.strong.closed.minimum(bowl.slope)
+        return (
+            None
+            if least is None
+            else (_less_rounding(cut.constant + pull.dot(y) / 2, least), cut.duals, bowl)
+        )
 
     def by_conic_solve(self, cuts: Sequence[Cut], pieces: Pieces) -> Found:
         if self.conic is None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from cvxunify.arrays import EPS, Array
 from cvxunify.proof.atoms import Entries
+from cvxunify.proof.matrix_atoms import Eigenvalues
 from cvxunify.proof.program import Program, Term
 
 # A sum this small beside its own terms is rounding, and counts as 0. That is exact for data that
@@ -27,6 +28,8 @@ class Certificate:
     multipliers: Array
     imbalance: float
     """The largest slope that is left where ξ has no bound to hold it, relative to its terms."""
+    exposure: tuple[Array, Array] | None = None
+    """For each entry of x: the rounding in its slope, and the size at which that was charged."""
 
 
 def fitted(program: Program, u: Array) -> Array:
@@ -68,7 +71,10 @@ def _certify(program: Program, u: Array, near: Array) -> Certificate:
     slope = program.c + program.transposed @ u
     terms = np.abs(program.c) + program.magnitudes_transposed @ sizes
     # Each entry either goes to the bound that its slope points to, or has no slope to speak of.
-    to_bound = np.where(slope == 0, 0.0, slope * (np.where(slope > 0, box.lower, box.upper) - near))
+    ends = np.where(slope > 0, box.lower, box.upper)
+    # A huge cost is best measured from its bound, where it adds nothing that has to cancel.
+    near = np.where((2 * np.abs(slope) > terms) & (np.abs(ends) < np.abs(near)), ends, near)
+    to_bound = np.where(slope == 0, 0.0, slope * (ends - near))
     level = np.where(np.abs(slope) <= BACKWARD_ERROR * terms, -np.abs(slope * near), -np.inf)
     moves = np.maximum(to_bound, level)
     charged += terms @ np.abs(near) + np.abs(u) @ np.abs(program.b) + np.abs(moves).sum()
@@ -81,7 +87,9 @@ def _certify(program: Program, u: Array, near: Array) -> Certificate:
     u[box.sources[sides, held]] = -slope[held] / box.coefficients[sides, held]
     loose = ~np.isfinite(to_bound)
     imbalance = float((np.abs(slope[loose]) / terms[loose]).max(initial=0.0))
-    return Certificate(bound if bound < np.inf else -np.inf, u, imbalance)
+    doubt = np.where((to_bound >= level) & (slope != 0), 0.0, ROUNDING * terms + np.abs(slope))
+    exposure = doubt[program.columns], np.abs(near)[program.columns]
+    return Certificate(bound if bound < np.inf else -np.inf, u, imbalance, exposure)
 
 
 def emptiness(program: Program, certificate: Certificate) -> Certificate | None:
@@ -95,6 +103,20 @@ def emptiness(program: Program, certificate: Certificate) -> Certificate | None:
         u[box.sources[:, j]] = np.array([-1.0, 1.0]) / box.coefficients[:, j] / overlap[j]
         return Certificate(1.0, u, 0.0)
     return None
+
+
+def softened(program: Program, sizes: Array) -> Program:
+    """With a price on each violation, for these sizes of the rows, in the place of constraints."""
+    terms = []
+    for term in program.terms:
+        atom = term.atom
+        if isinstance(atom, Eigenvalues) and atom.is_cone:
+            atom = replace(atom, inner=Entries(0.0, 1.0))
+        elif isinstance(atom, Entries) and atom.is_cone:
+            atom = Entries(max(atom.low, -1.0), 1.0)
+        weights = 1 / term.of(sizes).max(axis=1)
+        terms.append(term if atom is term.atom else replace(term, atom=atom, weights=weights))
+    return replace(program, terms=terms, _cache={})
 
 
 def at_infinity(program: Program) -> Program:

@@ -50,7 +50,7 @@ class Prover:
         self.has_formula = newest is not None and not model.pieces
         if cut is None:
             return
-        found, cuts = [newest, (bounder.of_strong_model(cut, model.y), cut.duals, cut.slope)], [cut]
+        found, cuts = [newest, bounder.of_strong_model(cut, model.y)], [cut]
         if self.average.weight and (everything or self._average_leads):
             cuts.append(average := self.average.cut())
             if newest is not None:
@@ -88,7 +88,7 @@ class Prover:
         if not record.is_optimal() and not model.pieces:
             bounder.strengthen()
             self._prove(
-                (bounder.of_strong_model(model.cut(), model.y), model.duals, model.slope),
+                bounder.of_strong_model(model.cut(), model.y),
                 record.point,
             )
         if not record.is_optimal() and not self.has_formula:

@@ -1,11 +1,12 @@
 """The best point and the best bound so far, and whether they meet the tolerance."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from cvxunify.arrays import Array, largest
+from cvxunify.arrays import Array, Numbers, largest
 from cvxunify.errors import ModelError
 from cvxunify.methods.objective import Duals
 from cvxunify.methods.setting import Setting
@@ -22,15 +23,42 @@ class Price(NamedTuple):
 
 
 Misses: TypeAlias = list[tuple[list[int], Array]]  # some constraints, and their rows' violations
-Evidence: TypeAlias = Array | Callable[[], list[Price]] | None
-"""What a bound came from: the slope of a cut, a certificate's prices, or a floor under f."""
+
+
+class Bowl(NamedTuple):
+    """A lower model whose gradient at x is slope + moduli·x."""
+
+    slope: Array
+    moduli: Numbers
+
+
+@dataclass
+class Priced:
+    """A certificate's prices. Its rounding was charged at some point, which may prove too small."""
+
+    prices: Callable[[], list[Price]]
+    exposure: tuple[Array, Array] | None = None
+
+    def __call__(self) -> list[Price]:
+        return self.prices()
+
+    def further_charge(self, x: Array) -> float:
+        if self.exposure is None:
+            return 0.0
+        doubt, covered = self.exposure
+        self.exposure = doubt, np.maximum(covered, np.abs(x))
+        return float(doubt @ (self.exposure[1] - covered))
+
+
+Evidence: TypeAlias = Array | Bowl | Priced | None
+"""What a bound came from: the slope of a cut, a bowl, a certificate's prices, or a floor under f."""
 
 
 class Judge(Protocol):
     """What only the declaration knows about a point."""
 
-    def misses(self, x: Array) -> Misses | None:
-        """None if x is not in Q."""
+    def misses(self, x: Array, centred: bool = False) -> Misses | None:
+        """None if x is not in Q. A `centred` point has been measured from a nearby origin too."""
 
     def mended(self, x: Array) -> Array | None:
         """A point of Q close to x."""
@@ -113,9 +141,9 @@ class Record:
             self.consider(mended)
         return value
 
-    def consider(self, x: Array) -> bool:
+    def consider(self, x: Array, centred: bool = False) -> bool:
         """Of any point at all. Returns whether it is in Q, and in the domain of f."""
-        if (misses := self.judge.misses(x)) is None:
+        if (misses := self.judge.misses(x, centred)) is None:
             return False
         value = self.evaluate(lifted := self.setting.objective.lift(x), self.setting)
         # The best point so far may owe its value to what it misses.
@@ -134,6 +162,8 @@ class Record:
             misses,
             averaged,
         )
+        if isinstance(self.evidence, Priced):
+            self.bound -= self.evidence.further_charge(self.x)
 
     def settle(self) -> None:
         """Check the best point, if that is still to do."""
@@ -147,6 +177,8 @@ class Record:
     def prove(
         self, bound: float | None, duals: Duals | None = None, evidence: Evidence = None
     ) -> None:
+        if bound is not None and isinstance(evidence, Priced) and self.value < np.inf:
+            bound -= evidence.further_charge(self.x)
         if bound is not None and bound > self.bound:
             self.bound, self.duals, self.evidence, self._prices = bound, duals, evidence, None
 
@@ -154,7 +186,11 @@ class Record:
         """The multipliers that prove the bound, for each constraint of Q."""
         if self._prices is None and self.bound > -np.inf:
             source = self.evidence
-            self._prices = source() if callable(source) else self.judge.prices(source, self.x)
+            if isinstance(source, Bowl):
+                source = source.slope + source.moduli * self.x
+            self._prices = (
+                source() if isinstance(source, Priced) else self.judge.prices(source, self.x)
+            )
         return self._prices
 
     def _charge(self, misses: Misses | None) -> float:

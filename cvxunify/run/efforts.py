@@ -98,5 +98,5 @@ class Efforts:
     def take_point(self, outcome: Outcome | None) -> None:
         record, before = self.record, self.record.value
         if outcome is not None and outcome.point is not None:
-            record.consider(outcome.point)
+            record.consider(outcome.point, centred=True)
             self.route = outcome.route if record.value < before else self.route

@@ -18,7 +18,11 @@ def own_routes():
     for pose in (as_objective, as_constraint):
         for name in FUNCTIONS:
             program = whole(cu.Problem(*pose(name))).posed.program
-            yield from (pytest.param(pose, name, r, id=f"{r.name}-{pose.__name__}-{name}") for r in ROUTES[1:] if r.suits(program))
+            yield from (
+                pytest.param(pose, name, r, id=f"{r.name}-{pose.__name__}-{name}")
+                for r in ROUTES[1:]
+                if r.suits(program)
+            )
 
 
 @pytest.mark.parametrize(("pose", "name", "route"), own_routes())

@@ -55,11 +55,13 @@ def test_matrix_cones_are_laid_out_for_each_solver(solver, used):
 
 def test_the_solver_is_chosen_by_cone_type(used):
     for d, expected in ((cu.Euclidean(x), "OSQP"), (cu.Entropy(x), "CLARABEL")):
-        cu.Subproblem(d, polytope).argmin(np.arange(10.0) / 10)
+        cu.Subproblem(d, polytope, backend="generic").argmin(np.arange(10.0) / 10)
         assert used[0] == expected
         used.clear()
     with pytest.raises(cu.ModelError, match="OSQP cannot handle"):
-        cu.Subproblem(cu.Entropy(x), polytope, solver="OSQP").argmin(np.zeros(10))
+        cu.Subproblem(cu.Entropy(x), polytope, backend="generic", solver="OSQP").argmin(
+            np.zeros(10)
+        )
 
 
 def test_compilation_happens_once_and_survives_a_new_weight(monkeypatch):
@@ -151,7 +153,7 @@ def test_the_time_limit_holds_inside_a_subproblem(monkeypatch):
         "solve",
         lambda self, P, c, b, seconds: allowed.append(seconds) or solvers.Answer("time limit"),
     )
-    assert cu.Problem(f, polytope).solve(time_limit=30).status == "time_limit"
+    assert cu.Problem(f, polytope).solve(time_limit=30, solver="SCS").status == "time_limit"
     assert allowed == [30]
 
 

@@ -66,4 +66,4 @@ def test_bad_formulas_are_named():
         with pytest.raises(cu.ModelError, match=words):
             cu.Problem(squares, argmin=formula).solve()
     with pytest.raises(cu.SubproblemError, match="NaN"):
-        cu.Problem(squares, argmin=lambda s, *_: s * np.nan).solve()
+        cu.Problem(squares, argmin=lambda s, *_: s * np.nan).solve("tseng2")

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxunify.arrays import Array, largest
+from cvxunify.arrays import SOLVED_TO, Array, largest
 from cvxunify.auto.refinement import snapped
 from cvxunify.autodiff.leeway import Leeway
 from cvxunify.errors import SubproblemError
@@ -15,7 +15,7 @@ from cvxunify.modeling.summands import Summand, joint_form
 from cvxunify.proof.correction import from_point, repaired
 from cvxunify.proof.record import Misses, Price
 from cvxunify.proof.tolerance import FEASIBLE
-from cvxunify.proof.units import rough_units
+from cvxunify.proof.units import is_ordinary, rough_units
 from cvxunify.subproblem.program.posed import Posed
 from cvxunify.subproblem.program.rewriting import NoProgram
 
@@ -38,8 +38,20 @@ class Judge:
         self.region, self.simple = region, list(simple)
         self._function, self._projection = list(function), projection
 
-    def misses(self, x: Array) -> Misses | None:
-        return self.region.misses(x)
+    def misses(self, x: Array, centred: bool = False) -> Misses | None:
+        found = self.region.misses(x)
+        # Far from the origin, a small share of a row's terms may still be the whole width of Q.
+        if found and not centred and not self._is_ordinary:
+            return self.region.misses(x, SOLVED_TO / 10)
+        return found
+
+    @cached_property
+    def _is_ordinary(self) -> bool:
+        try:
+            program = self._bare.program
+        except NoProgram:
+            return True
+        return not program.is_explicit or is_ordinary(program.A, program.b)
 
     @cached_property
     def _bare(self) -> Posed:
@@ -55,7 +67,11 @@ class Judge:
         starts = [
             program.clipped(snapped(program, point, level * largest(x))) for level in _NOISE_LEVELS
         ]
-        units = rough_units(program, point, np.zeros(1))
+        units = (
+            rough_units(program, point, np.zeros(1))
+            if self._is_ordinary
+            else self._bare.passes.opening[0]
+        )
         for found in (
             starts,
             *(map(program.clipped, repaired(units, each)) for each in starts[::2]),

@@ -19,7 +19,7 @@ from cvxunify.modeling.constraint_rows import Region, Rows, rows_of
 from cvxunify.modeling.feasible_set import atom_domains
 from cvxunify.proof.certificates import Certificate
 from cvxunify.proof.program import Program
-from cvxunify.proof.record import Price
+from cvxunify.proof.record import Price, Priced
 from cvxunify.proof.units import Units
 from cvxunify.subproblem.conic.cones import ConeBlock, compile_block
 from cvxunify.subproblem.program.lowering import Lowering
@@ -67,14 +67,14 @@ class Posed:
         return rows
 
     def with_cost(self, slope: Array) -> Posed:
-        other = self._with(self.program.with_cost(slope))
+        other = self.with_program(self.program.with_cost(slope))
         other.is_bare = False
         return other
 
     def until(self, deadline: float) -> Posed:
-        return self._with(replace(self.program, deadline=deadline))
+        return self.with_program(replace(self.program, deadline=deadline))
 
-    def _with(self, program: Program) -> Posed:
+    def with_program(self, program: Program) -> Posed:
         other = copy(self)
         other.program, other.passes = program, Passes(program)
         return other
@@ -88,8 +88,8 @@ class Posed:
     def report(self) -> str:
         return "; ".join(self.passes.reports) or "it is too large to write out"
 
-    def pricing(self, certificate: Certificate) -> Callable[[], list[Price]]:
-        return partial(self.prices, certificate.multipliers)
+    def pricing(self, certificate: Certificate) -> Priced:
+        return Priced(partial(self.prices, certificate.multipliers), certificate.exposure)
 
     def _of(self, owner: object, multipliers: Array) -> Array:
         return multipliers[self.lowering.spans.get(owner, slice(0))]
