@@ -20,7 +20,7 @@ from benchmarks.solves import optimum_of, ours, race
 from benchmarks.timing import duration, header, median_seconds, row
 
 HALVES = ("tuning", "held-out")
-_LIMIT = 10.0  # seconds before skglm is cut off
+_LIMIT = 3.0  # seconds before skglm is cut off
 
 
 def chain(rng: Any, m: int, n: int, correlation: float) -> Any:
