@@ -3,13 +3,14 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from cvxunify.arrays import SOLVED_TO, Array
 
 _LEAST_RIDGE = 1e-15  # for each entry: the rounding in a Cholesky factor with a unit diagonal
 _GREEDY_ROUNDS = 4
 _FEW_STRAYS = 30
+_INVERSE_COST = 0.2  # in solves for each column, as measured
 
 
 class BoxQuadratic:
@@ -139,11 +140,13 @@ class _Inverse:
 
     def column(self, i: int) -> Array:
         self.calls += 1
-        if 30 * self.calls < len(self.factor):
+        if self.calls < _INVERSE_COST * len(self.factor):
             return _solved(self.factor, np.eye(1, len(self.factor), i)[0])
         return np.concatenate([self._lower_half[i, :i], self._lower_half[i:, i]])
 
 
 def _solved(factor: Array, right: Array) -> Array:
-    solution: Array = lapack.dpotrs(factor, right, lower=True)[0]
-    return solution
+    if right.ndim > 1:
+        return np.asarray(lapack.dpotrs(factor, right, lower=True)[0])
+    # For one vector, LAPACK's own routine takes three times as long.
+    return np.asarray(blas.dtrsv(factor, blas.dtrsv(factor, right, lower=1), lower=1, trans=1))

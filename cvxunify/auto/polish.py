@@ -1,10 +1,14 @@
 """When to try Newton steps between first-order steps."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from cvxunify.arrays import HUGE, Array
-from cvxunify.auto.newton import MAX_FREE_ENTRIES, newton_step
+from cvxunify.auto.costs import Costs
+from cvxunify.auto.newton import MAX_FREE_ENTRIES, Face, face_at, factorised_step
+from cvxunify.auto.newton_cg import has_hessian_map, inexact_step
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Step
 
@@ -12,34 +16,56 @@ _SETTLED = 1e-4  # of the first gain: Newton's method squares it, so the next wo
 _NO_GAIN, _NO_RISE = 1e-13, 1e-14  # changes in the value that rounding explains
 _LEAST_DAMPING = 1e-4  # on a unit diagonal; a tenth of it does no more than none
 _MAX_NEWTON_STEPS = 100
+# With this many free entries for each row of data, the Hessian is all but singular, and a step
+# without this damping overshoots most bounds.
+_CROWDED, _DAMPING_IF_CROWDED = 0.7, 1e-2
+_FORCING = 0.03  # of the residual: about as far as a quadratic model of a curved loss holds
+_FEWEST_PRODUCTS = 20  # what conjugate gradients take on a well conditioned face
+_OVERRUN = 6  # times the products expected, which bounds the wait for the next step
+_MORE_AFTER_FAILURE = 1.5  # times the products that were too few, so that failures stay rare
+
+
+class _Move(NamedTuple):
+    end: Array
+    exact: bool = False
+    """Whether it is sure to be the optimum of the face."""
+    gave_up: bool = False
 
 
 class Polisher:
-    """Spends on Newton steps about as much as on first-order steps, and less while they fail.
-
-    Costs are estimated from sizes, in microseconds, so that runs do not depend on a clock.
-    """
+    """Spends on Newton steps about as much as on first-order steps, and less while they fail."""
 
     def __init__(self, setting: Setting) -> None:
         self.setting, objective = setting, setting.objective
         self.enabled = objective.has_hessian and setting.free_metric and setting.closed is not None
-        self.step_cost = 50 + 5e-4 * objective.work + 0.02 * objective.lifted_size
-        self.savings, self.thrift = 0.0, 1.0
+        self.costs, self.savings, self.thrift = Costs(objective), 0.0, 1.0
         self.solved = False
-        """Whether the latest attempt ended at the optimum of its face."""
+        """Whether the latest attempt ended at the optimum of its face, or as near as was asked."""
+        self.demand: float | None = None
+        self.products_expected = np.inf
+        """Of a step by conjugate gradients."""
+
+    def aim(self, demand: float, earlier: "Polisher | None") -> None:
+        """Be content with a residual that is this share of an attempt's first, or that a proof
+        can bear, which allows conjugate gradients. `earlier` has seen a similar problem."""
+        self.demand = demand
+        if has_hessian_map(self.setting.objective):
+            self.products_expected = earlier.products_expected if earlier else _FEWEST_PRODUCTS
 
     def earn(self, steps: float) -> None:
-        self.savings += steps * self.step_cost
+        self.savings += steps * self.costs.step
 
-    def _cost(self, free: int, factorisations: int, pins: int) -> float:
-        objective = self.setting.objective
-        entries, rows = objective.column_cost * free, max(objective.lifted_size - objective.size, 1)
-        sparse = objective.column_cost < rows / 4
-        hessian = entries * (0.04 + 5e-3 * entries / rows if sparse else 3e-3 + 2e-5 * free)
-        solves = factorisations * (40 + 5e-3 * free**2 + 1e-5 * free**3) + pins * (
-            25 + 5e-4 * free**2
-        )
-        return 200 + 1.5 * self.step_cost + hessian + solves
+    def _products_allowed(self, free: int) -> int:
+        """No more than a factorised step would cost, and none if those are too few."""
+        even = self.costs.factorised(free) / self.costs.product(free)
+        expected = self.products_expected
+        return int(min(even, _OVERRUN * expected)) if even >= expected else 0
+
+    def _price(self, free: int) -> float:
+        """What has to be saved before an attempt."""
+        if self._products_allowed(free):
+            return self.products_expected * self.costs.product(free)
+        return self.costs.factorised(free) if free <= MAX_FREE_ENTRIES else np.inf
 
     def _free_entries(self, step: Step) -> int:
         free, closed = int(np.count_nonzero(step.psi.z)), self.setting.closed
@@ -50,27 +76,48 @@ class Polisher:
 
     def better_point(self, step: Step) -> Array | None:
         """A lifted point that beats both z_k and x̂_k, if one is affordable and found."""
-        setting, objective, self.solved = self.setting, self.setting.objective, False
-        if not self.enabled or setting.closed is None or self.savings < 300 * self.thrift:
+        setting, self.solved = self.setting, False
+        if not self.enabled or self.savings < 300 * self.thrift:
             return None
         free = self._free_entries(step)
-        if free > MAX_FREE_ENTRIES or self.savings < self.thrift * self._cost(free, 2, 0):
+        if self.savings < self.thrift * self._price(free):
             return None
-        point, value = step.z, setting.total_value(step.z)
-        to_beat, first_gain, damping = min(value, setting.total_value(step.x_hat)), 0.0, 0.0
+        value = setting.total_value(step.z)
+        to_beat = min(value, setting.total_value(step.x_hat))
+        crowded = self.demand is not None and free > _CROWDED * self.costs.rows
+        damping = _DAMPING_IF_CROWDED if crowded and not self._products_allowed(free) else 0.0
+        point, value = self._attempt(step.z, value, to_beat, damping)
+        if value < to_beat:  # what paid off is not held against the next attempt
+            self.savings, self.thrift = max(self.savings, 0.0), max(self.thrift / 2, 0.25)
+            return point
+        self.thrift *= 2
+        return None
+
+    def _attempt(
+        self, point: Array, value: float, to_beat: float, damping: float
+    ) -> tuple[Array, float]:
+        objective, closed = self.setting.objective, self.setting.closed
+        assert closed is not None
+        first_gain, enough = 0.0, None
         for _ in range(_MAX_NEWTON_STEPS):
-            found = newton_step(
-                objective, setting.closed, point, objective.model(point).slope, damping
-            )
-            if found is None:
+            move = None
+            if face := face_at(objective, closed, point, objective.model(point).slope):
+                enough = self._enough(face, value) if enough is None else enough
+                if face.residual < enough:
+                    self.solved = True
+                    break
+                move = self._move(face, enough, damping)
+            if move is None:
                 self.thrift *= 8
                 break
-            self.savings -= self._cost(len(found.free), found.factorisations, found.pins)
-            point, lower, length = self._line_search(point, value, found.point)
+            point, lower, length = self._line_search(point, value, move.end)
             gain, value = value - lower, lower
+            if move.gave_up:
+                break
             first_gain = first_gain or gain
-            exact = objective.is_quadratic and found.factorisations == 1 and not found.pins
-            settled = exact or gain <= _SETTLED * first_gain + _NO_GAIN * abs(value)
+            settled = gain <= _NO_GAIN * abs(value)
+            if not enough:  # no residual will say when to stop
+                settled = move.exact or gain <= _SETTLED * first_gain + _NO_GAIN * abs(value)
             self.solved = length == 1 and settled and not damping
             stalled = not gain and (length == 1) != bool(damping)
             if self.solved or stalled or (self.savings < 0 and (length < 1 or value > to_beat)):
@@ -78,11 +125,32 @@ class Polisher:
             # Few rows of a piecewise quadratic may be curved here, which leaves it singular.
             eased = damping / 10 * (damping > _LEAST_DAMPING / 10)
             damping = max(10 * damping, _LEAST_DAMPING) if length < 0.01 else eased
-        if value < to_beat:  # what paid off is not held against the next attempt
-            self.savings, self.thrift = max(self.savings, 0.0), max(self.thrift / 2, 0.25)
-            return point
-        self.thrift *= 2
-        return None
+        return point, value
+
+    def _enough(self, face: Face, value: float) -> float:
+        """A bound loses about the residual times ‖x‖₁, and half of the accuracy may go to that."""
+        if self.demand is None or face.residual == np.inf:
+            return 0.0
+        objective = self.setting.objective
+        length = float(np.abs(face.lifted[: objective.size]).sum()) or np.inf
+        provable = self.setting.accuracy(value + objective.offset) / length / 2
+        return max(provable, self.demand * face.residual)
+
+    def _move(self, face: Face, enough: float, damping: float) -> _Move | None:
+        objective, free = self.setting.objective, len(face.free)
+        if enough and not damping and (most := self._products_allowed(free)):
+            target = max(enough / 2, 0.0 if objective.is_quadratic else _FORCING * face.residual)
+            rough = inexact_step(objective, face, target, most)
+            if rough.arrived:
+                self.savings -= rough.products * self.costs.product(free)
+            else:  # the face is ill conditioned, so the savings are kept for a stronger step
+                self.products_expected = _MORE_AFTER_FAILURE * most
+            return _Move(rough.point, gave_up=not rough.arrived)
+        if (found := factorised_step(objective, face, damping)) is None:
+            return None
+        self.savings -= self.costs.factorised(free, found.factorisations, found.pins)
+        unhindered = found.factorisations == 1 and not found.pins
+        return _Move(found.point, exact=objective.is_quadratic and unhindered)
 
     def _line_search(self, start: Array, value: float, end: Array) -> tuple[Array, float, float]:
         """Both ends are lifted and in Q, so the points between cost no product."""

@@ -12,6 +12,8 @@ from cvxunify.autodiff.stencil import Stencil, as_stencil
 from cvxunify.errors import ModelError
 
 MAX_EXPLICIT_ENTRIES = 200_000_000
+_BAND_ENTRIES = 32_000  # 256 kB, which a second-level cache holds
+_LOWEST_BAND = 64  # rows: a lower band would write less than a few cache lines at a time
 
 
 def dense(matrix: AnyMatrix) -> Array:
@@ -196,9 +198,16 @@ class Matrix(Operator):
         place = np.full(self.shape[1], -1)
         place[known] = np.arange(len(known))
         place = place[columns]
-        gathered, new = np.empty((len(columns), self.shape[0])), place < 0
-        gathered[~new] = rows[place[~new]]
-        gathered[new] = self.data.take(columns[new], axis=1).T
+        new = place < 0
+        gathered = np.empty((len(columns), self.shape[0]))
+        if not new.all():
+            rows.take(place, axis=0, out=gathered, mode="clip")  # the one mode that has no buffer
+        # A band of rows at a time, so that the transposition stays in the cache.
+        wanted, at = columns[new], slice(None) if new.all() else np.flatnonzero(new)
+        height = max(_BAND_ENTRIES // max(len(wanted), 1), _LOWEST_BAND)
+        for top in range(0, self.shape[0], height):
+            band = slice(top, top + height)
+            gathered[at, band] = self.data[band].take(wanted, axis=1).T
         if 4 * len(columns) <= self.shape[1] or gathered.size < 2_000_000:
             self._last = columns, gathered
         return gathered.T

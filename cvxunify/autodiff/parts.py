@@ -1,7 +1,6 @@
 """Turns a scalar `Form` into the parts of an `Objective`, with fast ones for the usual losses."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +8,9 @@ from scipy import sparse
 from cvxunify.arrays import AnyMatrix, Array, Numbers, compact, pick, weighted_sum
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, Node, stack
-from cvxunify.autodiff.operators import Entries, Matrix, Operator, Select, dense, scale_rows
+from cvxunify.autodiff.grams import KeptGram, column_squares
+from cvxunify.autodiff.grams import gram as gram
+from cvxunify.autodiff.operators import Entries, Matrix, Operator, Select, dense
 from cvxunify.autodiff.rules import Entrywise, QuadraticForm
 from cvxunify.autodiff.sparse_vectors import ColumnsInUse
 from cvxunify.autodiff.tape import Tape
@@ -19,26 +20,7 @@ from cvxunify.methods.objective import Cut, Linear, Model, Objective, Part
 # Terms this cheap are stacked, so that a sum written in a Python loop is one product.
 _STACK_BELOW = 20_000
 _LARGE = 200_000
-_KEEP_GRAM_UP_TO = 600
-
-
-def gram(matrix: AnyMatrix, weights: Numbers) -> Array:
-    """matrixᵀ·diag(weights)·matrix for non-negative weights."""
-    if not isinstance(weights, np.ndarray):
-        return np.asarray(weights * dense(matrix.T @ matrix))
-    if sparse.issparse(matrix):
-        return dense(matrix.T @ scale_rows(matrix, weights))
-    used = slice(None) if weights.all() else np.flatnonzero(weights)
-    scaled = scale_rows(matrix[used], np.sqrt(weights[used]))
-    return dense(scaled.T @ scaled)
-
-
-def column_squares(matrix: AnyMatrix, weights: Numbers) -> Array:
-    if sparse.issparse(matrix):
-        return np.asarray(np.broadcast_to(weights, matrix.shape[:1]) @ matrix.power(2))
-    if isinstance(weights, float):
-        return np.asarray(weights * np.einsum("ij,ij->j", matrix, matrix))
-    return np.asarray(np.einsum("i,ij,ij->j", weights, matrix, matrix))
+_WORTH_GATHERING = 0.5  # of the columns: a copy of more costs what a dozen products would save
 
 
 def sampled_squares(adjoint: Callable[[Array], Array], weights: Array) -> Array:
@@ -102,7 +84,9 @@ class Loss(AffineArgument):
         self.floor = weighted_sum(weight, np.full(len(offset), scalar.floor))
         self.is_quadratic = isinstance(scalar, Square)
         self._plain_squares = self.is_quadratic and isinstance(weight, float)
-        self._hessians = 0
+        self._kept_gram = KeptGram(2 * weight)
+        self._names: Array | None = None
+        """For a restriction, its columns' places in the whole problem."""
 
     def value(self, x: Array, image: Array) -> float:
         if self._plain_squares:
@@ -129,16 +113,26 @@ class Loss(AffineArgument):
         return self._constant_for(factor * self.scalar.slope(image)) if self.scalar.smooth else None
 
     def hessian(self, image: Array, columns: Array) -> Array:
-        width, self._hessians = self.operator.shape[1], self._hessians + 1
-        # Worth keeping whole if most of it is wanted, or a good share is wanted again.
-        reach = (3 if self._hessians > 1 else 2) * len(columns)
-        if self.is_quadratic and width <= min(_KEEP_GRAM_UP_TO, reach):
-            return self._whole_hessian.take(columns, 0).take(columns, 1)
+        if self.is_quadratic:
+            return self._kept_gram.block(self.operator, columns, self._named(columns))
         return gram(self.operator.matrix(columns), self.weight * self.scalar.curvature(image))
 
-    @cached_property
-    def _whole_hessian(self) -> Array:
-        return gram(self.operator.matrix(), 2 * self.weight)
+    def hessian_map(self, image: Array, columns: Array) -> tuple[Callable[[Array], Array], Array]:
+        operator, weights = self.operator, self.weight * self.scalar.curvature(image)
+        if len(columns) < _WORTH_GATHERING * operator.shape[1]:
+            operator, columns = Matrix(operator.matrix(columns)), np.arange(len(columns))
+        matrix, padded = operator.matrix(), np.zeros(operator.shape[1])
+        # Dense columns all meet every weight, so the mean is guide enough, and far cheaper.
+        guide = weights if sparse.issparse(matrix) else float(np.mean(weights))
+
+        def product(v: Array) -> Array:
+            padded[columns] = v
+            return np.asarray(operator.adjoint(weights * operator.apply(padded))[columns])
+
+        return product, column_squares(matrix, guide)[columns]
+
+    def _named(self, columns: Array) -> Array:
+        return columns if self._names is None else self._names[columns]
 
     def column_scales(self, image: Array) -> Array | None:
         if not self.scalar.smooth:
@@ -151,7 +145,9 @@ class Loss(AffineArgument):
         return Cut(self._constant_for(slopes), self.operator.adjoint(self.weight * slopes))
 
     def restricted(self, columns: Array) -> "Loss":
-        return Loss(self.scalar, self.weight, Matrix(self.operator.matrix(columns)), self.offset)
+        loss = Loss(self.scalar, self.weight, Matrix(self.operator.matrix(columns)), self.offset)
+        loss._kept_gram, loss._names = self._kept_gram, self._named(columns)
+        return loss
 
     def strong_convexity(self) -> Numbers:
         selects = self.is_quadratic and isinstance(self.operator, Select)
