@@ -9,7 +9,7 @@ from cvxunify.arrays import Array, largest
 from cvxunify.auto.newton import Face
 from cvxunify.methods.objective import Linear, Objective
 
-_LENGTHS = (1.0, 0.3, 0.1)  # of a pass; one that has to be shorter has found too little
+_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03)  # of a pass; one that has to be shorter has found too little
 _PIN_AFTER = 0.2  # the residual's fall, after which an entry beyond its bound is likely to stay so
 _ON_TRIAL = 0.3  # of the products allowed: enough to show a pace, and not much to waste
 
