@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.peers import TOLERANCES, Contender, _specialists
 from benchmarks.problems import Case, _lasso, _logistic
 from benchmarks.solves import optimum_of, ours, race
-from benchmarks.timing import duration, header, median_seconds, row
+from benchmarks.timing import duration, header, median_seconds, row, timed
 
 HALVES = ("tuning", "held-out")
 _LIMIT = 3.0  # seconds before skglm is cut off
@@ -135,8 +135,17 @@ def skglm_solvers(case: Case) -> list[Contender]:
     return found
 
 
+def compile_skglm() -> None:
+    """A loose tolerance skips its inner loops, whose compilation would then count as a cut-off."""
+    for loss in ("lasso", "logistic"):
+        for design in (chain, scattered):
+            for solver in skglm_solvers(Regression(loss, design, 0.3, 100, 40, 0.1).build(0)):
+                timed(partial(solver.run, 1e-7))
+
+
 def main(half: str) -> None:
     """Our time is that of a default solve, with its declaration and its proof."""
+    compile_skglm()
     header("Problem, λ/λmax", "Nonzeros", "cvxunify", "skglm", "Ratio")
     ratios = []
     for case in cases(half):
