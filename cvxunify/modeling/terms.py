@@ -224,18 +224,19 @@ class Saddle(Term):
 
 @dataclass(eq=False)
 class LowerModel(Term):
-    """The expression `f` with the user's own l_f: an expression in x and the parameter `at`, which
-    stands for y, or a function from y to an expression. With several variables, `at` and y are
-    dicts keyed by variable."""
+    """`f`, an expression or an `Oracle`, with the user's own l_f: an expression in x and the
+    parameter `at`, which stands for y, or a function from y to an expression. With several
+    variables, `at` and y are dicts keyed by variable."""
 
-    f: Expression
+    f: Expression | Oracle
     model: Any
     at: Any = None
     L: float | None = None
     delta: float = 0.0
 
     def __post_init__(self) -> None:
-        self.f = as_expression(self.f, "A LowerModel's f")
+        if not isinstance(self.f, Oracle):
+            self.f = as_expression(self.f, "A LowerModel's f, unless it is one unscaled Oracle,")
         check_constant("L", self.L)
         check_constant("delta", self.delta, may_be_zero=True)
         if not callable(self.model):
@@ -249,15 +250,18 @@ class LowerModel(Term):
     def placeholders(self) -> list[tuple[Variable, Any]]:
         if self.at is None or isinstance(self.at, Mapping):
             return list((self.at or {}).items())
-        variables = variables_in(self.f)
+        variables = variables_in(*self.roots_of_f())
         if len(variables) != 1:
             raise ModelError(
                 "With several variables, `at` must be a dict of parameters keyed by them."
             )
         return [(variables[0], self.at)]
 
+    def roots_of_f(self) -> list[Any]:
+        return self.f.roots() if isinstance(self.f, Oracle) else [self.f]
+
     def roots(self) -> list[Any]:
-        return [self.f] if callable(self.model) else [self.f, self.model]
+        return self.roots_of_f() + ([] if callable(self.model) else [self.model])
 
 
 @dataclass(eq=False)

@@ -14,7 +14,7 @@ from cvxunify.modeling.terms import Oracle, check_constant
 
 # A user's code rounds in ways that cannot be seen, so only a plain excess refutes its convexity:
 # this share of the terms, or this many units of the precision that it answers in.
-_PLAIN_EXCESS, _UNITS_OF_NOISE = 1e-6, 1e5
+_PLAIN_EXCESS, UNITS_OF_NOISE = 1e-6, 1e5
 
 
 class _Answer(NamedTuple):
@@ -57,7 +57,7 @@ class OraclePart(TwoPointPart):
     def _declared_delta(self, x: Array, y: Array) -> float:
         if not callable(self.term.delta):
             return self.term.delta
-        delta = _array(self.term.delta(self.own.point(x), self.own.point(y)))
+        delta = as_array(self.term.delta(self.own.point(x), self.own.point(y)))
         number = delta.item() if delta.size == 1 else delta
         check_constant("An Oracle's delta(x, y)", number, may_be_zero=True)
         return float(number)
@@ -79,7 +79,7 @@ class OraclePart(TwoPointPart):
                 "An Oracle's fn must return (value, gradient) or (value, gradient, L, delta), but "
                 f"it returned {type(returned).__name__}."
             )
-        value = _array(returned[0])
+        value = as_array(returned[0])
         if value.size != 1:
             raise ModelError(
                 f"An Oracle returned a value of shape {value.shape}. Return one number."
@@ -87,11 +87,11 @@ class OraclePart(TwoPointPart):
         if value.item() == np.inf:
             return _Answer(y, np.inf, np.zeros(len(y)), None, 0.0)
         given = returned[1]
-        arrays = {k: _array(g) for k, g in given.items()} if isinstance(given, Mapping) else None
-        for array in [value, *(arrays.values() if arrays else [_array(given)])]:
+        arrays = {k: as_array(g) for k, g in given.items()} if isinstance(given, Mapping) else None
+        for array in [value, *(arrays.values() if arrays else [as_array(given)])]:
             self.precision = max(self.precision, _precision(array))
         gradient = self.own.flatten(
-            arrays or _array(given), "An Oracle's gradient", finite=False
+            arrays or as_array(given), "An Oracle's gradient", finite=False
         ).copy()
         if not value.item() > -np.inf or np.isnan(gradient).any():
             raise ModelError(
@@ -105,7 +105,7 @@ class OraclePart(TwoPointPart):
                     "An Oracle has both a function delta(x, y) and a delta_y from its fn. Declare "
                     "L, and return only (value, gradient)."
                 )
-            L, delta = (float(_array(each).item()) for each in returned[2:])
+            L, delta = (float(as_array(each).item()) for each in returned[2:])
             check_constant("An Oracle's L_y", L)
             check_constant("An Oracle's delta_y", delta, may_be_zero=True)
         return _Answer(y, float(value.item()), gradient, L, delta)
@@ -117,14 +117,14 @@ class OraclePart(TwoPointPart):
         above = source.value + source.gradient.dot(change) - target.value - target.delta
         self._size = max(self._size, abs(source.value))
         terms = abs(target.value) + np.abs(source.gradient).dot(np.abs(source.y) + np.abs(target.y))
-        if above > max(_PLAIN_EXCESS, _UNITS_OF_NOISE * self.precision) * (self._size + terms):
+        if above > max(_PLAIN_EXCESS, UNITS_OF_NOISE * self.precision) * (self._size + terms):
             raise ModelError(
                 f"An Oracle's lower model lies above f, by {above:.3g}, so f is not convex, the "
                 "gradient is wrong, or delta is too small. cvxunify.verify_oracle can tell which."
             )
 
 
-def _array(value: Any) -> Array:
+def as_array(value: Any) -> Array:
     detach = getattr(value, "detach", None)  # a PyTorch tensor may still track gradients
     return np.asarray(detach().cpu() if detach else value)
 

@@ -105,7 +105,7 @@ class Splitter:
             split.smooth &= term.smooth
         elif isinstance(term, terms.LowerModel):
             user = UserModelPart(compiled, compiler)
-            self._add_part(user, L, [term.f], "LowerModel, as declared")
+            self._add_part(user, L, term.roots_of_f(), "LowerModel, as declared")
             split.simple += user.fixed
         elif isinstance(term, terms.Max):
             self._add_max(term, compiled.scale, L)

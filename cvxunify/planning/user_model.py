@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Hashable
+from copy import copy
 
 import cvxpy as cp
 import numpy as np
@@ -22,10 +23,11 @@ from cvxunify.autodiff.trees import (
     walk,
 )
 from cvxunify.errors import ModelError
-from cvxunify.methods.objective import Model, Part, Piece
+from cvxunify.methods.objective import Model, Objective, Part, Piece
 from cvxunify.modeling.declaration import CompiledTerm
 from cvxunify.modeling.summands import Summand, joint_form, scaled_terms, summands_of
-from cvxunify.modeling.terms import LowerModel, as_expression
+from cvxunify.modeling.terms import LowerModel, Oracle, as_expression
+from cvxunify.planning.oracle_part import UNITS_OF_NOISE, OraclePart
 from cvxunify.subproblem.conic.pieces import ExpressionPiece
 
 _PLAIN_EXCESS = 1e-8  # of the largest value seen: more than rounding in a sum of atoms
@@ -57,7 +59,7 @@ class UserModelPart(Part):
     def __init__(self, compiled: CompiledTerm, compiler: Compiler) -> None:
         assert isinstance(compiled.term, LowerModel)
         self.term, self.scale, self.layout = compiled.term, compiled.scale, compiler.layout
-        self.own = Layout(variables_in(self.term.f))
+        self.own = Layout(variables_in(*self.term.roots_of_f()))
         self.entries = self.layout.indices(self.own.variables)
         self.fixed: list[Summand] = []
         self._varying: list[tuple[float, Expression]] = []
@@ -65,9 +67,20 @@ class UserModelPart(Part):
         self._previous: Model | None = None
         self._compiler, self._size = compiler, 0.0
         self.has_pieces = callable(self.term.model) or self._separate_fixed_summands()
-        self.f = objective_of(joint_form(compiled.summands), self.layout.size)
+        self.f = (
+            Objective(self.layout.size, [OraclePart(self.term.f, self.scale, self.layout)])
+            if isinstance(self.term.f, Oracle)
+            else objective_of(joint_form(compiled.summands), self.layout.size)
+        )
         self.less = objective_of(joint_form(self.fixed), self.layout.size)
-        self.steep = self.f.steep
+        self.steep, self.approximate = self.f.steep, self.f.approximate
+
+    def __copy__(self) -> "UserModelPart":
+        """A copy's calls leave no trace in this part, nor in its oracle."""
+        twin = object.__new__(UserModelPart)
+        vars(twin).update(vars(self))
+        twin.f = Objective(self.f.size, list(map(copy, self.f.parts)), self.f.offset)
+        return twin
 
     def _separate_fixed_summands(self) -> bool:
         """Returns whether the others are ever non-affine."""
@@ -94,6 +107,9 @@ class UserModelPart(Part):
     def value(self, x: Array, image: Array) -> float:
         return self.f.at(x) - self.less.at(x)
 
+    def upper_value(self, x: Array, image: Array) -> float:
+        return self.f.upper_value(self.f.lift(x)) + self.f.offset - self.less.at(x)
+
     def model(self, x: Array, image: Array) -> Model:
         value = self.value(x, image)
         if not np.isfinite(value):
@@ -105,10 +121,12 @@ class UserModelPart(Part):
         affine = objective_of(joint_form([s for s in summands if s.is_affine]), len(x))
         pieces = [(abs(s.coefficient), self._piece(s)) for s in summands if not s.is_affine]
         self._pieces = {piece.key: piece for _, piece in pieces}
-        delta = self.scale * self.term.delta
+        upper = self.upper_value(x, image) if self.approximate else value
+        delta = self.scale * self.term.delta + (upper - value)
+        self.precision = max(part.precision for part in self.f.parts)
         model = Model(x, value, affine.at(x), affine.anchor().slope, pieces, delta=delta)
         for each in filter(None, (model, self._previous)):
-            self._check_below(each, x, value)
+            self._check_below(each, x, upper)
         self._previous = model
         return model
 
@@ -125,8 +143,9 @@ class UserModelPart(Part):
             self._size, abs(value), abs(model.base), float(np.abs(model.slope) @ np.abs(x))
         )
         above = model.at(x) - value
-        if above > _PLAIN_EXCESS * self._size:
+        if above > max(_PLAIN_EXCESS, UNITS_OF_NOISE * self.precision) * self._size:
+            name = "an Oracle" if isinstance(self.term.f, Oracle) else describe(self.term.f)
             raise ModelError(
-                f"The lower model of {describe(self.term.f)} lies above f, by {above:.3g}, so no "
+                f"The lower model of {name} lies above f, by {above:.3g}, so no "
                 "bound from it holds. Correct the model; cvxunify.verify_model can test it."
             )
