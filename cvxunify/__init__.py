@@ -24,6 +24,7 @@ from cvxunify.modeling.prox_functions import (
     VonNeumann,
 )
 from cvxunify.modeling.prox_oracle import ProxOracle
+from cvxunify.modeling.stochastic import StochasticOracle
 from cvxunify.modeling.terms import (
     LowerModel,
     Max,
@@ -65,6 +66,7 @@ __all__ = [
     "Smooth",
     "Smoothed",
     "State",
+    "StochasticOracle",
     "Subgradient",
     "Subproblem",
     "SubproblemError",

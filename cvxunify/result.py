@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from html import escape
+from math import isnan
 
 from cvxunify.arrays import Array
 from cvxunify.autodiff.layout import Point
@@ -31,9 +32,11 @@ class State:
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     x: Point
-    """The best point seen, in Q; None if the problem is infeasible or unbounded."""
+    """The best point seen, in Q, or the last x̂_k if the value is unknown; None if the problem is
+    infeasible or unbounded."""
     value: float
-    """f(x). With an inexact oracle, the largest value that f(x) can have."""
+    """f(x). With an inexact oracle, the largest value that f(x) can have. NaN if it is unknown,
+    because a StochasticOracle has no `value`."""
     bound: float
     """A proven bound on the optimal value, from below or, when maximising, above; infinite if
     there is none."""
@@ -54,7 +57,7 @@ class Result:
     def _rows(self) -> dict[str, str]:
         return {
             "status": self.status,
-            "value": f"{self.value:.10g}",
+            "value": "unknown" if isnan(self.value) else f"{self.value:.10g}",
             "gap": f"{self.gap:.2e}",
             "iterations": str(self.iterations),
             "time": f"{self.time:.3g}s",

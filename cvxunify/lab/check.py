@@ -129,6 +129,11 @@ class _CheckedRun:
 
     def follow(self, steps: int, solution: Point, tol: float | None) -> None:
         plan, setting, stream = self.problem._steps(*self.choices)
+        if setting.objective.sampled:
+            raise ModelError(
+                "With a StochasticOracle the paper's inequalities hold only on average, so one run "
+                "cannot be checked. Check the problem with an Oracle of the exact gradient."
+            )
         # A plan of its own, so that the run's conic solver is not disturbed in its warm starts.
         samples = list(_samples(self.problem._steps(*self.choices)[1]))
         if solution is not None:

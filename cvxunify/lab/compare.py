@@ -62,7 +62,7 @@ class Comparison:
         for label, outcome in self._outcomes.items():
             row = _row(outcome)
             cells = (format(row[name], f) if name in row else "" for name, f in _FORMATS.items())
-            table.append([label, *cells])
+            table.append([label, *("unknown" if cell == "nan" else cell for cell in cells)])
         return table
 
     def __repr__(self) -> str:

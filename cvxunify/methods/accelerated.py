@@ -11,13 +11,14 @@ from cvxunify.errors import ModelError
 from cvxunify.methods.curvature import Trial, check_declared_constant
 from cvxunify.methods.geometry import DiagonalGeometry
 from cvxunify.methods.gradient import FastGradient
-from cvxunify.methods.method import Split
+from cvxunify.methods.method import Split, refuse_samples
 from cvxunify.methods.psi import Psi, Update, md
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Models, Step, gradient_step
 from cvxunify.methods.subgradient import Scales
 
 _BELOW_L = 1 - 1e-6  # the weights divide by L − μ
+_NO_AVERAGE = "its answer is one gradient step, so the noise never averages out"
 
 
 class Tseng(FastGradient):
@@ -66,6 +67,7 @@ class LanLuMonteiro(Tseng):
     """Tseng's second method, but the answer is a gradient step from the test point."""
 
     def steps(self, setting: Setting) -> Iterator[Step]:
+        refuse_samples(setting, _NO_AVERAGE)
         _require_quadratic(setting, "Lan, Lu and Monteiro's method")
         return super().steps(setting)
 
@@ -87,6 +89,7 @@ class DevolderGlineurNesterov(FastGradient):
     """
 
     def steps(self, setting: Setting) -> Iterator[Step]:
+        refuse_samples(setting, _NO_AVERAGE)
         norm = setting.geometry.norm
         if not isinstance(norm, str) and norm > 2:
             raise ModelError(
@@ -135,6 +138,7 @@ class Fista(Tseng):
         return 0.0
 
     def steps(self, setting: Setting) -> Iterator[Step]:
+        refuse_samples(setting, _NO_AVERAGE)
         _require_quadratic(setting, "FISTA, like the estimate-sequence method,")
         return super().steps(setting)
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import accumulate
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,17 +13,27 @@ from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Step
 from cvxunify.methods.subgradient import Scales, Subgradient
 
+# Weights 1/√(k + 1) leave the first few points a share of the average that thousands of steps do
+# not dilute. With samples they begin this far along, where they are flat, and this much higher.
+_DELAY, _BOOST = 64, 4.0
+
 
 class MirrorDescent(Subgradient):
     """(10), with λ_k = r/√(k + 1) and β_k = 1."""
 
+    favours_first_points: ClassVar[bool] = True
+
     def schedules(self, scales: Scales) -> tuple[Schedule, Schedule]:
         r = 1 / scales.gamma()
+        if scales.sampled and self.favours_first_points:
+            return lambda k: _BOOST * r / (k + _DELAY) ** 0.5, 1.0
         return lambda k: r / (k + 1) ** 0.5, 1.0
 
 
 class SlidingAveraging(MirrorDescent):
     """Mirror descent whose answer averages the test points ⌈k/2⌉ to k, which it has to store."""
+
+    favours_first_points = False
 
     def steps(self, setting: Setting) -> Iterator[Step]:
         # Subtracting a point that leaves would keep its rounding error, and so leave Q. Instead the
@@ -43,6 +54,8 @@ class SlidingAveraging(MirrorDescent):
 
 class NedicLee(MirrorDescent):
     """Mirror descent whose answer weighs each test point by 1/λ_k, so the later ones count more."""
+
+    favours_first_points = False
 
     def steps(self, setting: Setting) -> Iterator[Step]:
         total, x_hat = 0.0, np.zeros(setting.objective.lifted_size)

@@ -11,7 +11,7 @@ import numpy as np
 from cvxunify.errors import ModelError, NoMinimiser
 from cvxunify.methods.constants import constant_at
 from cvxunify.methods.curvature import CurvatureSearch, Trial, check_declared_constant
-from cvxunify.methods.method import Method, Split
+from cvxunify.methods.method import Method, Split, refuse_samples
 from cvxunify.methods.objective import Model
 from cvxunify.methods.psi import Update
 from cvxunify.methods.schedules import (
@@ -72,6 +72,10 @@ class GradientMethod(Method):
         return before_start(setting, setting.centre, scaling)
 
     def steps(self, setting: Setting) -> Iterator[Step]:
+        if self.weights is None or self.scaling is None:
+            refuse_samples(
+                setting, "without both weights and a scaling, its steps never damp the noise"
+            )
         if not setting.smooth and (self.weights is None or self.scaling is None):
             raise ModelError(
                 "Methods B and C need every linearised term to be smooth, and one is declared "
@@ -98,7 +102,7 @@ class GradientMethod(Method):
             else:
                 weight = positive(self.weights, k, "weight λ")
             trial = self.trial(step, update_for(self.model, k), weight, beta, models)
-            if setting.L:
+            if setting.L and not setting.objective.sampled:  # a sample cannot disprove L
                 self.check_constant(setting, trial, setting.L)
             trial.step.step_size = self.step_size(step, weight)
             step = trial.step

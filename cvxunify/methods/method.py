@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import ClassVar, Literal
 
+from cvxunify.errors import ModelError
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Step
 
@@ -16,3 +17,11 @@ class Method:
 
     def steps(self, setting: Setting) -> Iterator[Step]:
         raise NotImplementedError
+
+
+def refuse_samples(setting: Setting, reason: str) -> None:
+    if setting.objective.sampled:
+        raise ModelError(
+            f"This method cannot use a StochasticOracle, because {reason}. Use 'auto', "
+            "'mirror_descent', 'dual_averaging', 'nedic_lee' or 'ghadimi_lan'."
+        )

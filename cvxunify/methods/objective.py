@@ -126,6 +126,9 @@ class Part:
     """Whether there are points where it, or its gradient, is not finite."""
     approximate = False
     """Whether `upper_value` differs from `value`."""
+    sampled = False
+    """Whether its models are random: each has an unbiased slope, and no height."""
+    has_value = True
     has_pieces = False
     has_hessian = False
     has_columns = False
@@ -224,6 +227,8 @@ class Objective:
         self.column_cost = self.work / size
         self.steep = any(part.steep for part in parts)
         self.approximate = any(part.approximate for part in parts)
+        self.sampled = any(part.sampled for part in parts)
+        self.has_value = all(part.has_value for part in parts)
         self.has_pieces = any(part.has_pieces for part in parts)
         self.has_hessian = all(part.has_hessian for part in parts)
         self.has_columns = all(part.has_columns for part in parts)

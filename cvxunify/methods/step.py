@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxunify.arrays import Array
+from cvxunify.arrays import TINY, Array
 from cvxunify.errors import NoMinimiser
 from cvxunify.methods.objective import Model
 from cvxunify.methods.psi import Psi, Update, initial, md
 from cvxunify.methods.setting import Centre, Setting
+
+_NEGLIGIBLE_WEIGHT = 1e-30  # of S_k: shortening such a step further changes nothing
 
 
 class OutsideDomain(Exception):
@@ -100,6 +102,20 @@ class Models:
             raise OutsideDomain
         self._last = x, model.linearised() if self.linearise else model
         return self._last[1]
+
+
+def leaves_domain(step: Step, models: Models) -> bool:
+    if (
+        not models.objective.steep
+        or step.weight < _NEGLIGIBLE_WEIGHT * step.total_weight
+        or step.weight < TINY
+    ):
+        return False
+    try:
+        models(step.z)
+    except OutsideDomain:
+        return True
+    return False
 
 
 def gradient_step(setting: Setting, model: Model, step_size: float) -> Psi:

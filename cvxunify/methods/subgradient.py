@@ -3,14 +3,15 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import count
+from math import hypot
 from typing import ClassVar
 
 import numpy as np
 
-from cvxunify.arrays import TINY
 from cvxunify.errors import ModelError
-from cvxunify.methods.method import Method, Split
+from cvxunify.methods.method import Method, Split, refuse_samples
 from cvxunify.methods.objective import Model
+from cvxunify.methods.sampled import pilot_radius, typical_slope
 from cvxunify.methods.schedules import (
     ModelChoice,
     Schedule,
@@ -25,13 +26,12 @@ from cvxunify.methods.step import (
     METHOD_A_A,
     METHOD_A_B,
     Models,
-    OutsideDomain,
     Step,
     advance,
     before_start,
+    leaves_domain,
 )
 
-_NEGLIGIBLE_WEIGHT = 1e-30  # of S_k: shortening such a step further changes nothing
 _NORMALISED = "normalized"
 
 
@@ -42,12 +42,16 @@ class Scales:
     slope: float
     radius: float
     sigma: float
+    sampled: bool = False
 
     @staticmethod
     def at_start(setting: Setting, model: Model) -> "Scales":
         geometry = setting.geometry
-        slope = geometry.dual_norm(model.slope) or 1.0
         radius = geometry.primal_norm(model.y)
+        if setting.objective.sampled:
+            slope, radius = typical_slope(setting, model), max(radius, pilot_radius(setting))
+            return Scales(slope or 1.0, radius or 1.0, geometry.sigma, sampled=True)
+        slope = geometry.dual_norm(model.slope) or 1.0
         drop = model.value - setting.objective.anchor().at(model.y)
         if geometry.is_quadratic and 0 < drop < np.inf:
             radius = max(radius, drop / slope)
@@ -56,20 +60,6 @@ class Scales:
     def gamma(self) -> float:
         """Corollary 4.4's best γ."""
         return self.slope / (2**0.5 * self.sigma * self.radius)
-
-
-def _leaves_domain(step: Step, models: Models) -> bool:
-    if (
-        not models.objective.steep
-        or step.weight < _NEGLIGIBLE_WEIGHT * step.total_weight
-        or step.weight < TINY
-    ):
-        return False
-    try:
-        models(step.z)
-    except OutsideDomain:
-        return True
-    return False
 
 
 @dataclass(frozen=True)
@@ -114,9 +104,12 @@ class Subgradient(Method):
         return self.weights, lambda k: first * scales.gamma() * beta_hat(k)
 
     def steps(self, setting: Setting) -> Iterator[Step]:
+        if self.weights == _NORMALISED:
+            refuse_samples(setting, "dividing each sample by its own norm biases it")
         models = Models(setting, linearise=True)
         x0 = setting.objective.lift(setting.centre.x)
-        scales = Scales.at_start(setting, models(x0))
+        given = self.scaling is not None and self.weights != _NORMALISED  # so no scale is read
+        scales = Scales(1.0, 1.0, 1.0) if given else Scales.at_start(setting, models(x0))
         weights, scaling = self.schedules(scales)
         weight_for = self._weight_rule(setting, weights, scales, models)
         scheme = METHOD_A_A if self.variant == "a" else METHOD_A_B
@@ -126,7 +119,7 @@ class Subgradient(Method):
             update, source = update_for(self.model, k), self.source(step, beta)
             weight = weight_for(k, step)
             step = advance(source, scheme, update, weight, beta, models)
-            while self.scaling is None and _leaves_domain(step, models):
+            while self.scaling is None and leaves_domain(step, models):
                 weight /= 4
                 step = advance(source, scheme, update, weight, beta, models)
             yield step
@@ -139,7 +132,7 @@ class Subgradient(Method):
         self, setting: Setting, weights: Schedule | str, scales: Scales, models: Models
     ) -> Callable[[int, Step], float]:
         geometry = setting.geometry
-        radius, steepest = 0.01 * scales.radius, scales.slope
+        radius, steepest, root_of_squares = 0.01 * scales.radius, scales.slope, scales.slope
 
         def slope_norm(step: Step) -> float:
             nonlocal steepest
@@ -150,10 +143,18 @@ class Subgradient(Method):
                 steepest = max(steepest, geometry.dual_norm(step.model.slope))
             return steepest
 
+        def mean_norm(k: int, step: Step) -> float:
+            """Over all samples so far, since dividing each by its own norm would bias it."""
+            nonlocal root_of_squares
+            newest = models(step.z) if self.variant == "a" else step.model if k else None
+            if newest is not None:
+                root_of_squares = hypot(root_of_squares, geometry.dual_norm(newest.slope))
+            return float(root_of_squares / (k + 1) ** 0.5)
+
         def by_distance(k: int, step: Step) -> float:
             nonlocal radius
             radius = max(radius, geometry.primal_norm(step.psi.z - setting.centre.x))
-            return radius / slope_norm(step)
+            return radius / (mean_norm(k, step) if setting.objective.sampled else slope_norm(step))
 
         if weights is None:
             return by_distance

@@ -8,7 +8,7 @@ from cvxunify.errors import ModelError
 from cvxunify.methods.accelerated import Nesterov
 from cvxunify.methods.curvature import CurvatureSearch, Trial
 from cvxunify.methods.gradient import ClassicalGradient
-from cvxunify.methods.method import Method, Split
+from cvxunify.methods.method import Method, Split, refuse_samples
 from cvxunify.methods.schedules import positive, update_for
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Models, Step
@@ -39,6 +39,7 @@ class Universal(Method):
             positive(self.epsilon, 0, "accuracy epsilon")
 
     def steps(self, setting: Setting) -> Iterator[Step]:
+        refuse_samples(setting, "its step test needs exact values and gradients")
         method = _VARIANTS[self.variant]
         models, search = Models(setting), CurvatureSearch(setting)
         step, update = method.start(setting, 1.0), update_for(method.model, 0)

@@ -12,10 +12,12 @@ from cvxunify.methods.method import Split as Mode
 from cvxunify.methods.objective import Part
 from cvxunify.modeling import terms
 from cvxunify.modeling.declaration import Compiled, CompiledTerm
+from cvxunify.modeling.stochastic import StochasticOracle
 from cvxunify.modeling.summands import Summand, joint_form, require_curvature
 from cvxunify.planning.maxima import MaxPart, branches_of, separate_maxima
 from cvxunify.planning.oracle_part import OraclePart
 from cvxunify.planning.saddle_parts import SaddleTerm
+from cvxunify.planning.sampled_part import SampledPart
 from cvxunify.planning.smoothed import SmoothedAffine, separate_smoothable
 from cvxunify.planning.user_model import UserModelPart
 from cvxunify.subproblem.choice import closed_or_reason
@@ -56,7 +58,10 @@ class Splitter:
         """With `all_simple`, a plain expression stays in the subproblem whole. If the subproblem's
         formula is `given`, its Ψ must not depend on what the library would prefer."""
         self.given = given
-        self.compiled, self.mode, self.all_simple = compiled, mode, all_simple
+        self.sampled = any(isinstance(each.term, StochasticOracle) for each in compiled.terms)
+        # Sampled steps are many and rough: no conic solve pays, and no stages reduce a smoothing.
+        self.mode: Mode = "universal" if self.sampled and mode == "auto" else mode
+        self.compiled, self.all_simple = compiled, all_simple
         self.width, self.split = compiled.compiler.layout.size, Split()
         self._plain: list[Summand] = []
 
@@ -103,6 +108,15 @@ class Splitter:
             part = OraclePart(term, compiled.scale, compiler.layout)
             self._add_part(part, L or 0.0, term.roots(), "an Oracle of these, as declared")
             split.smooth &= term.smooth
+        elif isinstance(term, StochasticOracle):
+            sampled = SampledPart(term, compiled.scale, compiler.layout)
+            self._add_part(sampled, L, term.roots(), "a StochasticOracle of these, as declared")
+            split.smooth = False
+        elif isinstance(term, terms.Smoothed) and self.sampled and term.mu is None:
+            raise ModelError(
+                "Beside a StochasticOracle, nothing tells when to reduce the smoothing. Give "
+                "Smoothed a mu, or leave Smoothed out."
+            )
         elif isinstance(term, terms.LowerModel):
             user = UserModelPart(compiled, compiler)
             self._add_part(user, L, term.roots_of_f(), "LowerModel, as declared")

@@ -93,7 +93,13 @@ def verify_sigma(
 def _plan(term: Any, constraints: Any, prox_function: Any, leading: Any = ()) -> Plan:
     with np.errstate(all="ignore"), depth_limit():
         declaration = Declaration(term, constraints, prox_function, leading)
-        return Plan(declaration, Choices(ClassicalGradient()), {})
+        plan = Plan(declaration, Choices(ClassicalGradient()), {})
+    if plan.objective.sampled:
+        raise ModelError(
+            "A StochasticOracle gives a lower model only on average, so none can be verified. "
+            "Verify an Oracle of the value and the exact gradient instead."
+        )
+    return plan
 
 
 @dataclass(frozen=True)
