@@ -25,6 +25,7 @@ from cvxunify.result import Result, State
 from cvxunify.run.driver import HISTORY_COLUMNS, Run, drive, drive_whole
 from cvxunify.run.efforts import STEPS
 from cvxunify.run.monitor import Monitor
+from cvxunify.run.sampled import SampledRecord, drive_sampled
 from cvxunify.run.whole import Outcome
 
 
@@ -134,6 +135,17 @@ class Solve:
             tracks_psi=options.callback is not None,
             accuracy=lambda size: tolerance.absolute or tolerance.relative * abs(size),
         )
+
+        def watch(step: Step) -> bool:
+            return self._watch(
+                options.callback and state_of(step, run.steps_taken - 1, plan.layout)
+            )
+
+        if plan.objective.sampled:
+            self.record = sampled = SampledRecord(setting, tolerance, plan.judge)
+            self._show(max_iter := run.steps_left(STEPS_OTHERWISE))
+            drive_sampled(run, sampled, plan.choices.method, max_iter, watch)
+            return
         record = Record(setting, tolerance, plan.judge)
         monitor = Monitor(
             record, plan.bounder(), self.whole, automatic and plan.declaration.argmin is None
@@ -146,12 +158,6 @@ class Solve:
             STEPS_OF_AUTO if quick else STEPS_AFTER_WHOLE if earlier else STEPS_OTHERWISE
         )
         self._show(max_iter)
-
-        def watch(step: Step) -> bool:
-            return self._watch(
-                options.callback and state_of(step, run.steps_taken - 1, plan.layout)
-            )
-
         drive(
             run,
             monitor,
@@ -189,7 +195,8 @@ class Solve:
                 least + record.offset,
                 record.absolute,
             )
-            gap, self.best = float(record.value - least), record.x if value < np.inf else None
+            gap = float(record.value - least) if least > -np.inf else np.inf
+            self.best = None if value == np.inf else record.x  # a sampled run's value may be NaN
         x = None if self.best is None else plan.layout.point(self.best)
         numbers = (
             self.sign * float(value),
@@ -198,7 +205,7 @@ class Solve:
             run.status,
             run.steps_taken,
         )
-        backend = plan.backend.name if monitor is not None else "generic"
+        backend = plan.backend.name if monitor or plan.objective.sampled else "generic"
         history = self._history(value, bound)
         self._store()
         result = Result(
@@ -218,7 +225,7 @@ class Solve:
         history["gap"] = np.maximum(history["value"] - history["bound"], 0.0)
         for name in ("value", "bound", "x_hat_value"):
             history[name] *= self.sign
-        if isinstance(self.plan.choices.method, Auto):
+        if isinstance(self.plan.choices.method, Auto) and not self.plan.objective.sampled:
             del history["x_hat_value"]
         return history
 

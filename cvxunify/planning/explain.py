@@ -54,6 +54,8 @@ def _method(plan: Plan) -> str:
     if not isinstance(method, Auto):
         L = plan.declared_constant
         return f"{method!r}, " + (f"with the declared L = {L:g}" if L else "with no declared L")
+    if plan.objective.sampled:
+        return "Method A (mirror descent that scales its own steps), since f offers only samples"
     if not plan.split.smooth:
         return "Method A (dual averaging with adaptive weights), since f offers only subgradients"
     smoothing = any(isinstance(part, Smoothing) and not part.fixed for part in plan.objective.parts)
@@ -75,6 +77,8 @@ def _subproblem(plan: Plan) -> str:
 
 
 def _route(plan: Plan, whole: WholeProblem | None) -> str:
+    if plan.objective.sampled:
+        return f"{STEPS}, the method's own steps up to a limit, since samples prove no bound"
     if whole is None:
         return f"{STEPS}, the method's own steps, since f is not all made of CVXPY expressions"
     reason = whole.reason_to_go_first()
