@@ -1,7 +1,7 @@
 """Runs on a smoothed problem in stages, moving the smoothing's centre and its μ between them.
 
-A stage of Method C that moves x by ξ and u by Δu leaves two errors: its own, ξ/S_k, which falls
-as μ grows, and that of smoothing, (μ/2)‖Δu‖². The next μ is the one that would have balanced them.
+A stage of Method C that moves x by ξ and ū to u leaves two errors: its own, ξ/S_k, which falls
+as μ grows, and that of smoothing, μξ(ū,u). The next μ is the one that would have balanced them.
 """
 
 from collections.abc import Iterator
@@ -29,7 +29,7 @@ def newton_steps_pay(objective: Objective, closed: ClosedSolver | None) -> bool:
     plain steps fast."""
     if closed is None or not objective.has_hessian:
         return False
-    boxes = all(part.dual_set.is_box for part in objective.parts if isinstance(part, Smoothing))
+    boxes = all(part.is_box for part in objective.parts if isinstance(part, Smoothing))
     return boxes or not (closed.rests_at_zero or closed.modulus)
 
 
@@ -49,29 +49,30 @@ def smoothed_steps(setting: Setting, monitor: Watcher | None, start: Array) -> I
                 monitor.try_newton(polished)
                 monitor.check_soon()
         end = run.better_point() if polished is None else polished
-        maximisers = [
-            (part, part.maximiser(image))
+        images = [
+            (part, image)
             for part, image in setting.objective.each(end)
             if isinstance(part, Smoothing) and not part.fixed
         ]
         change = (
-            _CHANGE_WHEN_SOLVED if run.polisher.solved else _balance(run, origin, end, maximisers)
+            _CHANGE_WHEN_SOLVED if run.polisher.solved else _balance(run, origin, end, images)
         )
         longer = max(_SHORTEST_STAGE, int(_STAGE_SHARE * run.steps_taken))
         change = float(np.clip(mu * change * length / longer, *_MU_RANGE)) / mu
-        for part, u in maximisers:
-            part.centre, part.mu = u, part.mu * change
+        for part, image in images:
+            part.recentre(image)
+            part.mu *= change
         mu, length = mu * change, longer
         run.search.L /= change
         run.restart(end.copy())  # a new array, because the model at the old one is out of date
 
 
 def _balance(
-    run: Restarted, origin: Centre, end: Array, maximisers: list[tuple[Smoothing, Array]]
+    run: Restarted, origin: Centre, end: Array, images: list[tuple[Smoothing, Array]]
 ) -> float:
     arrival = run.setting.centred_at(end[: len(origin.x)])
     own = run.setting.geometry.distance(origin.x, origin.mirror, arrival.x, arrival.mirror)
-    smoothing = sum(part.mu * float(np.sum((u - part.centre) ** 2)) / 2 for part, u in maximisers)
+    smoothing = sum(part.penalty(image) for part, image in images)
     if not (own > 0 and smoothing > 0):
         return 1.0
     ratio = own / run.step.total_weight / smoothing

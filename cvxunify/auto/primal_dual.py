@@ -14,7 +14,7 @@ import numpy as np
 from cvxunify.arrays import Array, add_multiple, random_direction
 from cvxunify.auto.continuation import newton_steps_pay
 from cvxunify.auto.newton import MAX_FREE_ENTRIES
-from cvxunify.auto.smoothing import Smoothing
+from cvxunify.auto.smoothing import EuclideanSmoothing
 from cvxunify.methods.objective import Linear, Model, Objective
 from cvxunify.methods.psi import Psi
 from cvxunify.methods.setting import ClosedSolver, Setting
@@ -36,7 +36,7 @@ class _Pair(NamedTuple):
 
 def suits_primal_dual(objective: Objective, closed: ClosedSolver | None) -> bool:
     others = [part for part in objective.parts if not isinstance(part, Linear)]
-    maxima = [part for part in others if isinstance(part, Smoothing) and not part.fixed]
+    maxima = [part for part in others if isinstance(part, EuclideanSmoothing) and not part.fixed]
     if closed is None or not maxima or len(maxima) < len(others):
         return False
     small = objective.size <= MAX_FREE_ENTRIES or (closed.rests_at_zero and not closed.modulus)
@@ -51,7 +51,7 @@ class PrimalDual:
         assert setting.closed is not None
         self.setting, self.modulus, objective = setting, setting.closed.modulus, setting.objective
         self.record, start = record, record.start
-        self.maxima = [(p, span) for p, span in objective.placed if isinstance(p, Smoothing)]
+        self.maxima = [(p, span) for p, span in objective.placed if isinstance(p, EuclideanSmoothing)]
         self.linear = [part.slope for part in objective.parts if isinstance(part, Linear)]
         self.pair = _Pair(start, [part.centre for part, _ in self.maxima])
         self.model = self._model()

@@ -1,8 +1,9 @@
-"""Non-smooth functions of affine maps, smoothed through their duals.
+"""Non-smooth functions, smoothed through their duals.
 
-h(v) = max over U of ⟨u,v⟩ − c(u) becomes the same maximum less (μ/2)‖u − ū‖². Each maximiser u
-also gives a cut below h itself, so the bound and the gap are those of the original problem.
-Moving the centre ū to the latest maximisers removes the bias without driving μ to 0.
+h(v) = max over U of ⟨u,v⟩ − c(u) becomes the same maximum less μξ(ū,u), where ξ is ½‖u − ū‖² or
+another Bregman distance. Each maximiser u also gives a cut below h itself, so the bound and the gap
+are those of the original problem. Moving the centre ū to the latest maximisers removes the bias
+without driving μ to 0.
 """
 
 from collections.abc import Hashable
@@ -12,7 +13,7 @@ import numpy as np
 from cvxunify.arrays import Array, random_direction
 from cvxunify.methods.objective import Cut, Model, Objective, Part
 
-_BEYOND_U = 1e6  # a push that reaches the edge of any U of ordinary size
+BEYOND_U = 1e6  # a push that reaches the edge of any U of ordinary size
 
 
 class DualSet:
@@ -42,14 +43,39 @@ class DualSet:
 
 
 class Smoothing(Part):
-    """The smoothed h as a function of its image v. Subclasses supply the affine map."""
+    """The smoothed h, with what it takes to choose μ and to move ū."""
 
     approximate = True
+    is_box = False
 
-    def __init__(self, dual_set: DualSet, key: Hashable, floor: float, mu: float | None) -> None:
-        self.dual_set, self.key, self.floor = dual_set, key, floor
+    def __init__(self, key: Hashable, floor: float, mu: float | None) -> None:
+        self.key, self.floor = key, floor
         self.fixed = mu is not None
         self.mu = mu or 1.0
+
+    def penalty(self, image: Array) -> float:
+        """μξ(ū,u) at the maximiser."""
+        raise NotImplementedError
+
+    def recentre(self, image: Array) -> None:
+        """Move ū to the maximiser."""
+        raise NotImplementedError
+
+    def response(self, image: Array, dx: Array) -> tuple[Array, Array]:
+        """v, and its derivative along dx."""
+        raise NotImplementedError
+
+    def diameter(self, along: Array) -> float:
+        """Of U, in one direction."""
+        raise NotImplementedError
+
+
+class EuclideanSmoothing(Smoothing):
+    """Of a function of the image v itself. Subclasses supply the affine map."""
+
+    def __init__(self, dual_set: DualSet, key: Hashable, floor: float, mu: float | None) -> None:
+        Smoothing.__init__(self, key, floor, mu)
+        self.dual_set, self.is_box = dual_set, dual_set.is_box
         self.centre: Array = dual_set.project(np.zeros(self.image_size), 0.0)
 
     def push_forward(self, dx: Array) -> Array:
@@ -62,9 +88,17 @@ class Smoothing(Part):
         """⟨u, the image of 0⟩."""
         raise NotImplementedError
 
+    def penalty(self, image: Array) -> float:
+        return self.mu * float(np.sum((self.maximiser(image) - self.centre) ** 2)) / 2
+
+    def recentre(self, image: Array) -> None:
+        self.centre = self.maximiser(image)
+
+    def response(self, image: Array, dx: Array) -> tuple[Array, Array]:
+        return image, self.push_forward(dx)
+
     def diameter(self, along: Array) -> float:
-        """Of U, in one direction."""
-        far = _BEYOND_U / (float(np.linalg.norm(along)) or 1.0) * along
+        far = BEYOND_U / (float(np.linalg.norm(along)) or 1.0) * along
         ends = [self.dual_set.project(self.centre + side, 0.0) for side in (far, -far)]
         return float(np.linalg.norm(ends[0] - ends[1]))
 
@@ -108,9 +142,10 @@ def calibrate(objective: Objective, start: Array) -> None:
         return
     direction = random_direction(objective.size)
     found = [
-        (part, float(np.linalg.norm(image)), part.push_forward(direction))
+        (part, float(np.linalg.norm(v)), typical)
         for part, image in objective.each(objective.lift(start))
         if isinstance(part, Smoothing) and not part.fixed
+        for v, typical in [part.response(image, direction)]
     ]
     gains = [float(np.linalg.norm(typical)) or 1.0 for _, _, typical in found]
     offsets = (size / gain for (_, size, _), gain in zip(found, gains, strict=True))

@@ -270,18 +270,38 @@ class Smoothed(Term):
     through the dual. The value and the gap are those of the original term.
 
     `mu` fixes the smoothing parameter; by default "auto" reduces it as the run goes on.
+
+    `prox_function` replaces ½‖u‖² on the dual set: for a `Saddle`, any prox-function of its u, and
+    for maxima, the class `Entropy` itself. With it, smooth functions may stand for the affine maps.
     """
 
     expr: Any
     mu: float | None = None
+    prox_function: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.expr, Saddle):
             self.expr = as_expression(self.expr, "A Smoothed term")
         check_constant("mu", self.mu)
+        if self.prox_function is not None:
+            self.prox_function = self._checked_prox_function(self.prox_function)
+
+    def _checked_prox_function(self, given: Any) -> Any:
+        from cvxunify.modeling.prox_functions import Entropy, as_prox_function  # they import this
+
+        if isinstance(self.expr, Saddle):
+            return Entropy(self.expr.u) if given is Entropy else as_prox_function(given)
+        if given is not Entropy:
+            raise ModelError(
+                "An expression has no dual variable to write a prox-function of. Pass the class "
+                "itself, as in prox_function=cvxunify.Entropy, or state the term as a Saddle."
+            )
+        return given
 
     def roots(self) -> list[Any]:
-        return self.expr.roots() if isinstance(self.expr, Saddle) else [self.expr]
+        if not isinstance(self.expr, Saddle):
+            return [self.expr]
+        return self.expr.roots() + ([self.prox_function.expr] if self.prox_function else [])
 
     def variables(self) -> list[Variable]:
         return self.expr.variables() if isinstance(self.expr, Saddle) else super().variables()

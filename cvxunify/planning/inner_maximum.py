@@ -41,7 +41,11 @@ class InnerMaximum(DualSet):
         )
         # Then h itself serves as the prox-function of a subproblem that yields the maximiser.
         self._strict = Specification(compiler, feasible, curved, kinked)
-        self._size = largest(self.project(np.zeros(self.layout.size), 0.0)) or 1.0
+
+    @cached_property
+    def extent(self) -> float:
+        """The size of U's least point. It may take a conic solve, and raises if U is empty."""
+        return largest(self.project(np.zeros(self.layout.size), 0.0)) or 1.0
 
     @cached_property
     def _strict_backend(self) -> Backend:
@@ -59,8 +63,10 @@ class InnerMaximum(DualSet):
 
     def within(self, u: Array) -> Array | None:
         """A solver's u, which may miss U, moved into it."""
-        if self.backend.closed:
-            return self.project(u, 0.0)
+        return self.project(u, 0.0) if self.backend.closed else self.mended(u)
+
+    def mended(self, u: Array) -> Array | None:
+        """u itself if it passes the check against U's constraints, or a point nearby that does."""
         return u if self._judge.misses(u) is not None else self._judge.mended(u)
 
     def cost(self, u: Array) -> float:
@@ -72,7 +78,7 @@ class InnerMaximum(DualSet):
                 return self._strict_backend.solver.argmin(-v, 1.0, 1.0).z
             except NoMinimiser:
                 raise _not_compact() from None
-        step = _LONG_STEP * self._size / (largest(v) or 1.0)
+        step = _LONG_STEP * self.extent / (largest(v) or 1.0)
         return self.project(step * v, step)
 
     def maximum(self, v: Array) -> float:

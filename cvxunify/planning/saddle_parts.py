@@ -75,7 +75,7 @@ class SaddleTerm:
                     )
 
     def part(self) -> Part:
-        width = self.outer.layout.size
+        width, _ = self.outer.layout.size, self.inner.extent  # an empty U is refused at once
         if self.joint is not None and not self.inner.strictly_concave:
             return _ModelNine(self, self.joint, width)
         self.smooth_part = (

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from cvxunify.arrays import Array, Numbers, compact
-from cvxunify.auto.smoothing import DualSet, Smoothing
+from cvxunify.auto.smoothing import DualSet, EuclideanSmoothing
 from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.matrix_rules import Spectral
 from cvxunify.autodiff.operators import Entries
@@ -21,13 +21,13 @@ _ON_THE_SPHERE = 1e-9  # a projection misses the norm 1 by rounding in each of i
 _LARGE_GRID = 1000
 
 
-class SmoothedAffine(Smoothing, AffineArgument):
+class SmoothedAffine(EuclideanSmoothing, AffineArgument):
     def __init__(
         self, v: Form, dual_set: DualSet, key: Hashable, floor: float, mu: float | None
     ) -> None:
         assert v.linear is not None
         AffineArgument.__init__(self, v.linear, v.offset)
-        Smoothing.__init__(self, dual_set, key, floor, mu)
+        EuclideanSmoothing.__init__(self, dual_set, key, floor, mu)
         self.has_hessian = dual_set.has_faces and v.linear.has_matrix
 
     def push_forward(self, dx: Array) -> Array:

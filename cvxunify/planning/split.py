@@ -14,6 +14,8 @@ from cvxunify.modeling import terms
 from cvxunify.modeling.declaration import Compiled, CompiledTerm
 from cvxunify.modeling.stochastic import StochasticOracle
 from cvxunify.modeling.summands import Summand, joint_form, require_curvature
+from cvxunify.planning.bregman_smoothed import BregmanSmoothed, smoothed_maxima
+from cvxunify.planning.dual_geometries import geometry_on
 from cvxunify.planning.maxima import MaxPart, branches_of, separate_maxima
 from cvxunify.planning.oracle_part import OraclePart
 from cvxunify.planning.saddle_parts import SaddleTerm
@@ -152,16 +154,25 @@ class Splitter:
         if L:  # it covers all of φ, so g is linearised with the rest
             self.split.linearised += [s.form for s in structure.g if s.form.smooth]
         self._plain += [s for s in structure.g if not (L and s.form.smooth)]
+        mu = scale * smoothed.mu if smoothed and smoothed.mu else None
+        if smoothed and smoothed.prox_function:
+            if saddle.joint is None:
+                raise ModelError(
+                    "A Smoothed Saddle must be affine in u wherever it involves x. Leave out "
+                    "Smoothed to linearise it at its maximiser."
+                )
+            geometry = geometry_on(saddle.inner, smoothed.prox_function)
+            own = BregmanSmoothed(saddle.joint, self.width, geometry, saddle, mu)
+            return self._add_part(own, None, [term.phi], "a Saddle, smoothed by its prox-function")
         can_smooth = saddle.is_bilinear and saddle.inner.backend.closed is not None
         if smoothed and not can_smooth:
             raise ModelError(
-                "A Smoothed Saddle must be bilinear, with a closed-form projection onto U. Leave "
-                "out Smoothed to use the model (9)."
+                "A Smoothed Saddle must be bilinear, with a closed-form projection onto U. Give "
+                "it a prox_function that suits U, or leave out Smoothed to use the model (9)."
             )
         v, v0 = structure.v, structure.v0
         large = self.mode == "auto" and v is not None and not _is_cheap([v], self._budget())
         if v and v0 and can_smooth and (smoothed or large) and not saddle.inner.strictly_concave:
-            mu = scale * smoothed.mu if smoothed and smoothed.mu else None
             self.split.linearised.append(v0)
             why = "as declared" if smoothed else "being large and bilinear"
             part = SmoothedAffine(v, saddle.inner, saddle, -np.inf, mu)
@@ -171,18 +182,25 @@ class Splitter:
         return self._add_part(built, L, [term.phi], f"a Saddle, {route}")
 
     def _add_smoothed(self, term: terms.Smoothed, compiled: CompiledTerm) -> None:
-        found = separate_smoothable(
-            joint_form(compiled.summands), term.mu and compiled.scale * term.mu
-        )
+        form, mu = joint_form(compiled.summands), term.mu and compiled.scale * term.mu
+        if term.prox_function:
+            if (maxima := smoothed_maxima(form, self.width, mu)) is None:
+                raise ModelError(
+                    f"The entropy smooths only maxima of smooth functions, hinges, and ℓ1 and ℓ∞ "
+                    f"norms, and {describe(term.expr)} is no sum of those. Leave out prox_function."
+                )
+            why = "Smoothed by the entropy, as declared"
+            return self._use_smoothing(([maxima[0]], maxima[1]), compiled.summands, why)
+        found = separate_smoothable(form, mu)
         if found is None:
             raise ModelError(
                 f"{describe(term.expr)} cannot be smoothed: Smoothed takes maxima, norms, hinges "
                 "and absolute values of affine maps. Leave it as a plain expression."
             )
-        self._use_smoothing(found, compiled.summands, "Smoothed, as declared")
+        return self._use_smoothing(found, compiled.summands, "Smoothed, as declared")
 
     def _use_smoothing(
-        self, found: tuple[list[SmoothedAffine], Form], summands: list[Summand], why: str
+        self, found: tuple[Sequence[Part], Form], summands: list[Summand], why: str
     ) -> None:
         self.split.parts += found[0]
         self.split.linearised.append(found[1])
