@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -11,7 +12,9 @@ import cvxunify as cu
 from benchmarks.timing import duration, header, row
 
 RHO, RIDGE = 0.1, 0.01
-SIZES = ((200, 10), (2000, 20), (5000, 50))
+SIZES = ((200, 10), (1000, 20), (3000, 30))
+SOLVERS = ("CLARABEL", "SCS", "ECOS")
+LIMITS = {"CLARABEL": {"time_limit": 10}, "SCS": {"time_limit_secs": 10}}
 
 
 def losses_of(kind, samples, features):
@@ -30,16 +33,16 @@ def by_smoothing(x, losses):
     return cu.Problem(worst + RIDGE * cp.sum_squares(x)).solve(time_limit=20).status
 
 
-def by_conic_dual(x, losses):
+def by_conic_dual(solver, x, losses):
     """The least tρ + t log mean exp(losses/t), as exponential cones."""
     n, t, level = losses.size, cp.Variable(nonneg=True), cp.Variable()
     weights, above = cp.Variable(n), losses if losses.is_affine() else cp.Variable(n)
-    constraints = [cp.ExpCone(above - level, t * np.ones(n), weights), cp.sum(weights) <= n * t]
+    constraints = [cp.ExpCone(above - level, t * np.ones(n), weights), cp.mean(weights) <= t]
     constraints += [] if above is losses else [losses <= above]
     problem = cp.Problem(cp.Minimize(level + RHO * t + RIDGE * cp.sum_squares(x)), constraints)
     try:
         with warnings.catch_warnings(action="ignore"):
-            problem.solve(cp.CLARABEL)
+            problem.solve(solver, **LIMITS.get(solver, {}))
     except cp.SolverError:
         x.value = None
     return problem.status or "failed"
@@ -59,20 +62,26 @@ def true_value(x, losses):
 
 
 def main():
-    print(f"KL radius {RHO}. Processor time, with the modelling; errors are from the better value.\n")
-    header("Losses", "Size", "Smoothed", "Error", "CVXPY with Clarabel", "Error", "Times as fast")
+    print(
+        f"KL radius {RHO}. Processor time with the modelling, and the error from the best value.\n"
+    )
+    solvers = [name for name in SOLVERS if name in cp.installed_solvers()]
+    header("Losses", "Size", "Smoothed", *solvers)
     for size in SIZES:
         for kind in ("linear", "logistic", "squares"):
             runs = []
-            for solve in (by_smoothing, by_conic_dual):
+            for solve in (by_smoothing, *(partial(by_conic_dual, name) for name in solvers)):
                 x, losses = losses_of(kind, *size)
                 began = time.process_time()
                 status = solve(x, losses)
                 runs.append((time.process_time() - began, status, true_value(x, losses)))
-            best, cells = min(value for *_, value in runs), []
-            for seconds, status, value in runs:
-                cells += [f"{duration(seconds)}, {status}", f"{(value - best) / abs(best):.0e}"]
-            row(kind, "{} x {}".format(*size), *cells, f"{runs[1][0] / runs[0][0]:.2g}")
+            best = min(value for *_, value in runs)
+            row(kind, "{} x {}".format(*size), *(cell(*run, best) for run in runs))
+
+
+def cell(seconds, status, value, best):
+    error = f", {(value - best) / abs(best):.0e}" if value < np.inf else ""
+    return f"{duration(seconds)}{error}" + ("" if status == "optimal" else f", {status}")
 
 
 if __name__ == "__main__":

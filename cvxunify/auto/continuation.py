@@ -54,9 +54,7 @@ def smoothed_steps(setting: Setting, monitor: Watcher | None, start: Array) -> I
             for part, image in setting.objective.each(end)
             if isinstance(part, Smoothing) and not part.fixed
         ]
-        change = (
-            _CHANGE_WHEN_SOLVED if run.polisher.solved else _balance(run, origin, end, images)
-        )
+        change = _CHANGE_WHEN_SOLVED if run.polisher.solved else _balance(run, origin, end, images)
         longer = max(_SHORTEST_STAGE, int(_STAGE_SHARE * run.steps_taken))
         change = float(np.clip(mu * change * length / longer, *_MU_RANGE)) / mu
         for part, image in images:

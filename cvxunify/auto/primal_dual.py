@@ -51,7 +51,9 @@ class PrimalDual:
         assert setting.closed is not None
         self.setting, self.modulus, objective = setting, setting.closed.modulus, setting.objective
         self.record, start = record, record.start
-        self.maxima = [(p, span) for p, span in objective.placed if isinstance(p, EuclideanSmoothing)]
+        self.maxima = [
+            (p, span) for p, span in objective.placed if isinstance(p, EuclideanSmoothing)
+        ]
         self.linear = [part.slope for part in objective.parts if isinstance(part, Linear)]
         self.pair = _Pair(start, [part.centre for part, _ in self.maxima])
         self.model = self._model()

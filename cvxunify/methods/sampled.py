@@ -6,13 +6,14 @@ from itertools import count, islice
 from math import hypot
 
 from cvxunify.methods.objective import Model
-from cvxunify.methods.psi import md
+from cvxunify.methods.psi import Psi, md
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import METHOD_A_A, Models, Step, advance, before_start, leaves_domain
 
 _DRAWS_FOR_SLOPE = 16  # one sample may be 0 or freakishly small; this many cost next to nothing
 _FIRST_RADIUS = 1e-4  # of 1 + ‖x0‖: clear of a solver's noise, and it takes few steps to grow
-_PILOT_STEPS = 200  # enough for the radius to grow some millionfold
+# A pilot run ends after a leg in which its reach has not doubled, and after ten if it runs off.
+_STEPS_OF_LEG, _MOST_LEGS = 100, 10
 # Corollary 4.4 guards against a worst case in which the slope stays steep. Noise is there in every
 # case, and an average of a few thousand steps suffers least from the two at about half its R.
 _SHARE_OF_DISTANCE = 0.5
@@ -28,24 +29,33 @@ def typical_slope(setting: Setting, at_start: Model) -> float:
 
 
 def pilot_radius(setting: Setting) -> float:
-    """R, from σR²/2 = ξ(x0,z) after a short run, since no value of f is there to suggest one."""
-    *_, last = islice(self_scaling_steps(setting), _PILOT_STEPS)
-    geometry, start = setting.geometry, setting.centre
-    distance = geometry.distance(start.x, start.mirror, last.psi.z, last.psi.mirror)
-    return float(_SHARE_OF_DISTANCE * (2 * distance / geometry.sigma) ** 0.5)
+    """R, from how far a short run gets, since no value of f is there to suggest one."""
+    steps, reach = self_scaling_steps(setting), 0.0
+    for last in islice(steps, _STEPS_OF_LEG, _STEPS_OF_LEG * _MOST_LEGS + 1, _STEPS_OF_LEG):
+        before, reach = reach, _reach(last.psi)
+        if reach <= 2 * before:
+            break
+    return _SHARE_OF_DISTANCE * reach / setting.geometry.sigma
+
+
+def _reach(psi: Psi) -> float:
+    """2ξ(x0,z)/‖z − x0‖: the distance from x0 times d's own curvature, so no σ has to be known."""
+    geometry, start = psi.setting.geometry, psi.centre
+    length = geometry.primal_norm(psi.z - start.x)
+    return length and 2 * geometry.distance(start.x, start.mirror, psi.z, psi.mirror) / length
 
 
 def self_scaling_steps(setting: Setting) -> Iterator[Step]:
-    """Mirror descent with λ_k = σ r_k/√Σ‖g_i‖_*², where r_k is the farthest that z has been from
-    x0. The answer is an average of the test points in which the later ones count more."""
+    """Mirror descent with λ_k = r_k/√Σ‖g_i‖_*², where r_k is the largest reach so far. The answer
+    is an average of the test points in which the later ones count more."""
     geometry, x0, models = setting.geometry, setting.centre.x, Models(setting, linearise=True)
     step = before_start(setting, setting.centre, 1.0)
-    radius, x_hat = _FIRST_RADIUS * (1 + geometry.primal_norm(x0)), step.z
+    radius, x_hat = geometry.sigma * _FIRST_RADIUS * (1 + geometry.primal_norm(x0)), step.z
     root_of_squares = typical_slope(setting, models(step.z))
     for k in count():
-        radius = max(radius, geometry.primal_norm(step.psi.z - x0))
+        radius = max(radius, _reach(step.psi))
         root_of_squares = hypot(root_of_squares, geometry.dual_norm(models(step.z).slope))
-        weight, previous = geometry.sigma * radius / (root_of_squares or 1.0), step
+        weight, previous = radius / (root_of_squares or 1.0), step
         step = advance(previous, METHOD_A_A, md, weight, 1.0, models)
         while leaves_domain(step, models):
             models.remember(previous.z, step.model)  # a new draw would favour the harmless ones

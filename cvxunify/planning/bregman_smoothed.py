@@ -110,7 +110,9 @@ def _floor(joint: Form, width: int, geometry: DualGeometry) -> float:
     return below.floor() + below.offset - geometry.cost(u)
 
 
-def smoothed_maxima(form: Form, width: int, mu: float | None) -> tuple[BregmanSmoothed, Form] | None:
+def smoothed_maxima(
+    form: Form, width: int, mu: float | None
+) -> tuple[BregmanSmoothed, Form] | None:
     """A scalar form's maxima under the entropy, if it has no other kinks, and the remainder."""
     found = separate_maxima(form)
     if found is None:

@@ -78,6 +78,7 @@ class MirrorSteps(DualGeometry):
         self.inner, self.d = inner, Geometry(specification.prox_function)
         self.backend = Backend.choose(specification, "auto", None)
         if self.backend.obstacle:
+            inner.check_not_empty()  # the deeper cause
             raise ModelError(
                 f"Smoothing needs a closed-form step on U, but {self.backend.obstacle}. Keep U to "
                 "bounds, linear constraints, norm balls and one ball of the prox-function itself, "
@@ -126,14 +127,14 @@ class WithinBall(MirrorSteps):
     """U has a constraint g ≤ 0 where g is a multiple of d plus an affine function, as a KL ball is
     for the entropy. Adding θg leaves a step on the rest of U, so only the number θ is to find."""
 
-    def __init__(
-        self, inner: InnerMaximum, rest: Specification, g: Form, multiple: float
-    ) -> None:
+    def __init__(self, inner: InnerMaximum, rest: Specification, g: Form, multiple: float) -> None:
         super().__init__(inner, rest)
         self.g, self.multiple = objective_of(g, rest.size), multiple
         self.tilt = self.g.anchor().slope - multiple * rest.prox_function.anchor().slope
         self.deepest = self.backend.solver.argmin(self.tilt, multiple, 0.0).z
-        terms = multiple * abs(self.d.value(self.deepest)) + np.abs(self.tilt) @ np.abs(self.deepest)
+        terms = multiple * abs(self.d.value(self.deepest)) + np.abs(self.tilt) @ np.abs(
+            self.deepest
+        )
         self.margin = _UNITS_OF_ROUNDING * EPS * float(terms + abs(self.g.offset))
         if not self.g.at(self.deepest) < -2 * self.margin:
             raise ModelError(

@@ -43,9 +43,12 @@ class InnerMaximum(DualSet):
         self._strict = Specification(compiler, feasible, curved, kinked)
 
     @cached_property
-    def extent(self) -> float:
-        """The size of U's least point. It may take a conic solve, and raises if U is empty."""
+    def _size(self) -> float:
         return largest(self.project(np.zeros(self.layout.size), 0.0)) or 1.0
+
+    def check_not_empty(self) -> None:
+        """It may take a conic solve, which smoothing has no other need for."""
+        _ = self._size
 
     @cached_property
     def _strict_backend(self) -> Backend:
@@ -78,7 +81,7 @@ class InnerMaximum(DualSet):
                 return self._strict_backend.solver.argmin(-v, 1.0, 1.0).z
             except NoMinimiser:
                 raise _not_compact() from None
-        step = _LONG_STEP * self.extent / (largest(v) or 1.0)
+        step = _LONG_STEP * self._size / (largest(v) or 1.0)
         return self.project(step * v, step)
 
     def maximum(self, v: Array) -> float:

@@ -75,7 +75,8 @@ class SaddleTerm:
                     )
 
     def part(self) -> Part:
-        width, _ = self.outer.layout.size, self.inner.extent  # an empty U is refused at once
+        self.inner.check_not_empty()
+        width = self.outer.layout.size
         if self.joint is not None and not self.inner.strictly_concave:
             return _ModelNine(self, self.joint, width)
         self.smooth_part = (

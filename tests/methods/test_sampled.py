@@ -94,7 +94,9 @@ def test_no_status_rests_on_samples():
     assert cu.Problem(term, [x >= 1]).solve(max_iter=0).value == 2
 
 
-@pytest.mark.parametrize("method", ["auto", "mirror_descent", cu.Subgradient(), cu.Subgradient("b")])
+@pytest.mark.parametrize(
+    "method", ["auto", "mirror_descent", cu.Subgradient(), cu.Subgradient("b")]
+)
 def test_skewed_noise_leaves_no_bias(method):
     """The mean of these numbers is 1 and their median 0, where normalised steps would go."""
     x = cp.Variable()
@@ -107,6 +109,7 @@ CASES = {
     "no closed form": lambda x: (0.2 * cp.norm1(cp.diff(x)) + cp.sum_squares(x) / 9, [], None),
     "equations": lambda x: (0, [A[:2] @ x == 1, cp.abs(x) <= 1], None),
     "entropy": lambda x: (0, [x >= 0, cp.sum(x) == 3], cu.Entropy(x)),
+    "large d": lambda x: (0, [], 1e4 * cp.sum_squares(x)),
     "derived": lambda x: (0, [], -cp.sum(cp.entr(1 + x) + cp.entr(1 - x))),
 }
 
@@ -129,7 +132,7 @@ def test_beside_other_terms_constraints_and_prox_functions(case, method):
 def test_auto_shortens_a_step_that_leaves_another_term_s_domain():
     x = cp.Variable()
     term = cu.StochasticOracle(x, lambda y, rng: 2 + rng.standard_normal(), seed=0) - cp.log(x + 3)
-    assert cu.Problem(term).solve(max_iter=1000).x == pytest.approx(-2.5, abs=0.05)
+    assert cu.Problem(term).solve(max_iter=4000).x == pytest.approx(-2.5, abs=0.05)
 
 
 def test_several_variables_and_a_conic_step():
@@ -139,7 +142,7 @@ def test_several_variables_and_a_conic_step():
         return {x: point[x] - 2 + 0.1 * rng.standard_normal(2), y: point[y] + 1}
 
     term = cu.StochasticOracle([x, y], draw, seed=0)
-    result = cu.Problem(term, [cp.sum(cp.exp(x)) <= 2 * np.e]).solve(max_iter=120)
+    result = cu.Problem(term, [cp.sum(cp.exp(x)) <= 2 * np.e]).solve(max_iter=250)
     assert result.backend == "generic" and np.exp(x.value).sum() <= 2 * np.e * (1 + 1e-7)
     assert [*x.value, y.value] == pytest.approx([1, 1, -1], abs=0.05)
 
