@@ -13,7 +13,7 @@ from sklearn.datasets import load_breast_cancer
 import cvxunify as cu
 
 METHODS = ("auto", "mirror_descent", "dual_averaging", "nedic_lee", "ghadimi_lan")
-SEEDS, STEPS, BATCH = range(5), 2000, 16
+SEEDS, STEPS, BATCH = range(5), 1000, 16
 
 features, labels = load_breast_cancer(return_X_y=True)
 signed = (features - features.mean(axis=0)) / features.std(axis=0) * (2 * labels[:, None] - 1)
@@ -40,4 +40,5 @@ for name, results in runs.items():
     print(f"{name:>15}  median {median:6.2%}, from {low:.2%} to {high:.2%}")
 
 if len(sys.argv) > 1:
-    cu.plot(runs, y="x_hat", optimum=optimum, xscale="log").figure.savefig(sys.argv[1])
+    # Oracle calls include the short run from which a named method takes its constants.
+    cu.plot(runs, x="oracle_calls", y="x_hat", optimum=optimum).figure.savefig(sys.argv[1])

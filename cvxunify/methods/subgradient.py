@@ -49,7 +49,7 @@ class Scales:
         geometry = setting.geometry
         radius = geometry.primal_norm(model.y)
         if setting.objective.sampled:
-            slope, radius = typical_slope(setting, model), max(radius, pilot_radius(setting))
+            slope, radius = typical_slope(setting, model), pilot_radius(setting) or radius
             return Scales(slope or 1.0, radius or 1.0, geometry.sigma, sampled=True)
         slope = geometry.dual_norm(model.slope) or 1.0
         drop = model.value - setting.objective.anchor().at(model.y)

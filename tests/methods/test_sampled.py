@@ -49,6 +49,14 @@ def test_the_defaults_follow_the_units_of_x(method):
     assert loss(result.x / 300) <= 1.1 * loss(lsq_linear(A, B, (-1, 1)).x)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_a_start_at_a_distant_optimum_is_not_thrown_away(method):
+    x, best = cp.Variable(15), np.linalg.lstsq(A, B)[0]
+    term = cu.StochasticOracle(x, lambda y, rng: minibatch(y - 1000, rng), seed=0)
+    result = cu.Problem(term, x0=best + 1000).solve(method, max_iter=500)
+    assert loss(result.x - 1000) <= 1.02 * loss(best)
+
+
 def test_given_weights_make_projected_sgd():
     rng, y, points = np.random.default_rng(3), np.zeros(15), []
     for _ in range(30):
