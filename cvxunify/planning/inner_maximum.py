@@ -41,7 +41,14 @@ class InnerMaximum(DualSet):
         )
         # Then h itself serves as the prox-function of a subproblem that yields the maximiser.
         self._strict = Specification(compiler, feasible, curved, kinked)
-        self._size = largest(self.project(np.zeros(self.layout.size), 0.0)) or 1.0
+
+    @cached_property
+    def _size(self) -> float:
+        return largest(self.project(np.zeros(self.layout.size), 0.0)) or 1.0
+
+    def check_not_empty(self) -> None:
+        """It may take a conic solve, which smoothing has no other need for."""
+        _ = self._size
 
     @cached_property
     def _strict_backend(self) -> Backend:
@@ -59,8 +66,10 @@ class InnerMaximum(DualSet):
 
     def within(self, u: Array) -> Array | None:
         """A solver's u, which may miss U, moved into it."""
-        if self.backend.closed:
-            return self.project(u, 0.0)
+        return self.project(u, 0.0) if self.backend.closed else self.mended(u)
+
+    def mended(self, u: Array) -> Array | None:
+        """u itself if it passes the check against U's constraints, or a point nearby that does."""
         return u if self._judge.misses(u) is not None else self._judge.mended(u)
 
     def cost(self, u: Array) -> float:
