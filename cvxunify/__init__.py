@@ -39,6 +39,8 @@ from cvxunify.result import Result, State
 from cvxunify.standalone import Subproblem
 from cvxunify.subproblem.closed.registry import register_closed_form
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Burg",
     "CheckReport",

@@ -1,13 +1,16 @@
 """Solving an existing CVXPY problem, also as `problem.solve(method="cvxunify")`."""
 
 import warnings
+from time import perf_counter
 from typing import Any
 
 import cvxpy as cp
 
-from cvxunify.cvxpy_internals import store_outcome
+from cvxunify.cvxpy_internals import solution_of, store_outcome
 from cvxunify.errors import ModelError
+from cvxunify.modeling.declaration import depth_limit
 from cvxunify.problem import Problem
+from cvxunify.restatement import Restatement
 from cvxunify.result import Result
 
 _STATUSES = {
@@ -16,10 +19,61 @@ _STATUSES = {
     "infeasible": cp.INFEASIBLE,
     "unbounded": cp.UNBOUNDED,
 }
-# Keywords of CVXPY's own solve: those that change the problem's meaning, and those that cannot
-# change the answer.
-_OTHER_PROBLEM_CLASSES = ("gp", "qcp", "nlp", "requires_grad")
-_ABOUT_COMPILING = ("enforce_dpp", "ignore_dpp", "canon_backend", "bibtex")
+# Keywords of CVXPY's own solve: those that ask for what this library cannot give, and those that
+# steer only CVXPY's own compiling and reporting.
+_REFUSED = {
+    "qcp": "the problem is not convex by CVXPY's rules, and the methods' bounds need convexity",
+    "nlp": "the problem is not convex by CVXPY's rules, and the methods' bounds need convexity",
+    "requires_grad": "it does not differentiate a solution",
+}
+_IGNORED = [
+    "enforce_dpp",
+    "ignore_dpp",
+    "canon_backend",
+    "bibtex",
+    "use_quad_obj",
+    "solver_verbose",
+    "accept_unknown",
+]
+
+
+class _Kept:
+    """Kept on the CVXPY problem, like its own caches, so that a second solve reuses the work."""
+
+    def __init__(self, source: Any, gp: bool, prox_function: Any, x0: Any) -> None:
+        self.gp, self.prox_function = gp, prox_function
+        with depth_limit():
+            self.restatement = restatement = Restatement(source, gp)
+        if restatement.changes_variables and not (prox_function is None and x0 is None):
+            raise ModelError(
+                "A geometric or complex problem is solved in other variables, so it takes no "
+                "`prox_function` or `x0`. Leave them out, or state it in logarithms or in real and "
+                "imaginary parts yourself."
+            )
+        self.problem = Problem(
+            restatement.objective, restatement.constraints, prox_function=prox_function, x0=x0
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy compiles afresh, since reductions know variables by ids that copying changes."""
+        return type(None), ()
+
+
+def _kept(source: Any, gp: bool, prox_function: Any, x0: Any) -> _Kept:
+    if x0 is not None:
+        return _Kept(source, gp, prox_function, x0)
+    earlier = getattr(source, "_cvxunify", None)
+    if (
+        not isinstance(earlier, _Kept)
+        or earlier.gp != gp
+        or earlier.prox_function is not prox_function
+    ):
+        source._cvxunify = _Kept(source, gp, prox_function, None)
+    elif earlier.restatement.holds_parameter_values:
+        source._cvxunify = _Kept(source, gp, prox_function, None)
+        source._cvxunify.problem._follow(earlier.problem)
+    kept: _Kept = source._cvxunify
+    return kept
 
 
 def solve(
@@ -27,28 +81,27 @@ def solve(
 ) -> Result:
     """Solve a `cp.Problem`, and set its status, its value, its variables and its dual values.
 
-    The options are those of `Problem.solve`.
+    The options are those of `Problem.solve`, and `gp=True` for a geometric program.
     """
+    began = perf_counter()
     if not isinstance(cvxpy_problem, cp.Problem):
         raise ModelError(
             "solve takes a cp.Problem. For anything else, use cvxunify.Problem(...).solve()."
         )
-    for name in _OTHER_PROBLEM_CLASSES:
-        if options.pop(name, False):
+    for name, reason in _REFUSED.items():
+        if options.pop(name, False) and (name == "requires_grad" or not cvxpy_problem.is_dcp()):
             raise ModelError(
-                f"cvxunify does not support {name}=True. Use CVXPY's own solve for it."
+                f"cvxunify does not support {name}=True: {reason}. Use CVXPY's own solve for it."
             )
-    options = {name: value for name, value in options.items() if name not in _ABOUT_COMPILING}
-    # Kept on the CVXPY problem, like its own caches, so that a second solve reuses the compilation.
-    earlier_prox, problem = getattr(cvxpy_problem, "_cvxunify", (None, None))
-    if problem is None or earlier_prox is not prox_function or x0 is not None:
-        problem = Problem(
-            cvxpy_problem.objective, cvxpy_problem.constraints, prox_function=prox_function, x0=x0
-        )
-        if x0 is None:
-            cvxpy_problem._cvxunify = prox_function, problem
-    result = problem.solve(**options)
-    store_outcome(cvxpy_problem, _STATUSES.get(result.status, cp.USER_LIMIT), result.value)
+    kept = _kept(cvxpy_problem, bool(options.pop("gp", False)), prox_function, x0)
+    options = {name: value for name, value in options.items() if name not in _IGNORED}
+    restatement, setup_time = kept.restatement, perf_counter() - began
+    result = kept.problem.solve(**restatement.options(options))
+    status = _STATUSES.get(result.status, cp.USER_LIMIT)
+    result = restatement.restore(result, status)
+    solution = solution_of(restatement.variables, cvxpy_problem.constraints, status, result.value)
+    details = {"bound": result.bound, "gap": result.gap, "route": result.route}
+    store_outcome(cvxpy_problem, solution, setup_time, result.time, result.iterations, details)
     return result
 
 

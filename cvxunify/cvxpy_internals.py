@@ -1,5 +1,6 @@
 """Every use of CVXPY's non-public parts, so that a new CVXPY release is checked in one place."""
 
+from collections import defaultdict
 from typing import Any
 
 import cvxpy as cp
@@ -8,13 +9,17 @@ from cvxpy.atoms.affine.affine_atom import AffAtom as AffineAtom
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap, nsd_wrap, psd_wrap, symmetric_wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.complex2real.complex2real import Complex2Real
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 from scipy import sparse
 
 from cvxunify.arrays import SOLVER_TOLERANCE, Array
 
-__all__ = ["AffineAtom", "Atom"]
+__all__ = ["AffineAtom", "Atom", "Complex2Real", "Dgp2Dcp"]
 
 TIGHT_CLARABEL = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), SOLVER_TOLERANCE)
 
@@ -113,14 +118,89 @@ def objective_offset(inverse_data: list[Any]) -> float:
         raise UnexpectedInternals from error
 
 
-def store_outcome(problem: Any, status: str, value: float) -> None:
-    """Set a CVXPY problem's status and value; its variables already hold theirs."""
-    problem._status, problem._value = status, value
-    primal = {v.id: v._value for v in problem.variables() if v._value is not None}
-    dual = {
-        c.id: c.dual_value for c in problem.constraints if c.dual_variables[0].value is not None
+def scs_settings(options: dict[str, Any]) -> dict[str, Any]:
+    """CVXPY accepts spellings, such as `eps`, that SCS itself has dropped."""
+    return dict(SCS.parse_solver_options(options))
+
+
+def hidden_problem(node: Any) -> tuple[Any, list[Any]] | None:
+    """The objective and the constraints that an indicator or a partial optimum stands for."""
+    if kind(node) == "indicator":
+        return cp.Constant(0.0), list(node.args)
+    if kind(node) == "partialproblem":
+        return node.args[0].objective.expr, list(node.args[0].constraints)
+    return None
+
+
+def solution_of(variables: list[Any], constraints: list[Any], status: str, value: float) -> Any:
+    """What the variables and the constraints now hold, as CVXPY's reductions pass it on."""
+    primal = {v.id: _held(v) for v in variables if v._value is not None}
+    dual = {c.id: _packed_dual(c) for c in constraints if c.dual_variables[0].value is not None}
+    return Solution(status, value, primal, dual, {})
+
+
+def _held(variable: Any) -> Any:
+    patterned = variable.attributes["sparsity"] is not False and sparse.issparse(variable._value)
+    return variable._value.toarray() if patterned else variable._value
+
+
+def _packed_dual(constraint: Any) -> Any:
+    """A cone's dual values in the one array that its `save_dual_value` takes apart."""
+    name, parts = kind(constraint), constraint.dual_value
+    if name in ("soc", "powconend"):
+        heights, vectors = parts if name == "soc" else parts[::-1]
+        rows = np.atleast_2d(vectors if constraint.axis else np.transpose(vectors))
+        rows, heights = rows.reshape(np.size(heights), -1), np.ravel(heights)
+        return (
+            np.column_stack([heights, rows]).ravel()
+            if name == "soc"
+            else np.vstack([rows.T, heights])
+        )
+    if name in ("expcone", "powcone3d"):
+        columns = np.array([np.ravel(part, order="F") for part in parts])
+        return columns.T.ravel() if name == "expcone" else columns
+    return parts
+
+
+def inverted(reduction: Any, inverse: Any, solution: Any, source: Any) -> Any:
+    """A solution of `source`, from one of the problem that the reduction made of it."""
+    if not isinstance(reduction, Complex2Real):
+        return reduction.invert(solution, inverse)
+    # It expects every number: also a part of a variable that nothing uses, and unknown duals.
+    if not solution.primal_vars:
+        return Solution(solution.status, solution.opt_val, {}, {}, {})
+    for variable in source.variables():
+        solution.primal_vars.setdefault(variable.id, np.zeros(variable.shape))
+    solution.dual_vars = defaultdict(lambda: np.nan, solution.dual_vars)
+    found = reduction.invert(solution, inverse)
+    found.dual_vars = {i: y for i, y in found.dual_vars.items() if not np.isnan(y).any()}
+    return found
+
+
+def store_solution(variables: list[Any], constraints: list[Any], solution: Any) -> None:
+    for variable in variables:
+        variable.save_value(solution.primal_vars.get(variable.id))
+    for constraint in constraints:
+        if constraint.id in solution.dual_vars:
+            constraint.save_dual_value(solution.dual_vars[constraint.id])
+        else:
+            store_duals(constraint, None)
+
+
+def store_outcome(
+    problem: Any, solution: Any, setup_time: float, solve_time: float, steps: int, details: Any
+) -> None:
+    """Set what a CVXPY problem says of its last solve; its variables already hold their values."""
+    names = cp.settings
+    solution.attr = {
+        names.SETUP_TIME: setup_time,
+        names.SOLVE_TIME: solve_time,
+        names.NUM_ITERS: steps,
+        names.EXTRA_STATS: details,
     }
-    problem._solution = Solution(status, value, primal, dual, {})
+    problem._status, problem._value, problem._solution = solution.status, solution.opt_val, solution
+    problem._compilation_time, problem._solve_time = setup_time, solve_time
+    problem._solver_stats = SolverStats.from_dict(solution.attr, "CVXUNIFY")
 
 
 def store_duals(constraint: Any, values: list[Any] | None) -> None:

@@ -1,10 +1,6 @@
 """The library's exceptions."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib import import_module
-from threading import RLock
 from typing import Any
 
 
@@ -32,17 +28,6 @@ class EmptySet(SubproblemError):
 
 class OutOfTime(Exception):
     """The time limit passed inside a subproblem."""
-
-
-_warning_filters = RLock()
-
-
-@contextmanager
-def without_warnings() -> Iterator[None]:
-    """The filters are global, so threads take turns, or one could restore another's."""
-    with _warning_filters, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
 
 
 def optional_module(name: str, extra: str) -> Any:

@@ -6,11 +6,10 @@ from itertools import count
 from time import perf_counter
 from typing import Any
 
-import numpy as np
-
 from cvxunify.arrays import Array
 from cvxunify.autodiff.layout import Point
 from cvxunify.errors import EmptySet, ModelError
+from cvxunify.guest import quiet_arithmetic
 from cvxunify.methods.method import Method
 from cvxunify.methods.setting import DEFAULT_TOLERANCE, Setting
 from cvxunify.methods.step import Step
@@ -24,6 +23,7 @@ from cvxunify.result import Result, State
 from cvxunify.run.driver import guarded
 from cvxunify.solving import Solve, state_of
 from cvxunify.subproblem.conic.generic import BlockCache
+from cvxunify.subproblem.conic.named import with_options
 
 
 class Problem:
@@ -88,16 +88,19 @@ class Problem:
         `warm_start` starts from the previous solve's answer. `radius` is your promise that an
         optimum lies within that Euclidean distance of the start, which bounds an unbounded Q.
         `callback(state)` stops the run by returning True. `verbose` is True or "progress".
+        Any other option goes to the `solver` that you name.
         """
         began = perf_counter()
-        if unknown:
+        if unknown and solver is None:
             known = ", ".join(Problem.solve.__kwdefaults__ or ())
             raise ModelError(
-                f"The option {next(iter(unknown))!r} is unknown. The options are {known}."
+                f"The option {next(iter(unknown))!r} is unknown. The options are {known}. "
+                "An option of a conic solver needs `solver` to name it."
             )
         options = Options(Tolerance(tol, abs_tol, radius), max_iter, time_limit, callback, verbose)
+        solver = with_options(solver, unknown) if solver and unknown else solver
         choices, declaration = Choices(resolve(method), backend, solver), self._declaration
-        with np.errstate(all="ignore"):
+        with quiet_arithmetic():
             with depth_limit():
                 solve = Solve(Plan(declaration, choices, self._blocks), options, began)
             try:
@@ -107,6 +110,11 @@ class Problem:
                     self.result, self._last_point = solve.finish(), solve.best
         assert self.result is not None
         return self.result
+
+    def _follow(self, earlier: "Problem") -> None:
+        """Start warm from the answer to the same problem with other data."""
+        if earlier._declaration.layout.size == self._declaration.layout.size:
+            self._last_point = earlier._last_point
 
     def iterate(
         self, method: str | Method = "auto", *, backend: str = "auto", solver: str | None = None
@@ -119,7 +127,7 @@ class Problem:
         self, method: str | Method, backend: str, solver: str | None
     ) -> tuple[Plan, Setting, Iterator[Step]]:
         choices = Choices(resolve(method), backend, solver)
-        with np.errstate(all="ignore"), depth_limit():
+        with quiet_arithmetic(), depth_limit():
             try:
                 plan, setting = Plan(self._declaration, choices, self._blocks).started(
                     self._x0, None
@@ -133,7 +141,7 @@ class Problem:
 
     def explain(self, method: str | Method = "auto", *, backend: str = "auto") -> str:
         """How f is split, which method, closed form and route apply, and why."""
-        with np.errstate(all="ignore"), depth_limit():
+        with quiet_arithmetic(), depth_limit():
             plan = Plan(self._declaration, Choices(resolve(method), backend), self._blocks)
             return explain(plan, whole_of(plan, Tolerance(DEFAULT_TOLERANCE, None)))
 
@@ -141,6 +149,6 @@ class Problem:
 def _quietly(steps: Iterator[Step]) -> Iterator[Step]:
     """Trial points may overflow or leave a domain; the caller's own code should still be warned."""
     while True:
-        with np.errstate(all="ignore"):
+        with quiet_arithmetic():
             step = next(steps)
         yield step

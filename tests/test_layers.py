@@ -8,7 +8,7 @@ import cvxunify as cu
 PACKAGE = Path(cu.__file__).parent
 ON_ARRAYS = ["kernels", "methods", "proof", "auto", "run"]
 LAYERS = [*ON_ARRAYS, "autodiff", "modeling", "subproblem", "planning", "top", "lab"]
-BASE = ("arrays", "errors", "cvxpy_internals")
+BASE = ("arrays", "errors", "guest", "cvxpy_internals")
 
 
 def imports(path):

@@ -8,12 +8,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import signal, sparse
+from scipy import sparse
 
 from cvxunify.arrays import Array, compact
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, stack, total
-from cvxunify.autodiff.operators import Entries, Implicit, Product, dense
+from cvxunify.autodiff.operators import Entries, Implicit, Product, Select, dense
 from cvxunify.errors import ModelError
 
 Lowering = Callable[[Any, list[Any]], Form]
@@ -66,6 +66,22 @@ def _rearrange(atom: Any, args: list[Any]) -> Form:
     filled = np.flatnonzero(origin)
     shape = (atom.size, joined.size)
     return joined.mapped(Entries(filled, origin[filled] - 1, np.ones(len(filled)), shape))
+
+
+def _index(atom: Any, args: list[Any]) -> Form:
+    """Entries of a variable cost only their own number, since a loop may take each in turn."""
+    form, shape = args[0], atom.args[0].shape
+    if form.nodes or not isinstance(form.linear, Select):
+        return _rearrange(atom, args)
+
+    def picked(values: Array) -> Array:
+        return np.ravel(atom.numeric([values.reshape(shape)]))
+
+    scale = form.linear.scale
+    scale = picked(scale) if isinstance(scale, np.ndarray) and scale.ndim else scale
+    return Form(
+        Select(picked(form.linear.index), scale, form.linear.shape[1]), {}, picked(form.offset)
+    )
 
 
 def _split_constant(atom: Any, args: list[Any]) -> tuple[Any, Form, int]:
@@ -132,6 +148,8 @@ def _kron(atom: Any, args: list[Any]) -> Form:
 
 
 def _convolve(atom: Any, args: list[Any]) -> Form:
+    from scipy import signal  # it takes as long to import as CVXPY does
+
     data, form, _ = _split_constant(atom, args)
     taps = dense(data).ravel()
     back = partial(signal.convolve, in2=taps[::-1], mode="valid")
@@ -176,8 +194,7 @@ def by_probing(atom: Any, args: list[Any]) -> Form:
 
 
 _MOVE_ENTRIES = (
-    "index special_index reshape transpose promote broadcast_to hstack vstack concatenate "
-    "diag_vec diag_mat upper_tri"
+    "reshape transpose promote broadcast_to hstack vstack concatenate diag_vec diag_mat upper_tri"
 )
 _CHANGE_NOTHING = (
     "conj real psd_wrap nsd_wrap nonneg_wrap nonpos_wrap symmetric_wrap hermitian_wrap "
@@ -187,6 +204,8 @@ _CHANGE_NOTHING = (
 AFFINE_ATOMS: dict[str, Lowering] = {
     **dict.fromkeys(_MOVE_ENTRIES.split(), _rearrange),
     **dict.fromkeys(_CHANGE_NOTHING.split(), lambda atom, args: as_form(args[0])),
+    "index": _index,
+    "special_index": _index,
     "addexpression": lambda atom, args: total(broadcast(atom, args)),
     "negexpression": lambda atom, args: -as_form(args[0]),
     "imag": lambda atom, args: Form.constant(np.zeros(atom.size)),

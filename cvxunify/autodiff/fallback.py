@@ -17,7 +17,7 @@ from cvxunify.cvxpy_internals import (
     is_opaque,
     with_args,
 )
-from cvxunify.errors import without_warnings
+from cvxunify.guest import without_warnings
 
 
 class Fallback(Rule):

@@ -29,7 +29,12 @@ def _compiled() -> Callable[[Array, Array], Array]:
         from numba import njit
     except ImportError:
         return denoise_rows
-    compiled: Callable[[Array, Array], Array] = njit(cache=True, error_model="numpy")(denoise_rows)
+    compiled: Callable[[Array, Array], Array]
+    try:
+        compiled = njit(cache=True, error_model="numpy")(denoise_rows)
+        compiled(np.zeros((1, 2)), np.zeros((1, 1)))  # the cache is written at the first call
+    except (RuntimeError, OSError):  # there is nowhere to keep it, or no room
+        compiled = njit(error_model="numpy")(denoise_rows)
     return compiled
 
 

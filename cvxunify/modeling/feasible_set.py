@@ -52,17 +52,21 @@ class FeasibleSet:
         return worst, culprit
 
 
-def check_variable(variable: Variable) -> None:
+def check_continuous(variable: Variable) -> None:
     traits = variable.attributes
     if traits["integer"] is not False or traits["boolean"] is not False:
         raise ModelError(
             f"The variable {variable.name()} is integer or Boolean, so Q is not convex. Relax it "
             "to a real variable with bounds, or use a mixed-integer solver through CVXPY."
         )
+
+
+def check_variable(variable: Variable) -> None:
+    check_continuous(variable)
     if variable.is_complex():
         raise ModelError(
             f"The variable {variable.name()} is complex. Use two real variables for its real and "
-            "imaginary parts."
+            "imaginary parts, or pass a cp.Problem to cvxunify.solve."
         )
 
 
@@ -105,7 +109,10 @@ def _closed_domain(atom: Expression, compiler: Compiler) -> list[Constraint]:
     """Where the slope stays finite up to the edge, the optimum may lie on it: a constraint."""
     name = kind(atom)
     if name == "indicator":
-        raise ModelError("An indicator cannot be a term. Pass its constraints as constraints.")
+        raise ModelError(
+            "An indicator cannot be a term. Pass its constraints as constraints, or pass a "
+            "cp.Problem to cvxunify.solve."
+        )
     if name not in ("power", "xexp", "kl_div", "rel_entr", "lambda_max", "lambda_sum_largest"):
         return []
     arg = atom.args[-1]

@@ -26,7 +26,8 @@ from cvxunify.planning.start import NoInterior, StartFinder
 from cvxunify.proof.bounds import Bounder
 from cvxunify.subproblem.choice import Backend, check_backend, closed_or_reason
 from cvxunify.subproblem.closed.solver import ClosedForm
-from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver, checked_solver_name
+from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver
+from cvxunify.subproblem.conic.named import checked_solver_name
 from cvxunify.subproblem.given import Given
 from cvxunify.subproblem.program.judge import Judge
 

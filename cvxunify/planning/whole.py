@@ -20,7 +20,7 @@ from cvxunify.proof.correction import from_point
 from cvxunify.proof.record import Record
 from cvxunify.proof.tolerance import Tolerance
 from cvxunify.run.whole import Outcome
-from cvxunify.subproblem.conic.generic import checked_solver_name
+from cvxunify.subproblem.conic.named import checked_solver_name
 from cvxunify.subproblem.conic.solvers import ADAPTERS
 from cvxunify.subproblem.program.posed import Posed
 from cvxunify.subproblem.program.rewriting import NoProgram

@@ -13,7 +13,8 @@ from cvxunify.methods.setting import Solution, Solver
 from cvxunify.subproblem.closed.normal_form import NoClosedForm
 from cvxunify.subproblem.closed.recognise import recognise
 from cvxunify.subproblem.closed.solver import ClosedForm
-from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver, checked_solver_name
+from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver
+from cvxunify.subproblem.conic.named import checked_solver_name
 from cvxunify.subproblem.derived.solver import Derived, derive
 from cvxunify.subproblem.specification import Specification
 

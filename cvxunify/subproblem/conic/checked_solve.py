@@ -12,6 +12,8 @@ from cvxunify.errors import EmptySet, ModelError, NoMinimiser, OutOfTime, Subpro
 from cvxunify.proof.units import ORDINARY
 from cvxunify.subproblem.conic import solvers
 from cvxunify.subproblem.conic.cones import ConeProgram
+from cvxunify.subproblem.conic.interrupts import sharing_ctrl_c
+from cvxunify.subproblem.conic.named import options_for
 from cvxunify.subproblem.conic.selection import by_preference
 from cvxunify.subproblem.conic.silence import silenced
 from cvxunify.subproblem.conic.solvers import Adapter, Answer
@@ -52,6 +54,11 @@ class Session:
 
 def attempt(adapter: Adapter, P: Any, c: Array, b: Array, deadline: float) -> Answer:
     """Raises only `OutOfTime`, or an interruption."""
+    with sharing_ctrl_c(deadline) if adapter.takes_ctrl_c else nullcontext():
+        return _attempt(adapter, P, c, b, deadline)
+
+
+def _attempt(adapter: Adapter, P: Any, c: Array, b: Array, deadline: float) -> Answer:
     seconds = deadline - perf_counter()
     if seconds <= 0:
         raise OutOfTime
@@ -179,7 +186,8 @@ class CheckedProgram:
 
     def _attempt(self, kind: type[Adapter], P: Any, c: Array, b: Array) -> Answer:
         if kind.name not in self._adapters:
-            self._adapters[kind.name] = kind(self.program)
+            options = options_for(kind.name, self.session.named)
+            self._adapters[kind.name] = kind(self.program, options=options)
         return attempt(self._adapters[kind.name], P, c, b, self.session.deadline)
 
     def _error(self, answer: Answer, P: Any, c: Array, b: Array) -> tuple[float, Array]:

@@ -20,7 +20,7 @@ from cvxunify.cvxpy_internals import (
     variable_columns,
     with_traits_of,
 )
-from cvxunify.errors import without_warnings
+from cvxunify.guest import without_warnings
 
 _NO_INDEX, _NO_VALUE = np.zeros(0, int), np.zeros(0)
 Triples = tuple[Array, Array, Array]

@@ -30,18 +30,6 @@ from cvxunify.subproblem.specification import Specification
 BlockCache = dict[tuple[object, ...], tuple[object, ConeBlock]]
 
 
-def checked_solver_name(solver: str | None) -> str | None:
-    if solver is None:
-        return None
-    name = str(solver).upper()
-    if name not in ADAPTERS and name not in cp.installed_solvers():
-        raise ModelError(
-            f"The solver {solver!r} is unknown or not installed. Use one of "
-            f"{', '.join(cp.installed_solvers())}, or leave `solver` out."
-        )
-    return name
-
-
 def _entropies_relative_to(size: float, expression: Expression) -> Expression:
     args = {id(node): node.args[0] for node in walk([expression]) if kind(node) == "entr"}
     plain = {key: arg for key, arg in args.items() if arg.is_affine()}

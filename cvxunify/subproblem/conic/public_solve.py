@@ -1,6 +1,7 @@
 """Subproblems through CVXPY's public `Problem.solve`: slower, but it serves any installed solver
 and any CVXPY whose internals have changed."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import cvxpy as cp
@@ -9,27 +10,37 @@ import numpy as np
 from cvxunify.arrays import Array
 from cvxunify.autodiff.trees import Constraint, Expression
 from cvxunify.cvxpy_internals import TIGHT_CLARABEL
-from cvxunify.errors import EmptySet, ModelError, NoMinimiser, SubproblemError, without_warnings
+from cvxunify.errors import EmptySet, ModelError, NoMinimiser, SubproblemError
+from cvxunify.guest import without_warnings
 from cvxunify.methods.objective import Pieces
 from cvxunify.subproblem.conic.cones import StandIns
 from cvxunify.subproblem.conic.domains import Domains
+from cvxunify.subproblem.conic.interrupts import sharing_ctrl_c
+from cvxunify.subproblem.conic.named import options_for
 from cvxunify.subproblem.conic.pieces import ConicPiece
 from cvxunify.subproblem.conic.silence import silenced
+from cvxunify.subproblem.conic.solvers import ADAPTERS
 from cvxunify.subproblem.specification import Specification
 
 _PARAMETERS_UP_TO = 2000  # compiling a vector parameter takes time and memory quadratic in n
 _TIGHT = {
     "CLARABEL": TIGHT_CLARABEL,
-    "SCS": {"eps": 1e-9},
+    "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9},
 }
 
 
 def solve_with_retries(problem: Any, named: str | None = None) -> None:
     tried = {}
     for name in dict.fromkeys([named or "CLARABEL", "CLARABEL", "SCS"]):
+        options = _TIGHT.get(name, {}) | options_for(name, named)
+        takes_ctrl_c = name in ADAPTERS and ADAPTERS[name].takes_ctrl_c
         try:
-            with without_warnings(), silenced():
-                problem.solve(solver=name, **_TIGHT.get(name, {}))
+            with (
+                without_warnings(),
+                silenced(),
+                sharing_ctrl_c() if takes_ctrl_c else nullcontext(),
+            ):
+                problem.solve(solver=str(name), **options)
         except cp.SolverError as error:
             if name == named and "cannot solve this problem" in str(error):
                 raise ModelError(

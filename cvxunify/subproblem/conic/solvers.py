@@ -3,12 +3,14 @@
 Each solves min ½ξᵀPξ + ⟨c,ξ⟩ subject to b − Aξ ∈ cones, with a multiplier y in the dual cone.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import SOLVER_TOLERANCE, Array
+from cvxunify.cvxpy_internals import scs_settings
 from cvxunify.subproblem.conic.cones import Cones
 
 SOLVED, INFEASIBLE, UNBOUNDED = "solved", "infeasible", "unbounded"
@@ -28,14 +30,21 @@ class Adapter:
     name: str
     talks = False
     """Whether it prints even when told not to."""
+    takes_ctrl_c = False
+    """Whether it swaps the process's handler for its own while it runs."""
     patience = 3
     """After this many failures in a row, other solvers are tried first."""
 
     def __init__(
-        self, program: Any, tolerance: float = SOLVER_TOLERANCE, once: bool = False
+        self,
+        program: Any,
+        tolerance: float = SOLVER_TOLERANCE,
+        once: bool = False,
+        options: Mapping[str, Any] | None = None,
     ) -> None:
         """`program` has the matrix `A` and its `cones`. If it is solved only `once`, the solver may
-        rearrange it and take its time."""
+        rearrange it and take its time. The user's `options` override the library's."""
+        self.options = dict(options or {})
         self.program, self.tolerance, self.once = program, tolerance, once
         self._solver: Any = None
         self._found: Any = None
@@ -80,6 +89,8 @@ class Clarabel(Adapter):
             settings.max_step_fraction = self.step_fraction
             settings.presolve_enable = False  # it bars updates, as the decomposition does
             settings.chordal_decomposition_enable = self.once
+            for name, value in self.options.items():
+                setattr(settings, name, value)
             upper = sparse.triu(P, format="csc")
             self._solver = clarabel.DefaultSolver(
                 upper, c, self.program.A, b, self._cones(clarabel), settings
@@ -110,7 +121,7 @@ class CautiousClarabel(Clarabel):
 
 
 class Osqp(Adapter):
-    name, talks = "OSQP", True
+    name, talks, takes_ctrl_c = "OSQP", True, True
     patience, max_iter = 1, 400  # about what an interior-point solve costs
     _STATUSES = {"solved": SOLVED, "primal infeasible": INFEASIBLE, "dual infeasible": UNBOUNDED}
 
@@ -127,21 +138,18 @@ class Osqp(Adapter):
         else:
             previous, self._solver = self._found, osqp.OSQP(algebra="builtin")
             lower = np.concatenate([b[:equations], np.full(len(b) - equations, -np.inf)])
-            self._solver.setup(
-                sparse.triu(P, format="csc"),
-                c,
-                program.A.copy(),
-                lower,
-                b,
-                verbose=False,
-                eps_abs=self.tolerance,
-                eps_rel=self.tolerance,
-                eps_prim_inf=_CERTAIN,
-                eps_dual_inf=_CERTAIN,
-                max_iter=self.max_iter * (25 if self.once else 1),
-                check_termination=10,
-                adaptive_rho_interval=50,  # the default is timed, and so not repeatable
-            )
+            settings = {
+                "verbose": False,
+                "eps_abs": self.tolerance,
+                "eps_rel": self.tolerance,
+                "eps_prim_inf": _CERTAIN,
+                "eps_dual_inf": _CERTAIN,
+                "max_iter": self.max_iter * (25 if self.once else 1),
+                "check_termination": 10,
+                "adaptive_rho_interval": 50,  # the default is timed, and so not repeatable
+            }
+            upper = sparse.triu(P, format="csc")
+            self._solver.setup(upper, c, program.A.copy(), lower, b, **settings | self.options)
             self._seconds = _NO_TIME_LIMIT
             if previous and previous.info.status == "solved":
                 self._solver.warm_start(x=previous.x, y=previous.y)
@@ -162,7 +170,7 @@ class Osqp(Adapter):
 
 
 class Scs(Adapter):
-    name, talks = "SCS", True
+    name, talks, takes_ctrl_c = "SCS", True, True
     _STATUSES = {1: SOLVED, 2: SOLVED, -1: UNBOUNDED, -2: INFEASIBLE}
 
     @staticmethod
@@ -185,16 +193,16 @@ class Scs(Adapter):
                 "c": c,
             }
             sizes = {"z": cones.zero, "l": cones.nonneg, "q": list(cones.soc), "s": list(cones.psd)}
-            self._solver = scs.SCS(
-                data,
-                sizes | {"ep": cones.exp, "p": list(cones.power)},
-                verbose=False,
-                eps_abs=10 * self.tolerance,
-                eps_rel=10 * self.tolerance,
-                eps_infeas=_CERTAIN,
-                max_iters=20_000,
-                time_limit_secs=seconds if seconds < _NO_TIME_LIMIT else 0.0,
-            )
+            sizes |= {"ep": cones.exp, "p": list(cones.power)}
+            settings = {
+                "verbose": False,
+                "eps_abs": 10 * self.tolerance,
+                "eps_rel": 10 * self.tolerance,
+                "eps_infeas": _CERTAIN,
+                "max_iters": 20_000,
+                "time_limit_secs": seconds if seconds < _NO_TIME_LIMIT else 0.0,
+            }
+            self._solver = scs.SCS(data, sizes, **scs_settings(settings | self.options))
         found = self._solver.solve(warm_start=True)
         if found["info"]["status_val"] == -5:  # it catches Ctrl-C itself
             raise KeyboardInterrupt
@@ -217,7 +225,7 @@ class Scs(Adapter):
 class Ecos(Adapter):
     """It has no quadratic objective, no reusable object and no time limit."""
 
-    name = "ECOS"
+    name, takes_ctrl_c = "ECOS", True
     _STATUSES = {0: SOLVED, 10: SOLVED, 1: INFEASIBLE, 2: UNBOUNDED}
 
     @staticmethod
@@ -254,9 +262,8 @@ class Ecos(Adapter):
         sizes = {"l": cones.nonneg, "q": [*cones.soc, len(bowl_room)], "e": cones.exp}
         equations = (A[: cones.zero].tocsc(), room[: cones.zero]) if A[: cones.zero].nnz else ()
         tolerances = dict.fromkeys(("abstol", "reltol", "feastol"), self.tolerance)
-        found = ecos.solve(
-            np.append(c / length, 1.0), G, h, sizes, *equations, verbose=False, **tolerances
-        )
+        settings = {"verbose": False, **tolerances, **self.options}
+        found = ecos.solve(np.append(c / length, 1.0), G, h, sizes, *equations, **settings)
         if found["info"]["exitFlag"] == -4:  # it catches Ctrl-C itself
             raise KeyboardInterrupt
         status = self._STATUSES.get(found["info"]["exitFlag"], found["info"]["infostring"])
