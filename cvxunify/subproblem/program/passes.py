@@ -14,6 +14,7 @@ from cvxunify.proof.program import Program
 from cvxunify.proof.units import Equilibration, Units, is_ordinary, plain_units
 from cvxunify.subproblem.conic import solvers
 from cvxunify.subproblem.conic.checked_solve import attempt
+from cvxunify.subproblem.conic.named import options_for
 from cvxunify.subproblem.conic.selection import by_preference
 from cvxunify.subproblem.conic.solvers import Highs
 from cvxunify.subproblem.program.cone_builder import AT_REST
@@ -58,9 +59,8 @@ class Passes:
             if Highs.accepts(cones.cones) and not cones.P.nnz:
                 kinds.insert(1, Highs)  # its vertices settle what is degenerate
             kind = kinds[max(failures, number // 3) % len(kinds)]
-            answer = attempt(
-                kind(cones, tolerance, once=True), cones.P, cones.c, cones.b, program.deadline
-            )
+            adapter = kind(cones, tolerance, once=True, options=options_for(kind.name, self.named))
+            answer = attempt(adapter, cones.P, cones.c, cones.b, program.deadline)
             self.reports.append(f"{kind.name}: {answer.status}")
             tolerance, units = max(tolerance / _MARGIN, SOLVER_TOLERANCE), cones.units
             move = cones.move(answer.xi) if len(answer.xi) else np.full(len(centre), np.nan)
