@@ -11,6 +11,7 @@ from cvxunify.autodiff.layout import Layout
 from cvxunify.cvxpy_internals import store_duals
 from cvxunify.display import Display, Log, ProgressBar
 from cvxunify.errors import EmptySet, OutOfTime, SubproblemError
+from cvxunify.guest import call_user
 from cvxunify.methods.curvature import StepCollapsed
 from cvxunify.methods.step import Step
 from cvxunify.modeling.constraint_rows import dual_values
@@ -165,7 +166,7 @@ class Solve:
         if self.display is not None and record is not None:
             value = self.sign * (record.value + record.offset)
             self.display.step(self.run.steps_taken - 1, value, record.gap, self.run.history[-1])
-        answer = callback and state and callback(state)
+        answer = callback and state and call_user(callback, state)
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
     def finish(self) -> Result:

@@ -80,8 +80,7 @@ def _contiguous(block: Any) -> Any:
 
 
 def _evaluate(summand: _Summand, y: Array) -> Answer:
-    with np.errstate(all="ignore"):  # as in a solve, wherever this runs
-        returned = summand.fn(y.copy(), summand.block)
+    returned = summand.fn(y.copy(), summand.block)
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         raise ModelError("A FiniteSum's fn must return the pair (value, gradient) for its block.")
     value, gradient = (np.array(t.detach().cpu() if hasattr(t, "detach") else t) for t in returned)
@@ -177,7 +176,7 @@ class _Cluster:
     def _attempt(self, y: Array) -> list[Answer] | Exception:
         keys = {index: future.key for index, (_, future) in self.placed.items()}
         holders = sorted({address for address, _ in self.placed.values()})
-        replies = self.client.run(_evaluate_held, y, keys, workers=holders)
+        replies = self.client.run(_evaluate_held, y, keys, np.geterr(), workers=holders)
         outcomes = {index: each for reply in replies.values() for index, each in reply.items()}
         if missing := self.placed.keys() - outcomes.keys():
             for index in missing:
@@ -188,7 +187,7 @@ class _Cluster:
 
 
 async def _evaluate_held(
-    y: Array, keys: dict[int, Any], dask_worker: Any
+    y: Array, keys: dict[int, Any], errstate: Any, dask_worker: Any
 ) -> dict[int, Answer | Exception]:
     """Runs in a worker's event loop, and hands the summands that it holds to its own threads."""
     loop, executor, context = asyncio.get_running_loop(), dask_worker.executor, copy_context()
@@ -201,16 +200,17 @@ async def _evaluate_held(
     async def evaluate(index: int) -> None:
         async with threads:
             if keys[index] in dask_worker.data:
-                call = partial(_evaluate_or_catch, dask_worker.data[keys[index]], y)
+                call = partial(_evaluate_or_catch, dask_worker.data[keys[index]], y, errstate)
                 outcomes[index] = await loop.run_in_executor(executor, context.copy().run, call)
 
     await asyncio.gather(*map(evaluate, keys))
     return outcomes
 
 
-def _evaluate_or_catch(summand: _Summand, y: Array) -> Answer | Exception:
+def _evaluate_or_catch(summand: _Summand, y: Array, errstate: Any) -> Answer | Exception:
     """The user's own OSError must not be taken for a lost worker, so it comes back as a value."""
     try:
-        return _evaluate(summand, y)
+        with np.errstate(**errstate):  # the user's, wherever this runs
+            return _evaluate(summand, y)
     except Exception as error:
         return error

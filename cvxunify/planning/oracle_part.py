@@ -8,6 +8,7 @@ import numpy as np
 from cvxunify.arrays import EPS, Array
 from cvxunify.autodiff.layout import Layout
 from cvxunify.errors import ModelError
+from cvxunify.guest import call_user
 from cvxunify.methods.constants import TwoPointPart
 from cvxunify.methods.objective import Model
 from cvxunify.modeling.terms import Oracle, check_constant
@@ -57,7 +58,7 @@ class OraclePart(TwoPointPart):
     def _declared_delta(self, x: Array, y: Array) -> float:
         if not callable(self.term.delta):
             return self.term.delta
-        delta = _array(self.term.delta(self.own.point(x), self.own.point(y)))
+        delta = _array(call_user(self.term.delta, self.own.point(x), self.own.point(y)))
         number = delta.item() if delta.size == 1 else delta
         check_constant("An Oracle's delta(x, y)", number, may_be_zero=True)
         return float(number)
@@ -66,7 +67,7 @@ class OraclePart(TwoPointPart):
         y = x[self.entries]
         answer = next((each for each in self._recent if np.array_equal(each.y, y)), None)
         if answer is None:
-            answer = self._read(y, self.term.fn(self.own.point(y)))
+            answer = self._read(y, call_user(self.term.fn, self.own.point(y)))
             if self._recent:
                 self._check_convexity(self._recent[0], answer)
                 self._check_convexity(answer, self._recent[0])

@@ -22,6 +22,7 @@ from cvxunify.autodiff.trees import (
     walk,
 )
 from cvxunify.errors import ModelError
+from cvxunify.guest import call_user
 from cvxunify.methods.objective import Model, Part, Piece
 from cvxunify.modeling.declaration import CompiledTerm
 from cvxunify.modeling.summands import Summand, joint_form, scaled_terms, summands_of
@@ -83,7 +84,7 @@ class UserModelPart(Part):
 
     def _terms_at(self, x: Array) -> list[tuple[float, Expression]]:
         if callable(self.term.model):
-            returned = self.term.model(self.own.point(x[self.entries]))
+            returned = call_user(self.term.model, self.own.point(x[self.entries]))
             return [(self.scale, freeze(as_expression(returned, f"What {_WHAT.lower()} returns")))]
         values = {
             id(parameter): cp.Constant(x[self.layout.span(variable)].reshape(variable.shape))

@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.errors import ModelError, NoMinimiser, SubproblemError
+from cvxunify.guest import call_user
 from cvxunify.methods.objective import Pieces
 from cvxunify.methods.setting import Solution, Solver
 from cvxunify.subproblem.choice import Backend
@@ -34,7 +35,8 @@ class Given(Backend):
         specification = self.generic.specification
         layout, d = specification.compiler.layout, specification.prox_function
         # A formula for Ψ must not apply it where the method has linearised it.
-        answer = self.candidate(layout.point(slope), prox, simple if specification.simple else 0.0)
+        weight = simple if specification.simple else 0.0
+        answer = call_user(self.candidate, layout.point(slope), prox, weight)
         z = layout.flatten(answer, "What `argmin` returns", finite=False).copy()
         if not np.isfinite(z).all():  # an infinite entry says that d grows too slowly for this s
             error = SubproblemError if np.isnan(z).any() else NoMinimiser
