@@ -10,8 +10,9 @@ from cvxunify.arrays import SAME_PRODUCT, Array, Numbers, probe
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.affine_atoms import positions
 from cvxunify.autodiff.compiler import Compiler
-from cvxunify.autodiff.forms import Form, Node
+from cvxunify.autodiff.forms import Form, Node, stack
 from cvxunify.autodiff.layout import is_symmetric
+from cvxunify.autodiff.operators import Entries, Select
 from cvxunify.autodiff.rules import Entrywise
 from cvxunify.autodiff.trees import Constraint, Variable, describe
 from cvxunify.cvxpy_internals import kind
@@ -24,6 +25,9 @@ from cvxunify.subproblem.closed.normal_form import (
     item,
 )
 from cvxunify.subproblem.closed.read_functions import Data, add_rowwise, explicit_rows, selection
+from cvxunify.subproblem.program.assembly import entries_in
+
+_MOST_PROBED = 12_000_000  # entries of a map such as cumsum, which take a second to find
 
 
 class ConstraintReader:
@@ -34,7 +38,7 @@ class ConstraintReader:
 
     def read(self, feasible: FeasibleSet) -> None:
         self._symmetric = {id(v): v for v in feasible.layout.variables if is_symmetric(v)}
-        for constraint in feasible.constraints:
+        for constraint in self._left_after_scalar_rows(feasible.constraints):
             try:
                 self._read_one(constraint)
             except NoClosedForm as reason:
@@ -47,6 +51,31 @@ class ConstraintReader:
             raise NoClosedForm("the bounds contradict each other")
         if self._rows:
             self._read_rows()
+
+    def _left_after_scalar_rows(self, constraints: list[Constraint]) -> list[Constraint]:
+        """Reads those as one matrix, since a loop may have written thousands."""
+        left, forms, leasts = [], [], []
+        for constraint in constraints:
+            is_equation = kind(constraint) in ("equality", "zero")
+            side = constraint.expr if is_equation else as_nonpositive(constraint)
+            form = None if side is None else self.compiler.form(side, allow_infinite=True)
+            if (
+                form
+                and form.size == 1
+                and not form.nodes
+                and isinstance(form.linear, Select | Entries)
+            ):
+                forms.append(form)
+                leasts.append(0.0 if is_equation else -np.inf)
+            else:
+                left.append(constraint)
+        if len(forms) < 2:
+            return constraints
+        try:
+            self._add_rows(stack(forms), np.array(leasts), 0.0)
+        except NoClosedForm:  # one by one, they will name the culprit
+            return constraints
+        return left
 
     def _read_one(self, constraint: Constraint) -> None:
         name, nonpositive = kind(constraint), as_nonpositive(constraint)
@@ -103,6 +132,8 @@ class ConstraintReader:
         if arg is not None and arg.scale.all():
             self.normal.bound(arg.entries, arg.scale, least, most)
             return
+        if form.linear and not form.linear.has_matrix and entries_in(form.linear) > _MOST_PROBED:
+            raise NoClosedForm("has too many coefficients to write out")
         rows = (
             explicit_rows(form) if form.linear else sparse.csr_array((form.size, self.normal.size))
         )
