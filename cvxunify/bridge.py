@@ -42,9 +42,10 @@ class _Kept:
 
     def __init__(self, source: Any, gp: bool, prox_function: Any, x0: Any) -> None:
         self.gp, self.prox_function = gp, prox_function
+        is_free = prox_function is None and x0 is None
         with depth_limit():
-            self.restatement = restatement = Restatement(source, gp)
-        if restatement.changes_variables and not (prox_function is None and x0 is None):
+            self.restatement = restatement = Restatement(source, gp, may_add_variables=is_free)
+        if restatement.changes_variables and not is_free:
             raise ModelError(
                 "A geometric or complex problem is solved in other variables, so it takes no "
                 "`prox_function` or `x0`. Leave them out, or state it in logarithms or in real and "

@@ -1,5 +1,6 @@
 """A CVXPY problem restated as one that `Problem` takes, and the way back for its answer."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -7,13 +8,24 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from cvxunify.autodiff.trees import Constraint, describe, freeze, parameter_value, substitute, walk
+from cvxunify.autodiff.layout import Point
+from cvxunify.autodiff.trees import (
+    Constraint,
+    Variable,
+    describe,
+    freeze,
+    parameter_value,
+    substitute,
+    variables_in,
+    walk,
+)
 from cvxunify.cvxpy_internals import (
     Complex2Real,
     Dgp2Dcp,
     hidden_problem,
     inverted,
     is_opaque,
+    kind,
     solution_of,
     store_solution,
 )
@@ -22,15 +34,17 @@ from cvxunify.guest import without_warnings
 from cvxunify.methods.setting import DEFAULT_TOLERANCE
 from cvxunify.modeling.feasible_set import check_continuous
 from cvxunify.modeling.terms import check_constant
-from cvxunify.result import Result
+from cvxunify.result import Result, State
+
+_LONG_SUM = 200  # entries; below this, the dense triangle costs only milliseconds
 
 
 class Restatement:
     """Real, convex, with all its constraints in one list, and with a variable."""
 
-    def __init__(self, source: Any, gp: bool) -> None:
+    def __init__(self, source: Any, gp: bool, may_add_variables: bool) -> None:
         self.gp, self._source_constraints = gp, source.constraints
-        self.objective, self.constraints = source.objective, source.constraints
+        self.objective, self.constraints = source.objective, self._source_constraints
         self._steps: list[tuple[Any, Any, Any]] = []
         nodes = list(walk([self.objective, *self.constraints]))
         self.variables = [node for node in nodes if isinstance(node, cp.Variable)]
@@ -52,12 +66,11 @@ class Restatement:
             self._reduce(Dgp2Dcp())
         self.changes_variables = bool(self._steps)
         self.holds_parameter_values = self.changes_variables and bool(source.parameters())
-        self._own = self.variables
-        if self._steps:
-            self._own = cp.Problem(self.objective, self.constraints).variables()
-        self._is_constant = not any(variable.size for variable in self._own)
-        if self._is_constant:
+        if may_add_variables and any(map(_is_long_cumsum, nodes)):
+            self._name_running_sums()
+        if not any(variable.size for variable in self.variables):
             self.constraints = [*self.constraints, cp.Variable() == 0]
+        self._is_changed = self.constraints is not self._source_constraints
 
     def _open_hidden_problems(self) -> None:
         """By CVXPY's rules the whole gains from optimising each, so their constraints may join its
@@ -71,6 +84,19 @@ class Restatement:
             roots += [c for node, (_, own) in hidden if id(node) not in opened for c in own]
             opened |= {id(node): node for node, _ in hidden}
         self.objective, *self.constraints = roots
+
+    def _name_running_sums(self) -> None:
+        """y = cumsum(x) has n²/2 coefficients, and the equations y[i] − y[i−1] = x[i] have 3n."""
+        names, equations = {}, []
+        for node in filter(_is_long_cumsum, walk(self.constraints)):
+            sign = {"nonneg": True} if node.is_nonneg() else {"nonpos": node.is_nonpos()}
+            names[id(node)] = y = cp.Variable(node.shape, **sign)
+            before = (slice(None),) * (node.axis % node.ndim)
+            first, early, late = ((*before, s) for s in (0, slice(-1), slice(1, None)))
+            x = substitute(node.args[0], names)
+            equations += [y[first] == x[first], y[late] - y[early] == x[late]]
+        if names:
+            self.constraints = [*(substitute(c, names) for c in self.constraints), *equations]
 
     def _reduce(self, reduction: Any) -> None:
         with without_warnings():
@@ -86,6 +112,9 @@ class Restatement:
         self.objective, self.constraints = after.objective, after.constraints
 
     def options(self, given: dict[str, Any]) -> dict[str, Any]:
+        callback = given.get("callback")
+        if self._is_changed and not self.changes_variables and callable(callback):
+            given = given | {"callback": lambda state: callback(self._users_state(state))}
         if not self.gp:
             return given
         for name in ("abs_tol", "radius"):
@@ -97,19 +126,40 @@ class Restatement:
         check_constant("tol", tol := given.get("tol", DEFAULT_TOLERANCE), may_be_zero=True)
         return given | {"tol": 0.0, "abs_tol": float(np.log1p(tol))}
 
+    def _users_state(self, state: State) -> State:
+        if not isinstance(state.x, dict):
+            return state
+        x, z, x_hat = (self._point(p.__getitem__) for p in (state.x, state.z, state.x_hat))
+        return replace(state, x=x, z=z, x_hat=x_hat)
+
+    def _point(self, value_of: Callable[[Variable], Any]) -> Point:
+        point = {variable: value_of(variable) for variable in self.variables}
+        return point[self.variables[0]] if len(point) == 1 else point
+
     def restore(self, result: Result, status: str) -> Result:
         """Set the source's variables and dual values, and give the result in its terms."""
-        if self._steps:
-            solution = solution_of(self._own, self.constraints, status, result.value)
-            for reduction, inverse, before in reversed(self._steps):
-                with np.errstate(over="ignore"):
-                    solution = inverted(reduction, inverse, solution, before)
-            store_solution(self.variables, self._source_constraints, solution)
-        if result.x is not None and (self._steps or self._is_constant):
-            with without_warnings():  # of reading a sparse variable as a dense one
-                point = {v: _dense(v.value) for v in self.variables}
-            result = replace(result, x=point[self.variables[0]] if len(point) == 1 else point)
+        if not self._is_changed:
+            return result
+        solution = solution_of(
+            variables_in(self.objective, *self.constraints), self.constraints, status, result.value
+        )
+        for reduction, inverse, before in reversed(self._steps):
+            with np.errstate(over="ignore"):
+                solution = inverted(reduction, inverse, solution, before)
+        store_solution(self.variables, self._source_constraints, solution)
+        if result.x is not None:
+            result = replace(result, x=self._point(lambda v: _dense(solution.primal_vars[v.id])))
         return _exponentiated(result) if self.gp else result
+
+
+def _is_long_cumsum(node: Any) -> bool:
+    along_an_axis = kind(node) == "cumsum" and node.ndim and node.axis is not None
+    return bool(
+        along_an_axis
+        and node.shape[node.axis] > _LONG_SUM
+        and node.is_affine()
+        and node.variables()
+    )
 
 
 def _check_rules(roots: list[Constraint], gp: bool) -> None:
