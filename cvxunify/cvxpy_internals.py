@@ -18,6 +18,7 @@ from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 from scipy import sparse
 
 from cvxunify.arrays import SOLVER_TOLERANCE, Array
+from cvxunify.guest import without_warnings
 
 __all__ = ["AffineAtom", "Atom", "Complex2Real", "Dgp2Dcp"]
 
@@ -42,6 +43,13 @@ def is_opaque(node: Any) -> bool:
 
 def has_conic_form(atom: Any) -> bool:
     return is_opaque(atom) or type(atom) in CANON_METHODS
+
+
+def is_misevaluated(atom: Any) -> bool:
+    """Older releases take quantum_rel_entr's first argument to have trace 1."""
+    if kind(atom) != "quantum_rel_entr":
+        return False
+    return not np.isclose(atom.numeric([2 * np.eye(1), np.eye(1)]), 2 * np.log(2))
 
 
 def with_args(node: Any, args: list[Any]) -> Any:
@@ -140,8 +148,8 @@ def solution_of(variables: list[Any], constraints: list[Any], status: str, value
 
 
 def _held(variable: Any) -> Any:
-    patterned = variable.attributes["sparsity"] is not False and sparse.issparse(variable._value)
-    return variable._value.toarray() if patterned else variable._value
+    with without_warnings():  # of reading a sparse variable as a dense one
+        return variable.value
 
 
 def _packed_dual(constraint: Any) -> Any:

@@ -75,9 +75,11 @@ def feasible_set(
 ) -> FeasibleSet:
     """`expressions` are those whose closed domains join Q."""
     found = [_checked(freeze(constraint), compiler) for constraint in constraints]
+    # In a constraint too, CVXPY takes eigenvalues only of a matrix that is symmetric.
+    eigenvalues = [atom for atom in walk(found) if kind(atom).startswith("lambda_")]
     for variable in compiler.layout.variables:
         found += map(freeze, _attribute_constraints(variable))
-    for atom in walk(expressions):
+    for atom in [*walk(expressions), *eigenvalues]:
         found += _closed_domain(atom, compiler)
     return FeasibleSet(compiler.layout, found)
 
