@@ -103,7 +103,7 @@ class Restatement:
             before = cp.Problem(self.objective, self.constraints)
             try:
                 after, inverse = reduction.apply(before)
-            except (ValueError, NotImplementedError, AssertionError) as error:
+            except (ValueError, TypeError, NotImplementedError, AssertionError) as error:
                 raise ModelError(
                     f"CVXPY cannot restate this problem as a real convex one ({error!r}). Write "
                     "it in real variables, or in logarithms, yourself."

@@ -74,7 +74,7 @@ def test_cvxpys_usual_keywords(capsys):
     assert problem.solve(method="cvxunify", **usual) == optimum
     assert "status=optimal" in capsys.readouterr().out
     for options, words in [
-        ({"gp": True}, "does not support gp"),
+        ({"gp": True}, "not log-log convex"),
         ({"eps_abs": 1e-3}, "'eps_abs' is unknown"),
         ({"solver": "NONE"}, "not installed"),
     ]:

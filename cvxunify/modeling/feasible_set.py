@@ -73,13 +73,12 @@ def check_variable(variable: Variable) -> None:
 def feasible_set(
     constraints: Sequence[Constraint], expressions: Iterable[Expression], compiler: Compiler
 ) -> FeasibleSet:
-    """`expressions` are those whose closed domains join Q."""
+    """The closed domains of the `expressions` join Q, and so do those inside the constraints."""
     found = [_checked(freeze(constraint), compiler) for constraint in constraints]
-    # In a constraint too, CVXPY takes eigenvalues only of a matrix that is symmetric.
-    eigenvalues = [atom for atom in walk(found) if kind(atom).startswith("lambda_")]
+    atoms = list(walk([*expressions, *found]))
     for variable in compiler.layout.variables:
         found += map(freeze, _attribute_constraints(variable))
-    for atom in [*walk(expressions), *eigenvalues]:
+    for atom in atoms:
         found += _closed_domain(atom, compiler)
     return FeasibleSet(compiler.layout, found)
 

@@ -1,0 +1,219 @@
+"""Programs written for CVXPY give CVXPY's answers through the one changed line."""
+
+import copy
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from cvxpy.transforms import indicator
+from cvxpy.transforms.partial_optimize import partial_optimize
+
+import cvxunify as cu
+from cvxunify.subproblem.closed.read_constraints import ConstraintReader
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def largest_box():
+    h, w, d = (cp.Variable(pos=True) for _ in range(3))
+    walls = cp.Parameter(pos=True, value=100.0)
+    limits = [2 * (h * w + h * d) <= walls, w * d <= 20, h / w <= 2, d / w <= 0.8]
+    return cp.Problem(cp.Maximize(h * w * d), limits)
+
+
+def posynomial(scale=1.0):
+    x = cp.Variable(2, pos=True)
+    return cp.Problem(cp.Minimize(scale * (x[0] + 2 * x[1])), [x[0] * x[1] >= 1 / 8])
+
+
+def least_norm():
+    z = cp.Variable(3, complex=True)
+    target = cp.Parameter(2, complex=True, value=np.array([1 + 2j, -1j]))
+    A = np.array([[1, 1j, 2], [2 - 1j, 0, 1j]])
+    return cp.Problem(cp.Minimize(cp.sum_squares(z)), [A @ z == target, cp.real(z[0]) >= 0.5])
+
+
+def nearest_state():
+    X = cp.Variable((2, 2), hermitian=True)
+    misfit = cp.sum_squares(X - np.array([[2, 1j], [-1j, -1]]))
+    return cp.Problem(cp.Minimize(misfit), [X >> 0, cp.real(cp.trace(X)) == 1])
+
+
+def complex_data():
+    x = cp.Variable(2)
+    return cp.Problem(
+        cp.Minimize(cp.sum_squares(np.array([[1j, 2], [1, 0]]) @ x - 1 - 1j)), [x <= 0.7]
+    )
+
+
+def indicators():
+    x = cp.Variable(2)
+    f = cp.sum_squares(x - 3) + 2 * indicator([cp.norm(x) <= 2])
+    return cp.Problem(cp.Maximize(-f), [x[0] + indicator([x[1] <= 1.5]) <= 1])
+
+
+def partial_minimum():
+    x, y = cp.Variable(2), cp.Variable(2)
+    envelope = partial_optimize(cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [y <= 0]), [y])
+    return cp.Problem(cp.Minimize(cp.sum_squares(x - 2)), [envelope <= 1])
+
+
+def running_sums():
+    X = cp.Variable((2, 300))
+    wanted = np.linspace(0, 1, 600).reshape(2, 300)
+    return cp.Problem(cp.Minimize(cp.sum_squares(X - wanted)), [cp.cumsum(X, axis=1) <= 5])
+
+
+def cones():
+    X, t, s = cp.Variable((3, 2)), cp.Variable(2), cp.Variable(2)
+    misfit = cp.sum_squares(X - np.arange(6).reshape(3, 2)) + cp.sum_squares(cp.hstack([t, s]))
+    Q = [cp.SOC(t, X), cp.ExpCone(X[0], np.ones(2), s), cp.PowCone3D(t, s, X[2] + 1, 0.3)]
+    return cp.Problem(cp.Minimize(misfit), Q)
+
+
+def asymmetric_argument():
+    X = cp.Variable((2, 2))
+    misfit = cp.sum_squares(X - np.array([[0, 3], [-1, 0]]))
+    return cp.Problem(cp.Minimize(misfit), [cp.lambda_max(X) <= 0.5])
+
+
+def power_with_a_domain():
+    x = cp.Variable(2)
+    return cp.Problem(cp.Minimize(x[0] - x[1]), [cp.power(x, 2.5) <= 1])
+
+
+def numbers(problem):
+    duals = [dual.value for each in problem.constraints for dual in each.dual_variables]
+    own = [v.value for v in problem.variables()]
+    return np.concatenate([np.ravel(each) for each in [problem.value, *own, *duals]])
+
+
+GEOMETRIC = [largest_box, posynomial]
+OTHERS = [least_norm, nearest_state, complex_data, indicators, partial_minimum, running_sums]
+
+
+@pytest.mark.parametrize(
+    "make", [*GEOMETRIC, *OTHERS, cones, asymmetric_argument, power_with_a_domain]
+)
+def test_values_and_dual_values_are_cvxpy_s(make):
+    theirs, ours, gp = make(), make(), make in GEOMETRIC
+    theirs.solve(solver=cp.CLARABEL, gp=gp, canon_backend="SCIPY")
+    result = cu.solve(ours, gp=gp, tol=1e-9)
+    assert ours.status == cp.OPTIMAL and result.value == pytest.approx(theirs.value, rel=1e-6)
+    assert result.bound == pytest.approx(result.value, rel=2e-9)
+    assert numbers(ours) == pytest.approx(numbers(theirs), rel=1e-3, abs=1e-3)
+    found, first = numbers(ours), ours.variables()[0]
+    point = result.x[first] if len(ours.variables()) > 1 else result.x
+    assert np.array_equal(point, first.value)
+    solution = ours.solution
+    ours.solve(solver=cp.SCS, gp=gp, eps=1e-3, canon_backend="SCIPY")
+    ours.unpack(solution)
+    assert numbers(ours)[1:] == pytest.approx(
+        found[1:], abs=1e-12 if make != partial_minimum else 1e-4
+    )
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1.0, 1e9])
+def test_a_geometric_program_s_tolerance_is_relative_to_its_own_value(scale):
+    result = cu.solve(posynomial(scale), gp=True)
+    assert result.status == "optimal" and result.gap <= 1e-6 * scale
+    assert result.bound <= scale * (1 + 1e-12) and result.history["value"][-1] == result.value
+
+
+@pytest.mark.parametrize(
+    "clone", [lambda p: p, copy.deepcopy, lambda p: pickle.loads(pickle.dumps(p))]
+)
+@pytest.mark.parametrize("make", [largest_box, least_norm])
+def test_a_restated_problem_follows_its_parameters(make, clone):
+    problem, gp = make(), make in GEOMETRIC
+    first = problem.solve(method="cvxunify", gp=gp)
+    problem = clone(problem)
+    problem.parameters()[0].value = 2 * problem.parameters()[0].value
+    second = problem.solve(method="cvxunify", gp=gp, warm_start=True)
+    assert second == pytest.approx(problem.solve(solver=cp.CLARABEL, gp=gp), rel=1e-5)
+    assert second > 1.5 * first
+
+
+def test_an_infeasible_complex_problem():
+    z = cp.Variable(complex=True, value=1j)
+    problem = cp.Problem(cp.Minimize(cp.abs(z)), [z == 2j, cp.abs(z) <= 1])
+    assert problem.solve(method="cvxunify") == np.inf
+    assert problem.status == cp.INFEASIBLE and z.value is None
+
+
+def test_a_problem_without_variables():
+    level = cp.Parameter(value=1.0)
+    problem = cp.Problem(cp.Maximize(cp.sqrt(level + 3)), [level <= 2])
+    assert problem.solve(method="cvxunify") == 2 and problem.status == cp.OPTIMAL
+    level.value = 3.0
+    assert problem.solve(method="cvxunify") == -np.inf and problem.status == cp.INFEASIBLE
+
+
+def test_a_callback_sees_only_the_user_s_variables():
+    shapes = set()
+    cu.solve(running_sums(), callback=lambda state: shapes.add(state.x_hat.shape))
+    assert shapes == {(2, 300)}
+
+
+def test_statistics_are_those_of_the_latest_solve():
+    problem = complex_data()
+    result, stats = cu.solve(problem), problem.solver_stats
+    assert (stats.solver_name, stats.num_iters) == ("CVXUNIFY", result.iterations)
+    assert stats.solve_time == result.time and stats.extra_stats["bound"] == result.bound
+    assert problem.solution.attr["num_iters"] == result.iterations
+
+
+x, positive = cp.Variable(2), cp.Variable(pos=True)
+NEAREST = cp.Minimize(cp.norm(x - np.array([1, 2]))), [x[0] + x[1] <= 1, x[0] - x[1] >= -0.5]
+REFUSALS = {
+    "not convex.*CVXPY's own solve": (cp.Minimize(cp.sqrt(positive)), {"qcp": True}),
+    "does not differentiate": (NEAREST[0], {"requires_grad": True}),
+    "integer": (cp.Minimize(cp.Variable(pos=True, integer=True)), {"gp": True}),
+    "log-log.*pos=True": (NEAREST[0], {"gp": True}),
+    "`abs_tol` has no meaning": (cp.Minimize(positive), {"gp": True, "abs_tol": 1.0}),
+    "other variables": (cp.Minimize(positive), {"gp": True, "x0": 1.0}),
+    "not convex": (cp.Minimize(x[0] - indicator([x >= 0])), {}),
+    "'eps' is unknown.*`solver`": (NEAREST[0], {"eps": 1e-3}),
+    **{
+        f"{name} refuses.*max_itr": (NEAREST[0], {"solver": name, "max_itr": 5})
+        for name in ("SCS", "CLARABEL", "OSQP", "ECOS", "HIGHS")
+    },
+}
+
+
+@pytest.mark.parametrize("words", REFUSALS)
+def test_a_refusal_gives_its_reason(words):
+    objective, options = REFUSALS[words]
+    with pytest.raises(cu.ModelError, match=words):
+        cp.Problem(objective).solve(method="cvxunify", **options)
+
+
+@pytest.mark.parametrize("algorithm, backend", [("auto", "auto"), ("tseng2", "generic")])
+def test_options_reach_the_named_solver(monkeypatch, algorithm, backend):
+    import scs
+
+    seen, original = [], scs.SCS
+
+    def recording(data, cones, **settings):
+        seen.append((data["A"].shape[1], settings["eps_rel"], settings["alpha"]))
+        return original(data, cones, **settings)
+
+    monkeypatch.setattr(scs, "SCS", recording)
+    objective = NEAREST[0] if algorithm == "auto" else cp.Minimize(cp.sum_squares(x - 1))
+    options = {"solver": "SCS", "eps": 3e-9, "alpha": 1.4}
+    result = cu.solve(
+        cp.Problem(objective, NEAREST[1]), method=algorithm, backend=backend, **options
+    )
+    assert result.status == "optimal" and max(seen)[0] > 1
+    assert {each[1:] for each in seen} == {(3e-9, 1.4)}
+
+
+def test_scalar_constraints_from_a_loop_are_read_together(monkeypatch):
+    reads, original = [], ConstraintReader._add_rows
+    monkeypatch.setattr(ConstraintReader, "_add_rows", lambda *a: reads.append(1) or original(*a))
+    y = cp.Variable(200)
+    rows = [y[i] + 2 * y[i + 1] - y[i + 2] <= np.cos(i) for i in range(198)] + [y[0] == 1]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(y - 1)), rows)
+    assert cu.solve(problem).value == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-6)
+    assert len(reads) < 10
