@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom as AffineAtom
-from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap, nsd_wrap, psd_wrap, symmetric_wrap
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap, psd_wrap, symmetric_wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
@@ -62,9 +62,9 @@ def with_traits_of(variable: Any, stand_in: Any) -> Any:
     """Let DCP analysis see a variable's sign and symmetry on an expression that replaces it."""
     traits = variable.attributes
     if traits["PSD"] or traits["NSD"]:
-        return (
-            (psd_wrap if traits["PSD"] else nsd_wrap)(stand_in) if variable.ndim == 2 else stand_in
-        )
+        if variable.ndim != 2:
+            return stand_in
+        return psd_wrap(stand_in) if traits["PSD"] else -psd_wrap(-stand_in)  # 1.8 has no nsd_wrap
     if (traits["symmetric"] or traits["diag"]) and variable.ndim == 2:
         stand_in = symmetric_wrap(stand_in)
     if variable.is_nonneg():
@@ -179,10 +179,20 @@ def inverted(reduction: Any, inverse: Any, solution: Any, source: Any) -> Any:
         return Solution(solution.status, solution.opt_val, {}, {}, {})
     for variable in source.variables():
         solution.primal_vars.setdefault(variable.id, np.zeros(variable.shape))
-    solution.dual_vars = defaultdict(lambda: np.nan, solution.dual_vars)
+    duals = solution.dual_vars = defaultdict(lambda: np.nan, solution.dual_vars)
+    for constraint in source.constraints:
+        if kind(constraint) == "psd" and constraint.is_complex():
+            duals[constraint.id] = _as_complex_blocks(duals[constraint.id], constraint.shape[-1])
     found = reduction.invert(solution, inverse)
     found.dual_vars = {i: y for i, y in found.dual_vars.items() if not np.isnan(y).any()}
     return found
+
+
+def _as_complex_blocks(dual: Any, order: int) -> Array:
+    """The equivalent multiplier [[A, −B], [B, A]], of which CVXPY reads only the left half."""
+    turn = np.kron([[0, -1], [1, 0]], np.eye(order))
+    dual = np.broadcast_to(dual, turn.shape) if np.ndim(dual) == 0 else dual
+    return np.asarray(dual + turn @ dual @ turn.T) / 2
 
 
 def store_solution(variables: list[Any], constraints: list[Any], solution: Any) -> None:
