@@ -98,7 +98,7 @@ OTHERS = [least_norm, nearest_state, complex_data, indicators, partial_minimum, 
 )
 def test_values_and_dual_values_are_cvxpy_s(make):
     theirs, ours, gp = make(), make(), make in GEOMETRIC
-    theirs.solve(solver=cp.CLARABEL, gp=gp, canon_backend="SCIPY")
+    theirs.solve(solver=cp.SCS, gp=gp, eps=1e-9, canon_backend="SCIPY")
     result = cu.solve(ours, gp=gp, tol=1e-9)
     assert ours.status == cp.OPTIMAL and result.value == pytest.approx(theirs.value, rel=1e-6)
     assert result.bound == pytest.approx(result.value, rel=2e-9)
@@ -136,7 +136,7 @@ def test_a_restated_problem_follows_its_parameters(make, clone):
 
 
 def test_an_infeasible_complex_problem():
-    z = cp.Variable(complex=True, value=1j)
+    z = cp.Variable(complex=True, value=np.array(1j))
     problem = cp.Problem(cp.Minimize(cp.abs(z)), [z == 2j, cp.abs(z) <= 1])
     assert problem.solve(method="cvxunify") == np.inf
     assert problem.status == cp.INFEASIBLE and z.value is None

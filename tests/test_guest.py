@@ -103,7 +103,8 @@ def test_numba_needs_no_cache(monkeypatch):
 @pytest.mark.parametrize("algorithm", ["auto", "tseng2"])
 def test_a_general_power_cone_beside_a_ball(algorithm):
     x = cp.Variable(5)
-    Q = [cp.PowConeND(x[:3] + 0.5, x[3] + 1, np.array([0.5, 0.25, 0.25])), cp.norm(x) <= 1]
+    sides, exponents = cp.reshape(x[:3] + 0.5, (3, 1), order="F"), np.array([[0.5], [0.25], [0.25]])
+    Q = [cp.PowConeND(sides, x[3:4] + 1, exponents), cp.norm(x) <= 1]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - np.array([-1, 0, 1, 2, 3]))), Q)
     expected = problem.solve(solver=cp.CLARABEL)
     assert cu.solve(problem, method=algorithm, max_iter=50).value == pytest.approx(
