@@ -188,7 +188,7 @@ def inverted(reduction: Any, inverse: Any, solution: Any, source: Any) -> Any:
     return found
 
 
-def _as_complex_blocks(dual: Any, order: int) -> Array:
+def _as_complex_blocks(dual: Any, order: int) -> Any:
     """The equivalent multiplier [[A, −B], [B, A]], of which CVXPY reads only the left half."""
     turn = np.kron([[0, -1], [1, 0]], np.eye(order))
     dual = np.broadcast_to(dual, turn.shape) if np.ndim(dual) == 0 else dual

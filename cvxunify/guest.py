@@ -36,7 +36,7 @@ class _Messages(threading.local):
     """A filter's pattern that differs by thread. Matching runs no Python code, so no other thread
     can change the list of filters while a warning is halfway down it."""
 
-    match = re.compile("(?!)").match
+    match: Any = re.compile("(?!)").match
 
 
 _muted = _Messages()

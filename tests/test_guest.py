@@ -119,7 +119,7 @@ def test_a_map_too_large_to_write_out_goes_to_the_conic_solver():
 
 
 def test_importing_loads_no_heavy_package_that_cvxpy_does_not():
-    code = "import sys, cvxpy; old = set(sys.modules); import cvxunify; print(*sys.modules.keys() - old)"
+    code = "import sys, cvxpy; old = {*sys.modules}; import cvxunify; print(*{*sys.modules} - old)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     heavy = "scipy.signal scipy.stats scipy.interpolate numba matplotlib pandas distributed"
     assert "cvxunify" in done.stdout and not set(heavy.split()) & set(done.stdout.split())
