@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from cvxunify.arrays import EPS, TINY, AnyMatrix, Array
@@ -55,7 +54,7 @@ class Gram:
         self.band = self._band_in(self.place)
         if self.band > 2 * self.lengths.max(initial=0):
             links = sparse.block_array([[None, A], [A.T, None]], format="csr")
-            order = reverse_cuthill_mckee(links, symmetric_mode=True)
+            order = sparse.csgraph.reverse_cuthill_mckee(links, symmetric_mode=True)
             place = np.argsort(order[order >= height])
             if (band := self._band_in(place)) < self.band:
                 self.place, self.band = place, band

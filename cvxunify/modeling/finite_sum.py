@@ -1,6 +1,5 @@
 """A sum over blocks of data, which may live on the workers of a Dask cluster."""
 
-import asyncio
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextvars import copy_context
@@ -190,6 +189,8 @@ async def _evaluate_held(
     y: Array, keys: dict[int, Any], errstate: Any, dask_worker: Any
 ) -> dict[int, Answer | Exception]:
     """Runs in a worker's event loop, and hands the summands that it holds to its own threads."""
+    import asyncio  # only a worker needs it, and it is slow to import
+
     loop, executor, context = asyncio.get_running_loop(), dask_worker.executor, copy_context()
     # `get_worker()` in the user's fn reads this. It is not public, so nothing else depends on it.
     if current := getattr(optional_module("distributed.worker", "dask"), "_worker_cvar", None):

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array, csgraph
+from scipy import sparse
+from scipy.sparse import coo_array
 
 from cvxunify.arrays import Array, Numbers, compact, pick
 from cvxunify.subproblem.closed.normal_form import Feature, Item, NoClosedForm, NormalForm
@@ -145,7 +146,7 @@ def _components(coupled: list[Item], size: int) -> Array:
             links.append([layer.entries, leader[layer.group]])
         ends = np.concatenate(links, axis=1)
         graph = coo_array((np.ones(ends.shape[1]), ends), shape=(size, size))
-        component[ends[0]] = csgraph.connected_components(graph, directed=False)[1][ends[0]]
+        component[ends[0]] = sparse.csgraph.connected_components(graph, directed=False)[1][ends[0]]
         for layer in coupled:
             assert layer.group is not None
             if len(np.unique(layer.group)) > len(np.unique(component[layer.entries])):

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array, csgraph
+from scipy import sparse
+from scipy.sparse import coo_array
 
 from cvxunify.arrays import Array, Numbers
 from cvxunify.autodiff.rules import Rule
@@ -131,7 +132,7 @@ def chains(pairs: Array) -> tuple[Array, Array, Array] | None:
     entries, local = np.unique(pairs, return_inverse=True)
     local = local.reshape(pairs.shape)
     links = coo_array((np.ones(len(pairs)), local.T), shape=(len(entries),) * 2)
-    chain = csgraph.connected_components(links, directed=False)[1]
+    chain = sparse.csgraph.connected_components(links, directed=False)[1]
     onward = np.full(len(entries), -1)
     onward[local[:, 0]] = np.arange(len(pairs))
     order = np.argsort(chain, kind="stable")
