@@ -53,6 +53,8 @@ class Result:
     """The absolute tolerance that was in force."""
     route: str = "first_order"
     """What produced `x`: the method's own steps, or a solve of the whole problem."""
+    note: str = ""
+    """What the status alone does not say, if anything."""
 
     def _rows(self) -> dict[str, str]:
         return {
@@ -62,7 +64,8 @@ class Result:
             "iterations": str(self.iterations),
             "time": f"{self.time:.3g}s",
             "backend": self.backend,
-        }
+            "route": self.route,
+        } | ({"note": self.note} if self.note else {})
 
     def __repr__(self) -> str:
         return f"Result({', '.join(f'{name}={text}' for name, text in self._rows().items())})"

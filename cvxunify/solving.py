@@ -214,9 +214,8 @@ class Solve:
         backend = plan.backend.name if monitor or plan.objective.sampled else "generic"
         history = self._history(value, bound)
         self._store()
-        result = Result(
-            x, *numbers, backend, history, perf_counter() - run.began, absolute, self.route
-        )
+        about = absolute, self.route, monitor.note if monitor else ""
+        result = Result(x, *numbers, backend, history, perf_counter() - run.began, *about)
         if self.display is not None:
             self.display.close(result)
         return result

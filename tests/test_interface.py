@@ -38,6 +38,7 @@ Problem.iterate(method='auto', *, backend='auto', solver=None)
 Problem.solve(method='auto', *, tol=1e-06, abs_tol=None, max_iter=None, time_limit=None,
     backend='auto', solver=None, callback=None, verbose=False, warm_start=False, radius=None)
 ProxFunction(expr, sigma=None, norm=2)
+StochasticOracle(x, fn, *, value=None, L=None, seed=None)
 ProxOracle(x, fn, *, acts_on='vector', domain=None, inverse=None, sigma=None, norm=2)
 Result(x, value, bound, gap, status, iterations, backend, history=<factory>, time=0.0)
 Saddle(phi, u, constraints=(), L=None)
@@ -68,7 +69,12 @@ window(length)
     .splitlines()
 )
 
-ADDED = {"Problem": ("argmin",), "Result": ("abs_tol", "route"), "plot": ("xscale", "yscale")}
+ADDED = {
+    "Smoothed": ("prox_function",),
+    "Problem": ("argmin",),
+    "Result": ("abs_tol", "route", "note"),
+    "plot": ("xscale", "yscale"),
+}
 
 METHOD_NAMES = """
     auto mirror_descent extended_mirror_descent dual_averaging double_averaging triple_averaging

@@ -17,6 +17,7 @@ from cvxunify.auto.working_sets import uses_working_sets, working_set_steps
 from cvxunify.errors import SubproblemError
 from cvxunify.methods.geometry import DiagonalGeometry
 from cvxunify.methods.method import Method, Split
+from cvxunify.methods.sampled import self_scaling_steps
 from cvxunify.methods.setting import Centre, Setting
 from cvxunify.methods.step import Step, gradient_step
 from cvxunify.methods.subgradient import Subgradient
@@ -28,6 +29,8 @@ class Auto(Method):
 
     def steps(self, setting: Setting, monitor: Watcher | None = None) -> Iterator[Step]:
         """With a monitor, it also takes the short cuts that only a whole solve can use."""
+        if setting.objective.sampled:
+            return self_scaling_steps(setting)
         if not setting.smooth:
             return Subgradient("a", "da").steps(setting)
         start = (

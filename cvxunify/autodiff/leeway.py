@@ -52,7 +52,7 @@ class Leeway:
         return self._absolutes[operator]
 
     def at(self, x: Array, share: float) -> tuple[Array, Array]:
-        """The value, and how far it can move. Just outside a domain, the value is that at the edge."""
+        """The value, and how far it can move. Just outside a domain, it is that at the edge."""
         found: dict[Node, tuple[Array, Array]] = {}
 
         def read(form: Form) -> tuple[Array, Array]:

@@ -8,8 +8,7 @@ from scipy import sparse
 from cvxunify.arrays import AnyMatrix, Array, Numbers, compact, pick, weighted_sum
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, Node, stack
-from cvxunify.autodiff.grams import KeptGram, column_squares
-from cvxunify.autodiff.grams import gram as gram
+from cvxunify.autodiff.grams import KeptGram, column_squares, gram
 from cvxunify.autodiff.operators import Entries, Matrix, Operator, Select, dense
 from cvxunify.autodiff.rules import Entrywise, QuadraticForm
 from cvxunify.autodiff.sparse_vectors import ColumnsInUse

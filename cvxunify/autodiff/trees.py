@@ -95,7 +95,12 @@ def describe(node: Any, limit: int = 70) -> str:
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 
-_SPELLINGS = {"quadform": "quad_form", "normnuc": "normNuc", "geomean": "geo_mean"}
+_SPELLINGS = {
+    "quadform": "quad_form",
+    "normnuc": "normNuc",
+    "geomean": "geo_mean",
+    "proxoracleatom": "ProxOracle",
+}
 _INFIX = {
     "addexpression": " + ",
     "mulexpression": " @ ",

@@ -5,8 +5,9 @@ import numpy as np
 from cvxunify.arrays import TINY, Array, probe
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.forms import Form, Node
+from cvxunify.autodiff.grams import gram
 from cvxunify.autodiff.operators import Select
-from cvxunify.autodiff.parts import gram, objective_of
+from cvxunify.autodiff.parts import objective_of
 from cvxunify.autodiff.rules import Entrywise
 from cvxunify.autodiff.trees import Variable, describe
 from cvxunify.cvxpy_internals import kind

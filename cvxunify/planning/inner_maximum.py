@@ -66,7 +66,11 @@ class InnerMaximum(DualSet):
 
     def within(self, u: Array) -> Array | None:
         """A solver's u, which may miss U, moved into it."""
-        return self.project(u, 0.0) if self.backend.closed else self.mended(u)
+        return (
+            self.project(u, 0.0)
+            if self.backend.closed and not self.backend.iterative
+            else self.mended(u)
+        )
 
     def mended(self, u: Array) -> Array | None:
         """u itself if it passes the check against U's constraints, or a point nearby that does."""
@@ -87,7 +91,8 @@ class InnerMaximum(DualSet):
     def maximum(self, v: Array) -> float:
         if not np.isfinite(v).all():
             return np.inf
-        least = self.backend.closed.minimum(-v) if self.backend.closed else None
+        closed = None if self.backend.iterative else self.backend.closed  # that one is only a bound
+        least = closed.minimum(-v) if closed else None
         if least is None:
             least = self.backend.generic.least_value(-v)
         if least == -np.inf:

@@ -24,6 +24,7 @@ from cvxunify.planning.convexity import StrongConvexity
 from cvxunify.planning.split import Splitter
 from cvxunify.planning.start import NoInterior, StartFinder
 from cvxunify.proof.bounds import Bounder
+from cvxunify.proof.record import Evidence
 from cvxunify.subproblem.choice import Backend, check_backend, closed_or_reason
 from cvxunify.subproblem.closed.solver import ClosedForm
 from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver
@@ -197,6 +198,7 @@ class Plan:
             lambda: self.backend.generic if affordable else None,
             simple.anchor() + Cut(simple.offset, np.zeros(simple.size)),
             self.runs_user_code,
+            is_tight=not (self.backend.iterative and closed is self.backend.closed),
             solver=self.backend.generic if isinstance(self.backend, Given) else None,
             may_leave_set=not (self.runs_user_code and self.compiled.feasible.constraints),
             known_floor=-np.inf
@@ -212,11 +214,19 @@ class Plan:
     def judge(self) -> Judge:
         stated = self.summands or [s for each in self.compiled.terms for s in each.summands]
         return Judge(
-            self.backend.generic.careful.region, self.split.simple, stated, self._projection
+            self.backend.generic.careful.region,
+            self.split.simple,
+            stated,
+            self._projection,
+            self._minimise,
         )
 
+    def _minimise(self, slope: Array) -> Evidence:
+        generic = self.backend.generic
+        return generic.careful.lower_bound([Cut(0.0, slope)], (), np.inf).evidence
+
     def _projection(self) -> ClosedSolver | None:
-        if not self.declaration.chose_prox and self.backend.closed is not None:
+        if self.is_free and self.backend.closed is not None and not self.backend.iterative:
             return self.backend.closed
         found = closed_or_reason(self.specification, euclidean=True)
         return None if isinstance(found, str) else found

@@ -97,7 +97,8 @@ class _ModelNine(TapedPart):
     def __init__(self, saddle: SaddleTerm, joint: Form, width: int) -> None:
         super().__init__(joint, width)
         self.saddle, self.inner = saddle, saddle.inner
-        self.precision = self.precision if self.inner.backend.closed else _SOLVER_PRECISION
+        exact = self.inner.backend.closed and not self.inner.backend.iterative
+        self.precision = self.precision if exact else _SOLVER_PRECISION
         self._constant: tuple[SaddlePiece, Array] | None = None
 
     def value(self, x: Array, image: Array) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from cvxunify.arrays import Array, all_finite
 from cvxunify.autodiff.layout import Layout
 from cvxunify.errors import ModelError
+from cvxunify.guest import call_user
 from cvxunify.methods.objective import Model, Part
 from cvxunify.modeling.stochastic import StochasticOracle
 from cvxunify.planning.oracle_part import as_array
@@ -37,7 +38,7 @@ class SampledPart(Part):
         return Model(x, 0.0, np.nan, slope, touches=False)
 
     def _draw(self, y: Array) -> Array:
-        drawn = self.term.fn(self.own.point(y), self.generator)
+        drawn = call_user(self.term.fn, self.own.point(y), self.generator)
         if drawn is None or isinstance(drawn, tuple):
             raise ModelError(
                 f"A StochasticOracle's fn returned {'None' if drawn is None else 'a tuple'}. "

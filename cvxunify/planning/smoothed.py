@@ -9,9 +9,10 @@ import numpy as np
 from cvxunify.arrays import Array, Numbers, compact
 from cvxunify.auto.smoothing import DualSet, EuclideanSmoothing
 from cvxunify.autodiff.forms import Form
+from cvxunify.autodiff.grams import gram
 from cvxunify.autodiff.matrix_rules import Spectral
 from cvxunify.autodiff.operators import Entries
-from cvxunify.autodiff.parts import AffineArgument, gram
+from cvxunify.autodiff.parts import AffineArgument
 from cvxunify.autodiff.rules import Rule, Sorted
 from cvxunify.kernels import norms, ordered, simplex, spectral
 from cvxunify.kernels.separable import Separable

@@ -265,7 +265,16 @@ class Splitter:
 
     def _place_the_rest(self, summands: list[Summand], budget: tuple[int, int]) -> bool:
         """Non-smooth summands without a closed form. Returns whether any went to a conic solver."""
-        if self.mode == "universal" or not all(summand.has_conic_form for summand in summands):
+        # A d with no conic form rules a conic solver out, as a summand without one does.
+        conic = all(summand.has_conic_form for summand in (*summands, *self.compiled.prox))
+        if (
+            self.mode == "auto"
+            and not conic
+            and (found := separate_smoothable(joint_form(summands), None))
+        ):
+            self._use_smoothing(found, summands, "smoothed, having no closed or conic form")
+            return False
+        if self.mode == "universal" or not conic:
             self.split.smooth = False
             self._linearise(summands, None, "linearised by a subgradient, having no closed form")
             return False

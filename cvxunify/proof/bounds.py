@@ -56,6 +56,8 @@ class Bounder:
     runs_user_code: bool
     may_leave_set: bool
     """Whether lower models may be asked for outside Q, which a user's own code need not expect."""
+    is_tight: bool = True
+    """False if `closed` gives only a bound on a minimum."""
     solver: Solver | None = None
     """For proximal steps, if the run's own are not the library's."""
     known_floor: float = -np.inf

@@ -107,7 +107,7 @@ def _corrections(
 def polished(
     units: Units, point: Array, u: Array, orthogonal: bool = False
 ) -> Iterator[tuple[Array, Array]]:
-    """Steps for ξ and u together, for as long as they shorten. From close by they reach rounding."""
+    """Steps for ξ and u together, while they shorten. From close by they reach rounding."""
     program, u, longest = units.program, fitted(units.program, u), np.inf
     for round_ in range(_ROUNDS):
         try:

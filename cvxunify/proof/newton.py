@@ -24,7 +24,7 @@ _SECONDS_PER_ENTRY = 2e-9  # in a product
 
 
 class Linearisation:
-    """D and the pull, with everything in the given units. `stiffness` stands for an infinite rate."""
+    """D and the pull, in the given units. `stiffness` stands for an infinite rate."""
 
     def __init__(self, units: Units, v: Array, u: Array, stiffness: float) -> None:
         self.units, self.stiffness, height = units, stiffness, len(v)

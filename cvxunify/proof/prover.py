@@ -47,7 +47,7 @@ class Prover:
         bounder, record, cut = self.bounder, self.record, self._affine(model)
         touched = x if model.touches and not model.pieces else None
         newest = None if cut is None else bounder.of_cut(cut, touched)
-        self.has_formula = newest is not None and not model.pieces
+        self.has_formula = newest is not None and not model.pieces and bounder.is_tight
         if cut is None:
             return
         found, cuts = [newest, bounder.of_strong_model(cut, model.y)], [cut]

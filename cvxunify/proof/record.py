@@ -51,7 +51,7 @@ class Priced:
 
 
 Evidence: TypeAlias = Array | Bowl | Priced | None
-"""What a bound came from: the slope of a cut, a bowl, a certificate's prices, or a floor under f."""
+"""What a bound came from: the slope of a cut, a bowl, a certificate's prices, or a floor."""
 
 
 class Judge(Protocol):

@@ -63,7 +63,7 @@ class Efforts:
                 self.record.offer(step.point, self.record.setting)
 
     def from_point(self, check: Check) -> None:
-        """For entries that neither Q nor Ψ holds, at any size. It takes a point with exact zeros."""
+        """For entries that neither Q nor Ψ holds, at any size. Its point has exact zeros."""
         record, setting = self.record, check.setting
         if self.whole is None or check.step_size is None or not check.model.is_exact:
             return

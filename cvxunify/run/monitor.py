@@ -13,6 +13,7 @@ from cvxunify.proof.record import Record
 from cvxunify.proof.tolerance import AT_REST, WHILE_MOVING
 from cvxunify.run.check import Check
 from cvxunify.run.efforts import Efforts
+from cvxunify.run.floor import Floor
 from cvxunify.run.rest import Rest, estimated_gap
 from cvxunify.run.runaway import Runaway
 from cvxunify.run.whole import Whole
@@ -45,7 +46,9 @@ class Monitor:
         self._shortest_wait = 5 if setting.closed else 1  # beside cheap steps, a check is dear
         self.efforts = Efforts(self.prover, whole, automatic)
         self.rest, self.runaway = Rest(record, whole is not None), Runaway(self.efforts)
-        self._next_effort_at_rest = 0
+        self.floor, self._next_effort_at_rest = Floor(record), 0
+        self.note = ""
+        """What the verdict alone does not say."""
         self._value_at_check = self._estimate_at_effort = np.inf
 
     def observe(self, step: Step) -> None:
@@ -94,6 +97,8 @@ class Monitor:
             self.verdict = "unbounded"
         elif record.is_optimal(hurried=not scheduled or self.efforts.outcome is None):
             self.verdict = "optimal"
+        elif note := self.floor.reached(check):
+            self.verdict, self.note = "converged", note
         elif slowing and self.rest.can_be_judged(check):
             self._judge_rest(check)
 

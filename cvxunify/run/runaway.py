@@ -1,5 +1,5 @@
 """Is the run running off? Suspected from the descent, and proven by a ray of the whole
-problem. A descent that is still going at the end of the floats counts too, though it is no proof."""
+problem. A descent that is still going at the end of the floats counts too, without proof."""
 
 import numpy as np
 

@@ -6,10 +6,8 @@ from itertools import islice
 import numpy as np
 
 from cvxunify.arrays import Array
-from cvxunify.auto.method import Auto
 from cvxunify.errors import OutOfTime
 from cvxunify.methods.method import Method
-from cvxunify.methods.sampled import self_scaling_steps
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Step
 from cvxunify.proof.record import Record
@@ -34,7 +32,7 @@ def drive_sampled(
     run: Run, record: SampledRecord, method: Method, max_iter: int, watch: Callable[[Step], bool]
 ) -> None:
     setting, status = record.setting, "iteration_limit"
-    steps = self_scaling_steps(setting) if isinstance(method, Auto) else method.steps(setting)
+    steps = method.steps(setting)
     record.offer(record.start, setting)
     try:
         for step in islice(guarded(steps), max_iter):

@@ -73,7 +73,8 @@ def test_a_large_matrix_cone_does_not_abort_the_interpreter():
     script = """
 import resource, cvxpy as cp, numpy as np, cvxunify as cu
 X = cp.Variable((150, 150), PSD=True)
-problem = cu.Problem(cp.sum_squares(X - np.cos(np.arange(X.size)).reshape(X.shape)), [cp.diag(X) == 1])
+target = np.cos(np.arange(X.size)).reshape(X.shape)
+problem = cu.Problem(cp.sum_squares(X - target), [cp.diag(X) == 1])
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + (1 << 30),) * 2)
 print(problem.solve(tol=1e-3).status)

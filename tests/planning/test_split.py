@@ -83,9 +83,9 @@ def test_large_piecewise_linear_losses_reach_six_digits(loss):
         if loss == "hinge"
         else cp.norm1(A @ w + t - digit) + cp.norm1(w)
     )
-    result = cu.Problem(f).solve(max_iter=600)
-    assert result.backend == "closed_form"
-    assert_proven(result, reference(f))
+    optimum = reference(f)
+    for backend in ("auto", "closed_form"):
+        assert_proven(cu.Problem(f).solve(max_iter=600, backend=backend), optimum)
 
 
 A, b = diabetes()
@@ -122,4 +122,4 @@ def test_method_a_is_the_last_resort():
     v = cp.Variable(60)
     problem = cu.Problem(cp.sum(cp.cummax(rows @ v - 1)), [cp.norm(v) <= 1])
     assert "Method A" in problem.explain()
-    assert problem.solve(max_iter=50).value <= -3000
+    assert problem.solve(max_iter=50, backend="closed_form").value <= -3000

@@ -188,9 +188,9 @@ PROX_FUNCTIONS = {
 
 @pytest.mark.parametrize("name", PROX_FUNCTIONS)
 def test_a_prox_function_without_closed_form_needs_no_constants(name):
-    result = cu.Problem(squares, simplex(x), prox_function=PROX_FUNCTIONS[name]).solve(max_iter=500)
-    assert result.backend == "generic"
-    assert_proven(result, reference(squares, simplex(x)))
+    problem = cu.Problem(squares, simplex(x), prox_function=PROX_FUNCTIONS[name])
+    for backend in ("closed_form", "generic"):
+        assert_proven(problem.solve(max_iter=500, backend=backend), reference(squares, simplex(x)))
 
 
 @pytest.mark.parametrize("backend", ["closed_form", "generic"])

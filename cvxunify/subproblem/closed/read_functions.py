@@ -9,8 +9,8 @@ from scipy import sparse
 from cvxunify.arrays import Array, probe
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, Node
+from cvxunify.autodiff.grams import gram
 from cvxunify.autodiff.operators import dense
-from cvxunify.autodiff.parts import gram
 from cvxunify.autodiff.rules import Entrywise, Norm, QuadraticForm
 from cvxunify.kernels.scalars import Abs, Scalar
 from cvxunify.subproblem.closed.normal_form import (

@@ -64,8 +64,8 @@ class GenericSolver:
             if not summand.has_conic_form:
                 raise ModelError(
                     f"{describe(summand.base)} has no conic form in CVXPY, so it cannot stay in "
-                    "the subproblem of a conic solver. Declare a term Smooth or Nonsmooth, and state a "
-                    "prox-function in CVXPY."
+                    "the subproblem of a conic solver. Declare a term Smooth or Nonsmooth, and "
+                    "state a prox-function in CVXPY."
                 )
         unit = abs(summands[0].coefficient) if summands else 1.0
         terms = [(summand.coefficient / unit, summand.base) for summand in summands]

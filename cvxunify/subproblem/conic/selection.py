@@ -44,7 +44,8 @@ def by_preference(program: Any, first: str | None, deadline: float) -> list[type
         if needed > free and first == Clarabel.name:
             raise ModelError(
                 f"CLARABEL would need about {needed / 1e9:.1f} GB for a matrix of order "
-                f"{max(cones.psd)}, and {free / 1e9:.1f} GB can be had. Leave `solver` out, or name SCS."
+                f"{max(cones.psd)}, and {free / 1e9:.1f} GB can be had. Leave `solver` out, or "
+                "name SCS."
             )
         slow = _SECONDS_PER_FLOP * (sides**3).sum() > _SHARE_OF_TIME_LEFT * seconds
         order = [Scs] if needed > free or (slow and first != Clarabel.name) else [Scs, *order[:2]]

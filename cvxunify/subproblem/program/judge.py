@@ -13,7 +13,7 @@ from cvxunify.methods.setting import ClosedSolver
 from cvxunify.modeling.constraint_rows import Region
 from cvxunify.modeling.summands import Summand, joint_form
 from cvxunify.proof.correction import from_point, repaired
-from cvxunify.proof.record import Misses, Price
+from cvxunify.proof.record import Evidence, Misses, Price, Priced
 from cvxunify.proof.tolerance import FEASIBLE
 from cvxunify.proof.units import is_ordinary, rough_units
 from cvxunify.subproblem.program.posed import Posed
@@ -32,10 +32,11 @@ class Judge:
         simple: Sequence[Summand] = (),
         function: Sequence[Summand] = (),
         projection: Callable[[], ClosedSolver | None] = lambda: None,
+        minimise: Callable[[Array], Evidence] = lambda slope: None,
     ) -> None:
         """`simple` is Ψ, `function` the part of f that is made of expressions, and `projection`
-        gives a closed form for Q and Ψ under ½‖x‖²."""
-        self.region, self.simple = region, list(simple)
+        gives a closed form for Q and Ψ under ½‖x‖². Without one, `minimise` solves for a slope."""
+        self.region, self.simple, self._minimise = region, list(simple), minimise
         self._function, self._projection = list(function), projection
 
     def misses(self, x: Array, centred: bool = False) -> Misses | None:
@@ -92,7 +93,10 @@ class Judge:
         try:
             if slope is None:
                 return self._bare.prices(np.zeros(len(self._bare.program.b)))
-            z, slope = self._landed(slope, x)
+            closed = self._projection()
+            if closed is None and isinstance(found := self._minimise(slope), Priced):
+                return found()
+            z, slope = _landed(closed, slope, x)
             simple = self.simple
             posed = (Posed(self.region, [joint_form(simple)]) if simple else self._bare).with_cost(
                 slope
@@ -103,15 +107,15 @@ class Judge:
         terms = np.abs(posed.program.c) @ np.abs(point) + abs(value := posed.program.value(point))
         return posed.prices(from_point(posed.program, point, value - FEASIBLE * terms).multipliers)
 
-    def _landed(self, slope: Array, x: Array) -> tuple[Array, Array]:
-        """A point that sits exactly on its bounds and kinks, and a slope that it is optimal for."""
-        closed = self._projection()
-        if closed is None:
-            return x, slope
-        length = (largest(x) or 1.0) / (largest(slope) or 1.0)
-        length *= 1.0 if closed.minimum(slope) == -np.inf else _LONG_STEP
-        try:
-            z = closed.argmin(length * slope - x, 1.0, length).z
-        except SubproblemError:
-            return x, slope
-        return z, slope + (z - x) / length
+
+def _landed(closed: ClosedSolver | None, slope: Array, x: Array) -> tuple[Array, Array]:
+    """A point that sits exactly on its bounds and kinks, and a slope that it is optimal for."""
+    if closed is None:
+        return x, slope
+    length = (largest(x) or 1.0) / (largest(slope) or 1.0)
+    length *= 1.0 if closed.minimum(slope) == -np.inf else _LONG_STEP
+    try:
+        z = closed.argmin(length * slope - x, 1.0, length).z
+    except SubproblemError:
+        return x, slope
+    return z, slope + (z - x) / length

@@ -1,0 +1,41 @@
+"""Has the run reached the floor that an inexact oracle's δ sets?"""
+
+import numpy as np
+
+from cvxunify.proof.record import Record
+from cvxunify.run.check import Check
+
+_LEAST_STEPS = 40  # fewer say little of a trend, since adaptive weights start cautiously
+# Every method's error falls at least like 1/√k. So once half of a run gains only a tenth of δ, less
+# than δ is left to gain, and the oracle cannot tell such points apart.
+_SHARE_OF_DELTA = 0.1
+_SHARE_OF_FALL = 0.1  # of all that was gained: a run that is slow from the start is not at a floor
+
+
+class Floor:
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self._since, self._value, self._gap, self._delta = 0, np.inf, np.inf, np.inf
+
+    def reached(self, check: Check) -> str | None:
+        """What to tell the user, if it has."""
+        record, delta = self.record, check.model.delta
+        if not delta or not (record.asked.relative or record.asked.absolute):
+            return None
+        fall = self._value - record.value
+        gains = (
+            fall > _SHARE_OF_DELTA * delta or record.gap < self._gap / 2 or delta < self._delta / 2
+        )
+        if gains:
+            self._since, self._value, self._gap, self._delta = (
+                check.k,
+                record.value,
+                record.gap,
+                delta,
+            )
+        slowed = (
+            fall <= _SHARE_OF_FALL * (record.start_value - record.value) or record.gap <= 3 * delta
+        )
+        if gains or not slowed or check.k < max(2 * self._since, _LEAST_STEPS):
+            return None
+        return f"at the floor that the oracle's delta = {delta:.2g} sets"
