@@ -16,7 +16,7 @@ from cvxunify.modeling.summands import Summand, floor_of, joint_form
 from cvxunify.modeling.terms import Plain
 from cvxunify.planning.plan import Plan
 from cvxunify.planning.routes import Route, Sizes, ranked, rough_seconds, rough_sizes, step_seconds
-from cvxunify.proof.correction import from_point
+from cvxunify.proof.from_point import from_point
 from cvxunify.proof.record import Record
 from cvxunify.proof.tolerance import Tolerance
 from cvxunify.run.whole import Outcome

@@ -7,19 +7,17 @@ import numpy as np
 
 from cvxunify.arrays import EPS, Array, largest
 from cvxunify.kernels.scalars import Square
-from cvxunify.proof.atoms import NONPOSITIVE
 from cvxunify.proof.certificates import BACKWARD_ERROR, Certificate, certify, fitted
 from cvxunify.proof.newton import Linearisation
 from cvxunify.proof.program import Program
-from cvxunify.proof.units import Units, rough_units
+from cvxunify.proof.units import Units
 
 # For the multipliers alone, a kink need only give way more easily than a curve does. For a point,
 # it has to hold, as far as a factorisation in double precision allows.
-_PLIANT, _RIGID = 1e2, 1e7
+_PLIANT, RIGID = 1e2, 1e7
 _ROUNDS = 12
 _CANCELLED = 1e-6  # of what it was before a step: the step meant 0, which only an exact 0 can prove
 _DENSE_UP_TO = 4e6  # entries of A for which a QR factorisation is affordable
-_AT_A_KINK = 1e-9  # of a row's terms, for a point that a closed form has put there
 
 
 def _slope(units: Units, u: Array) -> Array:
@@ -111,8 +109,8 @@ def polished(
     program, u, longest = units.program, fitted(units.program, u), np.inf
     for round_ in range(_ROUNDS):
         try:
-            linear = Linearisation(units, program.image(point), u, _RIGID)
-            move, change = linear.solver(1 / _RIGID, orthogonal)(_slope(units, u), True)
+            linear = Linearisation(units, program.image(point), u, RIGID)
+            move, change = linear.solver(1 / RIGID, orthogonal)(_slope(units, u), True)
             u = fitted(program, _moved(u, change * units.objective / units.rows))
         except np.linalg.LinAlgError:
             return
@@ -131,8 +129,8 @@ def repaired(units: Units, point: Array) -> Iterator[Array]:
     for _ in range(_ROUNDS):
         try:
             # Rows that were mended stay so, since their multipliers are kept and have no slope.
-            linear = Linearisation(units, bare.image(point), u, _RIGID)
-            move, change = linear.solver(1 / _RIGID, False)(np.zeros(len(point)), True)
+            linear = Linearisation(units, bare.image(point), u, RIGID)
+            move, change = linear.solver(1 / RIGID, False)(np.zeros(len(point)), True)
             u = fitted(bare, u + change / units.rows)
         except np.linalg.LinAlgError:
             return
@@ -140,32 +138,3 @@ def repaired(units: Units, point: Array) -> Iterator[Array]:
             return
         point = _moved(point, move * units.columns)
         yield point
-
-
-def from_point(program: Program, point: Array, enough: float) -> Certificate:
-    """The multipliers that a point suggests, which has to sit exactly on its bounds and kinks."""
-    v = program.image(point)
-    v[np.abs(v) <= _AT_A_KINK * program.sizes(point)] = 0.0
-    u = np.zeros(len(v))
-    for term in program.terms:
-        if term.weights is not None:
-            term.of(u)[:] = term.weights_in(u) * term.atom.fit(term.atom.slope(term.of(v)))
-    units = rough_units(program, point, u)
-    nested = [term for term in program.terms if term.heights is not None]
-    if nested:  # a weight of 0 would hide the kinks of a function that is constrained
-        binding = program.marks(lambda term: term.atom == NONPOSITIVE) & (v == 0)
-        binding[program.box.rows] = False
-        u[binding] = units.objective / units.rows[binding]
-    for term in nested:  # each comes after the terms that use its value
-        slopes = (program.c + program.transposed @ u)[program.height_columns(term)]
-        u[term.heights] = -np.maximum(slopes, 0.0)
-        term.of(u)[:] = term.weights_in(u) * term.atom.fit(term.atom.slope(term.of(v)))
-    best = corrected(units, point, u, enough, v, _RIGID)
-    if not best.bound >= enough:
-        for _, (nearer, better) in zip(
-            range(3), polished(units, point, best.multipliers), strict=False
-        ):
-            best = max(best, corrected(units, nearer, better, enough), key=lambda each: each.bound)
-            if best.bound >= enough:
-                break
-    return best

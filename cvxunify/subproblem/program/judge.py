@@ -12,7 +12,9 @@ from cvxunify.errors import SubproblemError
 from cvxunify.methods.setting import ClosedSolver
 from cvxunify.modeling.constraint_rows import Region
 from cvxunify.modeling.summands import Summand, joint_form
-from cvxunify.proof.correction import from_point, repaired
+from cvxunify.proof.certificates import BACKWARD_ERROR
+from cvxunify.proof.correction import repaired
+from cvxunify.proof.from_point import from_point
 from cvxunify.proof.record import Evidence, Misses, Price, Priced
 from cvxunify.proof.tolerance import FEASIBLE
 from cvxunify.proof.units import is_ordinary, rough_units
@@ -118,4 +120,5 @@ def _landed(closed: ClosedSolver | None, slope: Array, x: Array) -> tuple[Array,
         z = closed.argmin(length * slope - x, 1.0, length).z
     except SubproblemError:
         return x, slope
-    return z, slope + (z - x) / length
+    balanced, terms = slope + (z - x) / length, np.abs(slope) + (np.abs(z) + np.abs(x)) / length
+    return z, np.where(np.abs(balanced) > BACKWARD_ERROR * terms, balanced, 0.0)

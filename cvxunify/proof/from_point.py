@@ -1,0 +1,69 @@
+"""Multipliers for a point that came without any, such as one from a closed form."""
+
+import numpy as np
+
+from cvxunify.arrays import Array
+from cvxunify.proof.atoms import NONPOSITIVE, Entries
+from cvxunify.proof.certificates import Certificate, certify
+from cvxunify.proof.correction import RIGID, corrected, polished
+from cvxunify.proof.program import Program
+from cvxunify.proof.units import rough_units
+
+_AT_A_KINK = 1e-9  # of a row's terms, for a point that a closed form has put there
+_FEW_ROWS = 20  # for which a dense least-squares fit costs next to nothing
+
+
+def from_point(program: Program, point: Array, enough: float) -> Certificate:
+    """The multipliers that a point suggests, which has to sit exactly on its bounds and kinks."""
+    v = program.image(point)
+    v[np.abs(v) <= _AT_A_KINK * program.sizes(point)] = 0.0
+    u = np.zeros(len(v))
+    for term in program.terms:
+        if term.weights is not None:
+            term.of(u)[:] = term.weights_in(u) * term.atom.fit(term.atom.slope(term.of(v)))
+    if (peeled := _peeled(program, v, u)) is not None and (
+        best := certify(program, peeled, point)
+    ).bound >= enough:
+        return best
+    units = rough_units(program, point, u)
+    nested = [term for term in program.terms if term.heights is not None]
+    if nested:  # a weight of 0 would hide the kinks of a function that is constrained
+        binding = program.marks(lambda term: term.atom == NONPOSITIVE) & (v == 0)
+        binding[program.box.rows] = False
+        u[binding] = units.objective / units.rows[binding]
+    for term in nested:  # each comes after the terms that use its value
+        slopes = (program.c + program.transposed @ u)[program.height_columns(term)]
+        u[term.heights] = -np.maximum(slopes, 0.0)
+        term.of(u)[:] = term.weights_in(u) * term.atom.fit(term.atom.slope(term.of(v)))
+    best = corrected(units, point, u, enough, v, RIGID)
+    if not best.bound >= enough:
+        for _, (nearer, better) in zip(
+            range(3), polished(units, point, best.multipliers), strict=False
+        ):
+            best = max(best, corrected(units, nearer, better, enough), key=lambda each: each.bound)
+            if best.bound >= enough:
+                break
+    return best
+
+
+def _peeled(program: Program, v: Array, u: Array) -> Array | None:
+    """The usual case, without a factorisation. A few binding rows balance the entries that sit on
+    no bound or kink, and the other entries' kinks and bounds then take what is left."""
+    if not program.is_explicit or not all(
+        isinstance(t.atom, Entries) and t.heights is None for t in program.terms
+    ):
+        return None
+    A, u = program.A, u.copy()
+    kinked = program.marks(lambda term: term.atom.curve is None) & (v == 0)
+    rows, columns, values = program.singles(kinked)
+    kinked[rows], loose = False, np.ones(len(program.c), dtype=bool)
+    loose[columns], binding = False, np.flatnonzero(kinked)
+    if len(binding) > _FEW_ROWS:
+        return None
+    dense, slope = np.zeros((len(binding), len(loose))), program.c + program.transposed @ u
+    for row, start, end in zip(dense, A.indptr[binding], A.indptr[binding + 1], strict=True):
+        row[A.indices[start:end]] = A.data[start:end]
+    if len(binding):
+        u[binding] = np.linalg.lstsq(dense[:, loose].T, -slope[loose])[0]
+    u[rows] = -(slope + u[binding] @ dense)[columns] / values
+    return u
