@@ -60,16 +60,18 @@ class Restatement:
             self.objective, *self.constraints = map(freeze, [self.objective, *self.constraints])
             _check_rules([self.objective, *self.constraints], gp)
             self._reduce(Complex2Real())
+        is_constant = not any(variable.size for variable in self.variables)
+        reads_values = gp or is_constant or bool(self._steps)
+        values = [parameter_value(each) for each in source.parameters()] if reads_values else []
+        self.holds_parameter_values = bool(values)
         if gp:
-            for parameter in source.parameters():
-                parameter_value(parameter)
             self._reduce(Dgp2Dcp())
         self.changes_variables = bool(self._steps)
-        self.holds_parameter_values = self.changes_variables and bool(source.parameters())
         if may_add_variables and any(map(_is_long_cumsum, nodes)):
             self._name_running_sums()
-        if not any(variable.size for variable in self.variables):
-            self.constraints = [*self.constraints, cp.Variable() == 0]
+        if is_constant:  # CVXPY's test lets 0.1 + 0.2 == 0.3 hold
+            broken = [constraint for constraint in self.constraints if not constraint.value()]
+            self.constraints = [*broken, cp.Variable() == 0]
         self._is_changed = self.constraints is not self._source_constraints
 
     def _open_hidden_problems(self) -> None:

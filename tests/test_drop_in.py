@@ -144,7 +144,9 @@ def test_an_infeasible_complex_problem():
 
 def test_a_problem_without_variables():
     level = cp.Parameter(value=1.0)
-    problem = cp.Problem(cp.Maximize(cp.sqrt(level + 3)), [level <= 2])
+    problem = cp.Problem(
+        cp.Maximize(cp.sqrt(level + 3)), [level <= 2, cp.Constant(0.1) + 0.2 == 0.3]
+    )
     assert problem.solve(method="cvxunify") == 2 and problem.status == cp.OPTIMAL
     level.value = 3.0
     assert problem.solve(method="cvxunify") == -np.inf and problem.status == cp.INFEASIBLE
