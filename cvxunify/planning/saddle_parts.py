@@ -75,6 +75,7 @@ class SaddleTerm:
                     )
 
     def part(self) -> Part:
+        self.inner.check_not_empty()
         width = self.outer.layout.size
         if self.joint is not None and not self.inner.strictly_concave:
             return _ModelNine(self, self.joint, width)
