@@ -7,6 +7,7 @@ import numpy as np
 from cvxunify.arrays import Array, all_finite
 from cvxunify.autodiff.layout import Layout
 from cvxunify.errors import ModelError
+from cvxunify.guest import call_user
 from cvxunify.methods.objective import Model, Part
 from cvxunify.modeling.stochastic import StochasticOracle
 from cvxunify.planning.oracle_part import as_array
@@ -22,7 +23,7 @@ class SampledPart(Part):
 
     def value(self, x: Array, image: Array) -> float:
         assert self.term.value is not None
-        value = as_array(self.term.value(self.own.point(x[self.entries])))
+        value = as_array(call_user(self.term.value, self.own.point(x[self.entries])))
         if value.size != 1 or value.dtype.kind not in "fiu" or not value.item() > -np.inf:
             raise ModelError(
                 f"A StochasticOracle's value returned {np.array2string(value, threshold=8)}. "
@@ -37,7 +38,7 @@ class SampledPart(Part):
         return Model(x, 0.0, np.nan, slope, touches=False)
 
     def _draw(self, y: Array) -> Array:
-        drawn = self.term.fn(self.own.point(y), self.generator)
+        drawn = call_user(self.term.fn, self.own.point(y), self.generator)
         if drawn is None or isinstance(drawn, tuple):
             raise ModelError(
                 f"A StochasticOracle's fn returned {'None' if drawn is None else 'a tuple'}. "
