@@ -23,7 +23,7 @@ class SampledPart(Part):
 
     def value(self, x: Array, image: Array) -> float:
         assert self.term.value is not None
-        value = as_array(self.term.value(self.own.point(x[self.entries])))
+        value = as_array(call_user(self.term.value, self.own.point(x[self.entries])))
         if value.size != 1 or value.dtype.kind not in "fiu" or not value.item() > -np.inf:
             raise ModelError(
                 f"A StochasticOracle's value returned {np.array2string(value, threshold=8)}. "
