@@ -19,7 +19,7 @@ from cvxunify.modeling.declaration import depth_limit
 from cvxunify.options import STEPS_AFTER_WHOLE, STEPS_OF_AUTO, STEPS_OTHERWISE, Options
 from cvxunify.planning.explain import explain
 from cvxunify.planning.plan import Plan
-from cvxunify.planning.start import NoInterior
+from cvxunify.planning.start import NoInterior, NoQuickStart
 from cvxunify.planning.whole import outcome_of, whole_of
 from cvxunify.proof.record import Record
 from cvxunify.result import Result, State
@@ -59,7 +59,13 @@ class Solve:
         with depth_limit():
             at_once = self.run.max_iter != 0 and self.whole and self.whole.reason_to_go_first()
         if not at_once:
-            return self._take_steps_or_fall_back(x0, warm)
+            self.plan.may_search_for_start = not (self.whole and self.whole.may_go_first)
+            try:
+                return self._take_steps_or_fall_back(x0, warm)
+            except NoQuickStart:
+                self.plan.may_search_for_start = True
+                if not (self.whole and self.whole.costs_less_than(np.inf)):
+                    return self._take_steps_or_fall_back(x0, warm)
         outcome, run = self._solve_whole(x0), self.run
         if run.status != "iteration_limit" or not run.steps_left(1):
             return None

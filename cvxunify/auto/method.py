@@ -99,8 +99,9 @@ def sharpen(record: Record, step: Step | None) -> None:
         return
     for step_size in (step.step_size, step.step_size / 10):
         try:
-            landed = setting.objective.lift(gradient_step(setting, model, step_size).z)
+            landed = gradient_step(setting, model, step_size).z
         except SubproblemError:
             continue
-        if record.offer(landed, setting) <= record.value:
+        record.consider(landed)
+        if np.array_equal(record.x, landed):
             return

@@ -88,6 +88,10 @@ class Goal:
     def is_met(self, last: bool = False) -> bool:
         return self.certificate.bound >= self.enough()
 
+    def rests_on_floor(self, units: Units) -> bool:
+        """Whether the value is all but that below which f cannot go anywhere."""
+        return False
+
     def is_near(self) -> bool:
         return self.certificate.bound >= self.value - NEAR_ENOUGH * self._scale
 
@@ -112,6 +116,9 @@ class ForRecord(Goal):
         record = self.record
         room = max(record.asked.relative * abs(record.value + record.offset), record.absolute)
         return record.value - _AIM * room - self._shift if record.value < np.inf else np.inf
+
+    def rests_on_floor(self, units: Units) -> bool:
+        return self.record.evidence is None and self.record.gap <= NEAR_ENOUGH * units.objective
 
     def is_met(self, last: bool = False) -> bool:
         return self.record.is_optimal(AT_REST) if last else self.record.is_optimal(hurried=False)
@@ -157,6 +164,10 @@ class Refinement:
             return True
         if not proposal.final:
             return False
+        if inside and goal.rests_on_floor(units):  # then no constraint has a price
+            for nearer, _ in islice(polished(units, point, 0 * u), 2):
+                if (self._offer(nearer, units) and goal.is_met()) or self._snap(units, nearer):
+                    return True
         for orthogonal in (False, True)[: 1 + is_small(self.program)]:
             for nearer, better in polished(units, point, u, orthogonal):
                 if self._offer(nearer, units) and self._meets(units, nearer, better, correct=False):

@@ -112,8 +112,7 @@ class Splitting:
             rows[index] *= np.maximum(lengths[index].max(axis=1, keepdims=True), 1.0)
         self.units, self.centre = Units(program, units.columns, rows), centre
         self.free = ~program.marks(lambda term: term.atom == ZERO)
-        self.weights = np.where(self.free, 1.0, _FIRM)
-        self.projection = self.units.equations.factor(self.weights, 1 / _FIRM)
+        self.projection = self.units.equations.factor(np.where(self.free, 1.0, _FIRM), 1 / _FIRM)
 
     def _prox(self, w: Array, step: float) -> Array:
         rows, y = self.units.rows, np.empty(len(w))
@@ -127,12 +126,12 @@ class Splitting:
         units, program = self.units, self.units.program
         A, b, c = units.matrix, program.image(self.centre) / units.rows, program.c * units.columns
         w, step, memory, move = b * self.free, 1.0, _Anderson(len(b)), np.zeros(len(c))
-        least, since, bar = np.inf, 0, 1.0
+        least, since, bar, balanced = np.inf, 0, 1.0, np.zeros(len(b))
         for k in range(_MOST_STEPS):
             y = self._prox(w, step)
-            move, balanced = self.projection.both(
-                move / _FIRM - step * c, self.weights * (b - 2 * y + w)
-            )
+            # The equations keep their multipliers, so that their weight need not be infinite.
+            pull = np.where(self.free, b - 2 * y + w, _FIRM * b + balanced)
+            move, balanced = self.projection.both(move / _FIRM - step * c, pull)
             v = A @ move + b
             if k % _STAGE == _STAGE - 1 or k in (2, 6):
                 u = np.where(self.free, w - y, balanced) / step

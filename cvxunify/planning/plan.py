@@ -46,6 +46,8 @@ class Choices:
 class Plan:
     """Made afresh for each run, since smoothing and solvers keep state."""
 
+    may_search_for_start = True
+
     def __init__(
         self,
         declaration: Declaration,
@@ -137,7 +139,9 @@ class Plan:
         return found
 
     def _finder(self) -> StartFinder:
-        return StartFinder(self.backend, self.geometry, self.objective, self._sources)
+        finder = StartFinder(self.backend, self.geometry, self.objective, self._sources)
+        finder.may_search = self.may_search_for_start
+        return finder
 
     def check_start(self, x0: Array) -> None:
         self._finder().given(x0)

@@ -124,4 +124,4 @@ def rough_seconds(sizes: Sizes) -> float:
 
 def step_seconds(objective: Objective, sizes: Sizes) -> float:
     """For a step in closed form."""
-    return 1e-4 + _ENTRY / 2 * objective.work + _ROW * objective.lifted_size + sizes.decomposing
+    return 1e-4 + _ENTRY / 2 * sizes.entries + _ROW * objective.lifted_size + sizes.decomposing

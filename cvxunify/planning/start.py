@@ -29,7 +29,13 @@ class NoInterior(ModelError):
     """Q only touches the domain of f or of d."""
 
 
+class NoQuickStart(Exception):
+    """Finding a point inside the domains would cost as much as solving the whole problem."""
+
+
 class StartFinder:
+    may_search = True
+
     def __init__(
         self,
         backend: Backend,
@@ -121,6 +127,8 @@ class StartFinder:
     def _inner_candidates(self) -> Iterator[Centre | None]:
         centre = self.near(_ones_or_identities(self.layout))
         yield centre if centre and self._is_well_inside(centre.x) else None
+        if not self.may_search:
+            raise NoQuickStart
         deepest = self._deepest_point()
         if deepest is not None:
             yield self.near(deepest)

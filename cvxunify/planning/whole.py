@@ -111,14 +111,15 @@ class WholeProblem:
             return np.inf
         return _PATIENCE[self._is_left_to_library][plan.backend.obstacle is not None]
 
+    @property
+    def may_go_first(self) -> bool:
+        free = self._is_left_to_library and self.plan.choices.backend == "auto"
+        return free and self.solver in (None, *ADAPTERS)
+
     def reason_to_go_first(self) -> str | None:
         """Why it is cheaper than the method's own steps, if it is."""
         plan, closed = self.plan, self.plan.backend.closed
-        if (
-            not self._is_left_to_library
-            or plan.choices.backend != "auto"
-            or self.solver not in (None, *ADAPTERS)
-        ):
+        if not self.may_go_first:
             return None
         if plan.backend.obstacle or closed is None:
             steps, reason = np.inf, "each step would take a conic solve"

@@ -88,6 +88,8 @@ class Record:
         self._trusts = setting.closed is not None
         self._misses: Misses | None = []
         """Those of the best point, or None while it is unchecked."""
+        self._checked = np.inf, self._best, self._misses
+        """The best value, point and misses that a check has passed."""
         self._prices: list[Price] | None = None
         self._roundings: dict[float, float] = {}
 
@@ -162,17 +164,21 @@ class Record:
             misses,
             averaged,
         )
+        if misses is not None:
+            self._checked = value, self._best, misses
         if isinstance(self.evidence, Priced):
             self.bound -= self.evidence.further_charge(self.x)
 
     def settle(self) -> None:
         """Check the best point, if that is still to do."""
-        if self._misses is None:
-            x, self._misses = self.x, self.judge.misses(self.x)
-            if self._misses is None:
-                self.value, self._misses, self._trusts = np.inf, [], False
-                if (mended := self.judge.mended(x)) is not None:
-                    self.consider(mended)
+        if self._misses is not None:
+            return
+        if (misses := self.judge.misses(x := self.x)) is not None:
+            self._keep(*self._best, self.value, misses, self.averaged)
+            return
+        (self.value, self._best, self._misses), self._trusts = self._checked, False
+        if (mended := self.judge.mended(x)) is not None:
+            self.consider(mended)
 
     def prove(
         self, bound: float | None, duals: Duals | None = None, evidence: Evidence = None

@@ -97,6 +97,8 @@ class Monitor:
             self.verdict = "unbounded"
         elif record.is_optimal(hurried=not scheduled or self.efforts.outcome is None):
             self.verdict = "optimal"
+        elif self.runaway.nears_an_infimum(check):
+            self.verdict, self.note = "converged", "the infimum seems not to be attained"
         elif note := self.floor.reached(check):
             self.verdict, self.note = "converged", note
         elif slowing and self.rest.can_be_judged(check):

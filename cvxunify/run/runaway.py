@@ -3,7 +3,7 @@ problem. A descent that is still going at the end of the floats counts too, with
 
 import numpy as np
 
-from cvxunify.arrays import FAR_OUT, largest
+from cvxunify.arrays import EPS, FAR_OUT, largest
 from cvxunify.run.check import Check
 from cvxunify.run.efforts import Efforts
 
@@ -30,6 +30,12 @@ class Runaway:
         if (far or endless) and prover.bounder.floor() == -np.inf:
             self.efforts.last_resort()
         return self.efforts.outcome is not None and self.efforts.outcome.verdict == "unbounded"
+
+    def nears_an_infimum(self, check: Check) -> bool:
+        """Whether f has all but vanished on the way out, as 1/x does, which no bound can prove."""
+        record = self.record
+        far = largest(check.model.y) > _OUT_OF_SCALE * max(largest(record.setting.centre.x), 1.0)
+        return far and bool(record.asked.relative) and record.gap <= EPS**2 * record.span < np.inf
 
     def _looks_endless(self, k: int) -> bool:
         """On a bounded problem, each doubling of the steps eventually gains less than the last."""
