@@ -111,7 +111,7 @@ def generic() -> None:
                 prox_function=d,
             )
             # Both solve the subproblems of one run of dual averaging's smooth relative.
-            states = list(islice(problem.iterate("dual_gradient"), count + 1))
+            states = list(islice(problem.iterate("dual_gradient", backend="generic"), count + 1))
             slopes = np.cumsum(
                 [A.T @ (A @ state.x - b) / state.scaling for state in states], axis=0
             )
@@ -124,7 +124,7 @@ def generic() -> None:
 
             own = []
             for _ in range(5):
-                run = problem.iterate("dual_gradient")
+                run = problem.iterate("dual_gradient", backend="generic")
                 next(run)  # compiles, as CVXPY's first solve does
                 own.append(timed(lambda run=run, count=count: list(islice(run, count)))[0])
             peer = min(

@@ -1,4 +1,4 @@
-"""Default solves of problems without a closed form, beside CVXPY: large families, and small ones."""
+"""Default solves of problems without a closed form, beside CVXPY: large ones, and small."""
 
 import statistics
 from functools import partial

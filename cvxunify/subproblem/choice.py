@@ -1,13 +1,13 @@
 """Picks the back end for a subproblem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.autodiff.user_prox import is_users
-from cvxunify.errors import ModelError, SubproblemError
+from cvxunify.errors import EmptySet, ModelError, SubproblemError
 from cvxunify.methods.objective import Pieces
 from cvxunify.methods.setting import Solution, Solver
 from cvxunify.subproblem.closed.normal_form import NoClosedForm
@@ -69,6 +69,8 @@ class Backend:
     closed: ClosedForm | Derived | None
     obstacle: str | None
     """Why the steps are not all in closed form."""
+    empty: EmptySet | None = field(default=None, kw_only=True)
+    """What any step raises, if Q is already known to be empty."""
 
     @staticmethod
     def choose(
@@ -90,7 +92,10 @@ class Backend:
         closed, obstacle = (None, step) if isinstance(step, str) else (step, None)
         obstacle = obstacle or ("the lower model is not affine" if has_pieces else None)
         if obstacle and in_numpy:
-            generic.least_value(np.zeros(specification.size))  # an empty Q is the deeper cause
+            try:
+                generic.least_value(np.zeros(specification.size))
+            except EmptySet as empty:  # the deeper cause
+                return Backend(generic, None, obstacle, empty=empty)
             raise _needs_conic_solver(obstacle)
         if obstacle and backend == "closed_form":
             raise ModelError(
@@ -109,9 +114,13 @@ class Backend:
 
     @property
     def solver(self) -> Solver:
-        return self.generic if self.closed is None else self if self.obstacle else self.closed
+        if self.closed is None and self.empty is None:
+            return self.generic
+        return self if self.obstacle or self.closed is None else self.closed
 
     def argmin(self, slope: Array, prox: float, simple: float, pieces: Pieces = ()) -> Solution:
+        if self.empty is not None:
+            raise self.empty
         return (self.generic if pieces else self.closed or self.generic).argmin(
             slope, prox, simple, pieces
         )

@@ -17,7 +17,7 @@ from cvxunify.subproblem.choice import closed_or_reason
 from cvxunify.subproblem.closed.registry import RULES, rule_name
 
 SEEDS = range(int(os.environ.get("CVXUNIFY_SEEDS", "1")))
-TRIALS = 11  # one of each kind
+TRIALS = 14  # one of each kind
 
 
 def assert_verified(subproblem):
