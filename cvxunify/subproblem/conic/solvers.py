@@ -70,6 +70,9 @@ class Adapter:
 class Clarabel(Adapter):
     name = "CLARABEL"
     step_fraction = 0.99
+    refines_below = 500.0
+    """With more exponential cones, refining its linear solves costs a third of a step, and adds no
+    digit that the caller's check can see."""
     _STATUSES = {
         "PrimalInfeasible": INFEASIBLE,
         "DualInfeasible": UNBOUNDED,
@@ -87,6 +90,9 @@ class Clarabel(Adapter):
             settings.tol_gap_abs = settings.tol_gap_rel = self.tolerance / 10
             settings.tol_feas = min(self.tolerance, _FEASIBLE)
             settings.max_step_fraction = self.step_fraction
+            settings.iterative_refinement_enable = (
+                self.once or self.program.cones.exp < self.refines_below
+            )
             settings.presolve_enable = False  # it bars updates, as the decomposition does
             settings.chordal_decomposition_enable = self.once
             for name, value in self.options.items():
@@ -117,7 +123,7 @@ class Clarabel(Adapter):
 class CautiousClarabel(Clarabel):
     """Shorter steps keep it near the central path, and so rescue stalls in exponential cones."""
 
-    name, step_fraction = "CLARABEL (short steps)", 0.8
+    name, step_fraction, refines_below = "CLARABEL (short steps)", 0.8, np.inf
 
 
 class Osqp(Adapter):
