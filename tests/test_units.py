@@ -139,7 +139,7 @@ def free_entries():
     yield "operator", cp.sum(cp.huber(cu.matvec(tall, z) - np.sin(np.arange(12_000.0) ** 2), 0.5))
 
 
-@pytest.mark.parametrize(("name", "f"), free_entries(), ids=lambda each: str(each)[:11])
+@pytest.mark.parametrize(("name", "f"), list(free_entries()), ids=lambda each: str(each)[:11])
 def test_entries_that_nothing_holds_get_a_bound_from_the_run_s_own_point(name, f):
     result = cu.Problem(f).solve(backend="closed_form", tol=1e-5, max_iter=3000)
     assert (result.status, result.route) == ("optimal", "first_order")

@@ -166,7 +166,9 @@ class Refinement:
             return False
         if inside and goal.rests_on_floor(units):  # then no constraint has a price
             for nearer, _ in islice(polished(units, point, 0 * u), 2):
-                if (self._offer(nearer, units) and goal.is_met()) or self._snap(units, nearer):
+                if (self._offer(nearer, units) and goal.is_met()) or self._snap(
+                    units, nearer, 0 * u
+                ):
                     return True
         for orthogonal in (False, True)[: 1 + is_small(self.program)]:
             for nearer, better in polished(units, point, u, orthogonal):
@@ -174,12 +176,12 @@ class Refinement:
                     return True
                 if _is_accurate(units, nearer):
                     last = nearer, better
-            if last and (self._meets(units, *last) or self._snap(units, last[0])):
+            if last and (self._meets(units, *last) or self._snap(units, *last)):
                 return True
         if not inside:
             any(self._offer(each, units) for each in repaired(units, point))
             self._meets(units, point, u)
-        return self._snap(units, point) or goal.is_met(last=True)
+        return self._snap(units, point, u) or goal.is_met(last=True)
 
     def _meets(self, units: Units, point: Array, u: Array, correct: bool = True) -> bool:
         goal = self.goal
@@ -193,13 +195,11 @@ class Refinement:
         self._has_point |= inside
         return inside
 
-    def _snap(self, units: Units, point: Array) -> bool:
+    def _snap(self, units: Units, point: Array, u: Array) -> bool:
         """Only exact zeros make a sum of zeros hold, or a value that is 0 with all of its terms."""
         for level in _NOISE_LEVELS:
-            if (
-                self._offer(snapped(self.program, point, level * units.columns), units)
-                and self.goal.is_met()
-            ):
+            exact = snapped(self.program, point, level * units.columns)
+            if self._offer(exact, units) and self._meets(units, exact, u):
                 return True
         return False
 

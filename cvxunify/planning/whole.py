@@ -103,7 +103,7 @@ class WholeProblem:
 
     @property
     def patience(self) -> float:
-        """The steps that an automatic run takes before it may hand over."""
+        """The steps that a run takes before it may turn to the whole, for a point or a bound."""
         plan = self.plan
         if plan.choices.backend == "closed_form" or not (
             self.tolerance.relative or self.tolerance.absolute
@@ -150,7 +150,7 @@ class WholeProblem:
         assert self.posed is not None and self.routes
         return Refinement(self.posed, ForRecord(self.posed, record), self.routes[0][1].name)
 
-    def solve(self, steps: float) -> Outcome | None:
+    def solve(self, steps: float, best: Array | None) -> Outcome | None:
         if not self.costs_less_than(steps):
             return None
         asked = self.tolerance
@@ -160,6 +160,8 @@ class WholeProblem:
             absolute=asked.absolute and _TIGHTER * asked.absolute,
         )
         refinement = self.refinement(record := self.record(tighter))
+        if best is not None:  # the rounding that a bound is allowed depends on the point
+            record.consider(best)
         for _ in refinement.passes():
             if record.gap <= record.tolerance() / _TIGHTER / 2 < np.inf:
                 break

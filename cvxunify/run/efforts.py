@@ -28,9 +28,7 @@ class Efforts:
     def scheduled(self, check: Check) -> None:
         setting, record, prover = check.setting, self.record, self.prover
         # Once the steps have cost as much as the whole would, at most half of the time is lost.
-        due = (
-            self.automatic and setting.free_metric and self.whole and check.k >= self.whole.patience
-        )
+        due = self.whole is not None and check.k >= self.whole.patience
         if due and not record.gap < _ALMOST_THERE * record.tolerance():
             self.last_resort(check.k)
         if self._is_vanishing():
@@ -45,6 +43,8 @@ class Efforts:
         # A barrier as d only creeps towards an optimum on the edge of Q; a Newton step gets there.
         if self.automatic and check.k > _SLOW_AFTER and not setting.geometry.is_quadratic:
             self.newton(record.point)
+            if due and not record.is_optimal():
+                self.take_point(self.outcome)
 
     def _is_vanishing(self) -> bool:
         """Whether the run is closing in on an optimum of 0, where no relative gap can be had."""
@@ -85,15 +85,18 @@ class Efforts:
         """A solve of the whole problem bounds it. It is done at most once, and only if it costs
         less than so many steps."""
         if self.whole is not None and self.outcome is None and not self.record.is_optimal():
-            self.outcome = self.whole.solve(steps)
+            self.outcome = self.whole.solve(
+                steps, self.record.x if self.record.value < np.inf else None
+            )
             self.adopt(self.outcome)
 
     def adopt(self, outcome: Outcome | None) -> None:
         if outcome is None:
             return
-        self.record.prove(outcome.bound - self.record.offset, None, outcome.evidence)
         if self.automatic and self.record.setting.free_metric:  # it would misrepresent a chosen d
             self.take_point(outcome)
+        # Only now, since its rounding is charged at the best point.
+        self.record.prove(outcome.bound - self.record.offset, None, outcome.evidence)
 
     def take_point(self, outcome: Outcome | None) -> None:
         record, before = self.record, self.record.value

@@ -6,9 +6,9 @@ from cvxunify.proof.record import Record
 from cvxunify.run.check import Check
 
 _LEAST_STEPS = 40  # fewer say little of a trend, since adaptive weights start cautiously
-# Every method's error falls at least like 1/√k. So once half of a run gains only a tenth of δ, less
+# Every method's error falls at least like 1/√k. So once half of a run gains only a third of δ, less
 # than δ is left to gain, and the oracle cannot tell such points apart.
-_SHARE_OF_DELTA = 0.1
+_SHARE_OF_DELTA = 1 / 3
 _SHARE_OF_FALL = 0.1  # of all that was gained: a run that is slow from the start is not at a floor
 
 

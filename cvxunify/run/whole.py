@@ -20,7 +20,7 @@ class Whole(Protocol):
     def patience(self) -> float:
         """The steps that an automatic run takes before it may hand over."""
 
-    def solve(self, steps: float) -> Outcome | None:
+    def solve(self, steps: float, best: Array | None) -> Outcome | None:
         """None if it would cost more than that many of the run's steps, or cannot be done."""
 
     def from_point(self, x: Array, enough: float) -> Outcome | None:

@@ -25,7 +25,7 @@ def own_routes():
             )
 
 
-@pytest.mark.parametrize(("pose", "name", "route"), own_routes())
+@pytest.mark.parametrize(("pose", "name", "route"), list(own_routes()))
 def test_a_route_solves_all_that_it_accepts(pose, name, route):
     problem = cu.Problem(*pose(name))
     optimum, own = problem.solve(backend="generic", tol=1e-9).value, whole(problem)
@@ -45,7 +45,9 @@ def choices():
     yield "splitting", cp.sum_squares(X - A[:45, :45] / 3), [cp.diag(X) == 1]
 
 
-@pytest.mark.parametrize(("route", "f", "constraints"), choices(), ids=lambda each: str(each)[:9])
+@pytest.mark.parametrize(
+    ("route", "f", "constraints"), list(choices()), ids=lambda each: str(each)[:9]
+)
 def test_explain_names_the_route_that_is_taken(route, f, constraints):
     problem = cu.Problem(f, constraints)
     assert f"Route: {route}" in problem.explain()

@@ -189,7 +189,8 @@ PROX_FUNCTIONS = {
 @pytest.mark.parametrize("name", PROX_FUNCTIONS)
 def test_a_prox_function_without_closed_form_needs_no_constants(name):
     problem = cu.Problem(squares, simplex(x), prox_function=PROX_FUNCTIONS[name])
-    for backend in ("closed_form", "generic"):
+    derived = name != "log-sum-exp"  # which is strictly convex only thanks to the equation
+    for backend in ("closed_form" if derived else "auto", "generic"):
         assert_proven(problem.solve(max_iter=500, backend=backend), reference(squares, simplex(x)))
 
 
