@@ -87,7 +87,7 @@ def _corrections(
     for _ in range(_ROUNDS):
         solve = solve or Linearisation(units, v, u, stiffness).solver(EPS**2, orthogonal)
         change = solve(_slope(units, u), False)[1] * back
-        wanted = _moved(u, change)
+        wanted = _with_forced_zeros(program, _moved(u, change))
         u = fitted(program, wanted)
         found = certify(program, u, point)
         yield found
@@ -100,6 +100,17 @@ def _corrections(
         balanced = found.imbalance <= BACKWARD_ERROR and left <= BACKWARD_ERROR
         if balanced or failures > 2:
             return
+
+
+def _with_forced_zeros(program: Program, u: Array) -> Array:
+    """An entry with no cost that is in one row alone needs that row's multiplier to be exactly 0,
+    which no iteration would reach."""
+    if not program.is_explicit:
+        return u
+    columns = program.transposed.tocsr()
+    first = columns.indptr[:-1][(np.diff(columns.indptr) == 1) & (program.c == 0)]
+    u[columns.indices[first[columns.data[first] != 0]]] = 0.0
+    return u
 
 
 def polished(

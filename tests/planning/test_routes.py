@@ -87,3 +87,12 @@ except cu.ModelError as error:
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0 and "optimal" in done.stdout and "would need about" in done.stdout
+
+
+def test_entries_that_only_a_nuclear_norm_sees_are_proven():
+    rng = np.random.default_rng(3)
+    truth, X = rng.normal(size=(60, 2)) @ rng.normal(size=(2, 50)), cp.Variable((60, 50))
+    seen = rng.random(X.shape) < 0.6  # enough to recover it exactly
+    result = cu.Problem(cp.normNuc(X), [X[seen] == truth[seen]]).solve(tol=1e-4, max_iter=4)
+    assert result.status == "optimal"
+    assert result.bound <= np.linalg.norm(truth, "nuc") == pytest.approx(result.value, rel=1e-4)
