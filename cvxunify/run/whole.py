@@ -18,7 +18,7 @@ class Outcome(NamedTuple):
 class Whole(Protocol):
     @property
     def patience(self) -> float:
-        """The steps that an automatic run takes before it may hand over."""
+        """The steps that a run takes before it may turn to the whole, for a point or a bound."""
 
     def solve(self, steps: float, best: Array | None) -> Outcome | None:
         """None if it would cost more than that many of the run's steps, or cannot be done."""
