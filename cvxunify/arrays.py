@@ -1,9 +1,11 @@
 """Array types and the few helpers that every layer shares."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.linalg.blas import daxpy
 
 Array: TypeAlias = NDArray[Any]
@@ -86,3 +88,26 @@ def row_norms(rows: Array) -> Array:
 def symmetric_part(matrices: Array) -> Array:
     result: Array = (matrices + matrices.swapaxes(-1, -2)) * 0.5
     return result
+
+
+def from_user(value: Any) -> Array:
+    detach = getattr(value, "detach", None)  # a PyTorch tensor may still track gradients
+    return np.asarray(detach().cpu() if detach else value)
+
+
+def ragged_rows(columns: Sequence[Array], values: Sequence[Array], width: int) -> AnyMatrix:
+    """A sparse matrix from blocks of rows, whose rows within a block are equally long."""
+    lengths = np.concatenate([np.full(len(each), each.shape[1]) for each in columns])
+    data = np.concatenate(values, axis=None), np.concatenate(columns, axis=None)
+    return sparse.csr_array((*data, np.append(0, lengths.cumsum())), (len(lengths), width))
+
+
+def triangle_places(order: int) -> Array:
+    """For each entry of a symmetric matrix, its place in the upper triangle taken by columns."""
+    low, high = np.sort(np.indices((order, order)), axis=0)
+    return np.asarray(high * (high + 1) // 2 + low)
+
+
+def triangle_scales(order: int) -> Array:
+    """What keeps the norm of a symmetric matrix when both triangles are added into one."""
+    return np.where(np.eye(order, dtype=bool), 1.0, 0.5**0.5)

@@ -45,13 +45,6 @@ def has_conic_form(atom: Any) -> bool:
     return is_opaque(atom) or type(atom) in CANON_METHODS
 
 
-def is_misevaluated(atom: Any) -> bool:
-    """Older releases take quantum_rel_entr's first argument to have trace 1."""
-    if kind(atom) != "quantum_rel_entr":
-        return False
-    return not np.isclose(atom.numeric([2 * np.eye(1), np.eye(1)]), 2 * np.log(2))
-
-
 def with_args(node: Any, args: list[Any]) -> Any:
     if kind(node) in ("norm1", "norm_inf"):  # their own copy() forgets keepdims
         return type(node)(args[0], axis=node.axis, keepdims=node.keepdims)
@@ -168,6 +161,11 @@ def _packed_dual(constraint: Any) -> Any:
         columns = np.array([np.ravel(part, order="F") for part in parts])
         return columns.T.ravel() if name == "expcone" else columns
     return parts
+
+
+def imaginary_ids(inverse: Any) -> dict[int, int]:
+    """From the id of each complex constraint, which its real part keeps, to that of the other."""
+    return dict(inverse.real2imag)
 
 
 def inverted(reduction: Any, inverse: Any, solution: Any, source: Any) -> Any:

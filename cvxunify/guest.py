@@ -18,7 +18,7 @@ _users_errstate: ContextVar[Any] = ContextVar("users_errstate", default=None)
 @contextmanager
 def quiet_arithmetic() -> Iterator[None]:
     """Trial points may overflow or leave a domain, which is no fault."""
-    token = _users_errstate.set(np.geterr())
+    token = _users_errstate.set(_users_errstate.get() or np.geterr())
     try:
         with np.errstate(all="ignore"):
             yield
@@ -28,8 +28,12 @@ def quiet_arithmetic() -> Iterator[None]:
 
 def call_user(function: Callable[..., Returned], *args: Any) -> Returned:
     """Under the `np.errstate` that was in force when the user called the library."""
-    with np.errstate(**_users_errstate.get() or {}):
-        return function(*args)
+    users, token = _users_errstate.get(), _users_errstate.set(None)  # it may call the library again
+    try:
+        with np.errstate(**users or {}):
+            return function(*args)
+    finally:
+        _users_errstate.reset(token)
 
 
 class _Messages(threading.local):

@@ -8,7 +8,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from cvxunify.autodiff.layout import Point
+from cvxunify.arrays import SOLVED_TO, Array, probe
+from cvxunify.autodiff.compiler import Compiler
+from cvxunify.autodiff.forms import Form
+from cvxunify.autodiff.layout import Layout, Point
 from cvxunify.autodiff.trees import (
     Constraint,
     Variable,
@@ -23,6 +26,7 @@ from cvxunify.cvxpy_internals import (
     Complex2Real,
     Dgp2Dcp,
     hidden_problem,
+    imaginary_ids,
     inverted,
     is_opaque,
     kind,
@@ -60,6 +64,7 @@ class Restatement:
             self.objective, *self.constraints = map(freeze, [self.objective, *self.constraints])
             _check_rules([self.objective, *self.constraints], gp)
             self._reduce(Complex2Real())
+            self._drop_rounding_from_equations(imaginary_ids(self._steps[-1][1]))
         is_constant = not any(variable.size for variable in self.variables)
         reads_values = gp or is_constant or bool(self._steps)
         values = [parameter_value(each) for each in source.parameters()] if reads_values else []
@@ -69,10 +74,18 @@ class Restatement:
         self.changes_variables = bool(self._steps)
         if may_add_variables and any(map(_is_long_cumsum, nodes)):
             self._name_running_sums()
-        if is_constant:  # CVXPY's test lets 0.1 + 0.2 == 0.3 hold
-            broken = [constraint for constraint in self.constraints if not constraint.value()]
-            self.constraints = [*broken, cp.Variable() == 0]
+        if is_constant:
+            self._evaluate()
         self._is_changed = self.constraints is not self._source_constraints
+
+    def _evaluate(self) -> None:
+        """CVXPY's test lets 0.1 + 0.2 == 0.3 hold. Outside its domain, f has no point at all."""
+        broken = [constraint for constraint in self.constraints if not constraint.value()]
+        with np.errstate(all="ignore"):
+            worst = np.inf if isinstance(self.objective, cp.Minimize) else -np.inf
+            if self.objective.value == worst:
+                self.objective, broken = type(self.objective)(0), [cp.Constant(1) <= 0]
+        self.constraints = [*broken, cp.Variable() == 0]
 
     def _open_hidden_problems(self) -> None:
         """By CVXPY's rules the whole gains from optimising each, so their constraints may join its
@@ -99,6 +112,21 @@ class Restatement:
             equations += [y[first] == x[first], y[late] - y[early] == x[late]]
         if names:
             self.constraints = [*(substitute(c, names) for c in self.constraints), *equations]
+
+    def _drop_rounding_from_equations(self, imaginary: dict[int, int]) -> None:
+        """In tr(AX) = 1 with a computed Hermitian A, the imaginary part is 1e-17·x = 0. That is
+        rounding in the complex row, but as a row of its own it would cut Q, or leave it empty."""
+        equations = {c.id: c for c in self.constraints if kind(c) in ("equality", "zero")}
+        layout = Layout(variables_in(*equations.values()))
+        compiler, cleaned = Compiler(layout), {}
+        for ids in filter(lambda pair: equations.keys() >= set(pair), imaginary.items()):
+            forms = [compiler.form(equations[each].expr) for each in ids]
+            for each, noise in zip(ids, _rounding_rows(forms, layout), strict=True):
+                if noise.any():
+                    side = equations[each].expr
+                    kept = cp.multiply(1.0 - noise.reshape(side.shape), side)
+                    cleaned[each] = cp.Zero(kept, constr_id=each)
+        self.constraints = [cleaned.get(c.id, c) for c in self.constraints]
 
     def _reduce(self, reduction: Any) -> None:
         with without_warnings():
@@ -152,6 +180,16 @@ class Restatement:
         if result.x is not None:
             result = replace(result, x=self._point(lambda v: _dense(solution.primal_vars[v.id])))
         return _exponentiated(result) if self.gp else result
+
+
+def _rounding_rows(parts: list[Form], layout: Layout) -> Array:
+    """For the real and for the imaginary part, the rows that are as nothing beside the other's."""
+    points = [layout.symmetrised(probe(layout.size, seed) - 1) for seed in range(3)]
+    linear = (Form(part.linear, {}, np.zeros(part.size)) for part in parts)
+    slopes = np.abs([[each.at(point) for point in points] for each in linear]).max(axis=1)
+    constants = np.abs([part.offset for part in parts])
+    small = (slopes <= SOLVED_TO * slopes[::-1]) & (constants <= SOLVED_TO * constants.max())
+    return np.asarray(small & (slopes + constants > 0))
 
 
 def _is_long_cumsum(node: Any) -> bool:

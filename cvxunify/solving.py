@@ -1,5 +1,6 @@
 """One solve, from a plan to a `Result`."""
 
+from contextlib import suppress
 from dataclasses import replace
 from time import perf_counter
 
@@ -48,7 +49,7 @@ class Solve:
         self.record: Record | None = None
         self.monitor: Monitor | None = None
         self.display: Display | None = None
-        self.route = STEPS
+        self.route, self.note = STEPS, ""
         self.best: Array | None = None
 
     @property
@@ -59,18 +60,14 @@ class Solve:
         with depth_limit():
             at_once = self.run.max_iter != 0 and self.whole and self.whole.reason_to_go_first()
         if not at_once:
-            self.plan.may_search_for_start = not (self.whole and self.whole.may_go_first)
-            try:
+            with suppress(NoQuickStart):
                 return self._take_steps_or_fall_back(x0, warm)
-            except NoQuickStart:
-                self.plan.may_search_for_start = True
-                if not (self.whole and self.whole.costs_less_than(np.inf)):
-                    return self._take_steps_or_fall_back(x0, warm)
         outcome, run = self._solve_whole(x0), self.run
         if run.status != "iteration_limit" or not run.steps_left(1):
             return None
-        if self.record is not None and self.record.is_near():
-            run.status = "converged"
+        assert self.whole is not None and self.record is not None
+        if (note := self.whole.why_steps_are_no_use(self.record)) is not None:
+            run.status, self.note = "converged", note
             return None
         try:
             return self._take_steps(x0, outcome.point, outcome)
@@ -86,12 +83,8 @@ class Solve:
             self._take_steps(x0, warm)
         except SubproblemError:
             whole, earlier = self.whole, (self.record, self.monitor)
-            if (
-                whole is None
-                or self.plan.choices.method.split != "auto"
-                or not self.plan.is_free
-                or not whole.costs_less_than(np.inf)
-            ):
+            is_free = self.plan.choices.method.split == "auto" and self.plan.is_free
+            if not (is_free and whole and whole.is_affordable):
                 raise
             self.monitor = None
             if self._solve_whole(x0).verdict is None:
@@ -112,7 +105,7 @@ class Solve:
         self.record = record = self.whole.record(self.options.tolerance)
         refinement = self.whole.refinement(record)
 
-        def watch() -> bool:
+        def watch(_: None) -> bool:
             self.route = refinement.route
             if record.value == np.inf or self.options.callback is None:
                 return self._watch(None)
@@ -130,9 +123,15 @@ class Solve:
         self, x0: Array | None, warm: Array | None, earlier: Outcome | None = None
     ) -> None:
         options, tolerance, run = self.options, self.options.tolerance, self.run
+        whole = self.whole
+
+        def may_search() -> bool:
+            """Not if solving the whole, which needs no start, is still to be tried."""
+            return bool(earlier) or not (whole and whole.may_go_first and whole.is_affordable)
+
         try:
             with depth_limit():
-                self.plan, setting = self.plan.started(x0, warm)
+                self.plan, setting = self.plan.started(x0, warm, may_search)
         except (EmptySet, OutOfTime) as reason:
             run.status = "infeasible" if isinstance(reason, EmptySet) else "time_limit"
             run.refutation = getattr(reason, "refutation", None)
@@ -191,40 +190,41 @@ class Solve:
         plan, run, record, monitor = self.plan, self.run, self.record, self.monitor
         if monitor is not None:
             monitor.salvage()
-            self.route = monitor.efforts.route
-        value, bound, gap, absolute = (
-            np.inf,
-            -np.inf,
-            np.inf,
-            self.options.tolerance.absolute or 0.0,
-        )
-        if run.status in ("infeasible", "unbounded"):  # as in CVXPY, an empty minimum is +∞
-            value = bound = np.inf if run.status == "infeasible" else -np.inf
-        elif record is not None:
-            least = -record.charge + min(record.bound, record.value)
-            value, bound, absolute = (
-                record.value + record.offset,
-                least + record.offset,
-                record.absolute,
-            )
-            gap = float(record.value - least) if least > -np.inf else np.inf
-            self.best = None if value == np.inf else record.x  # a sampled run's value may be NaN
+            self.route, self.note = monitor.efforts.route, monitor.note
+        value, bound, gap = self._figures()
         x = None if self.best is None else plan.layout.point(self.best)
-        numbers = (
+        history = self._history(value, bound)
+        self._store()
+        result = Result(
+            x,
             self.sign * float(value),
             self.sign * float(bound),
             gap,
             run.status,
             run.steps_taken,
+            backend=plan.backend.name if monitor or plan.objective.sampled else "generic",
+            history=history,
+            time=perf_counter() - run.began,
+            abs_tol=record.absolute if record else self.options.tolerance.absolute or 0.0,
+            route=self.route,
+            note=self.note,
         )
-        backend = plan.backend.name if monitor or plan.objective.sampled else "generic"
-        history = self._history(value, bound)
-        self._store()
-        about = absolute, self.route, monitor.note if monitor else ""
-        result = Result(x, *numbers, backend, history, perf_counter() - run.began, *about)
         if self.display is not None:
             self.display.close(result)
         return result
+
+    def _figures(self) -> tuple[float, float, float]:
+        """The value, the bound and the gap, of a minimum. It also settles the best point."""
+        record, status = self.record, self.run.status
+        if status in ("infeasible", "unbounded"):  # as in CVXPY, an empty minimum is +∞
+            value = np.inf if status == "infeasible" else -np.inf
+            return value, value, np.inf
+        if record is None:
+            return np.inf, -np.inf, np.inf
+        least = -record.charge + min(record.bound, record.value)
+        self.best = None if record.value == np.inf else record.x  # a sampled run's may be NaN
+        gap = float(record.value - least) if least > -np.inf else np.inf
+        return record.value + record.offset, least + record.offset, gap
 
     def _history(self, value: float, bound: float) -> dict[str, Array]:
         table = np.array(self.run.history).reshape(-1, len(HISTORY_COLUMNS))

@@ -7,6 +7,8 @@ import cvxpy as cp
 import numpy as np
 from sklearn.datasets import load_breast_cancer, load_diabetes
 
+OLD_CVXPY = cp.__version__.startswith("1.8.")
+
 
 @cache
 def diabetes():

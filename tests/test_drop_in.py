@@ -142,6 +142,55 @@ def test_an_infeasible_complex_problem():
     assert problem.status == cp.INFEASIBLE and z.value is None
 
 
+@pytest.mark.parametrize("scale", [1e-9, 1.0])
+def test_rounding_in_hermitian_data_adds_no_constraint(scale):
+    rng = np.random.default_rng(0)
+    U = np.linalg.qr(rng.normal(size=(3, 3)) + 1j * rng.normal(size=(3, 3)))[0]
+    energy, level = (U @ np.diag(d) @ U.conj().T for d in ([1.0, 2, 4], [0.0, 1, 0]))
+    X = cp.Variable((3, 3), hermitian=True)
+    Q = [X >> 0, cp.trace(U @ U.conj().T @ X) == 1, cp.trace(scale * level @ X) == scale / 4]
+    problem = cp.Problem(cp.Minimize(cp.real(cp.trace(energy @ X))), Q)
+    assert cu.solve(problem).status == "optimal" and problem.value == pytest.approx(1.25, rel=1e-6)
+    assert Q[2].dual_value * scale == pytest.approx(-1, rel=1e-3)
+    fixed = cp.Problem(cp.Minimize(cp.real(X[0, 0])), [X == energy])  # noqa: SIM300
+    assert cu.solve(fixed).value == pytest.approx(energy[0, 0].real)
+
+
+def test_a_small_imaginary_part_is_still_a_constraint():
+    z = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(z - 1)), [z[0] + 1e-9j * z[1] == 1])
+    assert cu.solve(problem).value == pytest.approx(1.0)
+
+
+def test_a_geometric_atom_keeps_the_domain_of_entries_that_it_leaves_out():
+    X = cp.Variable((2, 2), pos=True)
+    problem = cp.Problem(cp.Minimize(cp.trace(cp.eye_minus_inv(X))), [X == 0.1])
+    assert cu.solve(problem, gp=True, max_iter=8).status == "optimal"
+    assert problem.value == pytest.approx(2.25)
+
+
+def test_quantum_relative_entropy_is_proven_without_its_quadrature():
+    X, Y = cp.Variable((3, 3), PSD=True), np.array([[2.0, 1, 0], [1, 2, 1], [0, 1, 2]])
+    for f, optimum in (cp.quantum_rel_entr(X, Y), -1), (cp.quantum_rel_entr(Y, X), 6):
+        result = cu.solve(cp.Problem(cp.Minimize(f), [cp.trace(X) == 1]))
+        assert result.status == "optimal" and result.value == pytest.approx(optimum * np.log(6))
+        np.testing.assert_allclose(X.value, Y / 6, atol=1e-3)
+
+
+def test_an_unattained_infimum_ends_soon_and_says_so():
+    y = cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(cp.inv_pos(y[0])), [cp.norm(y[1:] - 1, 3) <= y[0] + y[1]])
+    result = cu.solve(problem, max_iter=30)
+    assert problem.status == cp.OPTIMAL_INACCURATE and "not to be attained" in result.note
+    separable = cp.Problem(cp.Minimize(cp.sum(cp.logistic(np.tri(3) @ y))))
+    assert cu.solve(separable, max_iter=200).status in ("converged", "optimal")
+
+
+def test_a_constant_outside_its_domain_has_no_point():
+    problem = cp.Problem(cp.Maximize(cp.log(0.0)))
+    assert problem.solve(method="cvxunify") == -np.inf and problem.status == cp.INFEASIBLE
+
+
 def test_a_problem_without_variables():
     level = cp.Parameter(value=1.0)
     problem = cp.Problem(

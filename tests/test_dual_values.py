@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import diabetes, reference, simplex
+from support import OLD_CVXPY, diabetes, reference, simplex
 
 import cvxunify as cu
 
@@ -58,6 +58,8 @@ def duals(constraints):
 )
 @pytest.mark.parametrize("name", CASES)
 def test_dual_values_agree_with_a_conic_solver_s(name, options):
+    if OLD_CVXPY and name == "wide power cones":
+        pytest.skip("CVXPY 1.8 scrambles its own dual values of these")
     f, constraints = CASES[name]
     reference(f, constraints)
     expected, method = duals(constraints), options.get("method")

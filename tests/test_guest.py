@@ -89,6 +89,7 @@ def test_the_user_s_functions_run_under_the_user_s_errstate():
     with np.errstate(over="raise"):
         problem.solve("tseng2", max_iter=3, callback=noting("callback", lambda state: None))
         next(problem.iterate("tseng2"))
+        assert cu.check(problem, "tseng2", steps=2)
     assert seen == {(name, "raise") for name in ("oracle", "block", "argmin", "callback")}
 
 

@@ -4,12 +4,9 @@ A block turns its linearised conditions into Δu = rate·Δv + pull, on its own 
 combinations of them. Everything is in units.
 """
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
-from cvxunify.arrays import Array, dot_rows
+from cvxunify.arrays import Array
 from cvxunify.proof.program import Term
 from cvxunify.proof.units import Units
 
@@ -64,10 +61,8 @@ class Piecewise(Block):
     ) -> None:
         self.rows, self.softness = rows, softness
         upper, lower = np.flatnonzero(high < np.inf), np.flatnonzero(low > -np.inf)
-        self.owner, self.sign = (
-            np.append(upper, lower),
-            np.repeat([1.0, -1.0], [len(upper), len(lower)]),
-        )
+        self.owner = np.append(upper, lower)
+        self.sign = np.repeat([1.0, -1.0], [len(upper), len(lower)])
         both = (high < np.inf) & (low > -np.inf)
         self.u = np.where(both, (low + high) / 2, np.clip(0.0, low + 1, high - 1))
         self.room = np.append(high[upper] - self.u[upper], self.u[lower] - low[lower])
@@ -133,6 +128,7 @@ class Smooth(Block):
             self.slack = np.abs(v[self.heights] - self._values(self.at)) + 1.0
         else:
             self.scale, self.weights = term.weights / units.objective, np.ones(term.count)
+        self._bend = np.inf
         self._evaluate()
 
     def _values(self, at: Array) -> Array:
@@ -140,10 +136,8 @@ class Smooth(Block):
 
     def _evaluate(self) -> None:
         self._natural = self.atom.slope(self.at * self.unit)
-        self.values, self.slopes = (
-            self._values(self.at),
-            self._natural * self.unit * self.scale[:, None],
-        )
+        self.values = self._values(self.at)
+        self.slopes = self._natural * self.unit * self.scale[:, None]
 
     def add_multipliers(self, u: Array) -> None:
         u[self.rows] += self.weights[:, None] * self.slopes
@@ -154,10 +148,8 @@ class Smooth(Block):
         curvature, shares = self.atom.curvature(self.at * self.unit, self._natural)
         weights = self.weights * self.scale
         self._rate = rates[self.rows] = curvature * self.unit**2 * weights[:, None]
-        self._behind, self._less = (
-            v[self.rows] - self.at,
-            None if shares is None else shares * self.unit,
-        )
+        self._behind = v[self.rows] - self.at
+        self._less = None if shares is None else shares * self.unit
         ranks = [] if self._less is None else [(self.rows, self._less, -weights)]
         self._ranks = ranks.copy()
         if self.pairs:
@@ -205,8 +197,6 @@ class Smooth(Block):
         self._bend = float((self._rate * move * move).sum())
         return not actual <= self._bend + gap / 2
 
-    _bend = np.inf
-
     def miss(self) -> float:
         if not self.pairs:
             return self._bend / 100
@@ -215,120 +205,6 @@ class Smooth(Block):
     def advance(self, step: float) -> None:
         self.at = self.at + step * self._move
         if self.pairs:
-            self.slack, self.weights = (
-                self.slack + step * self._dslack,
-                self.weights + step * self._dweights,
-            )
+            self.slack = self.slack + step * self._dslack
+            self.weights = self.weights + step * self._dweights
         self._evaluate()
-
-
-@dataclass
-class _Cone:
-    """Points of second-order cones, one for each row."""
-
-    head: Array
-    tail: Array
-
-    def __add__(self, other: "_Cone") -> "_Cone":
-        return _Cone(self.head + other.head, self.tail + other.tail)
-
-    def __mul__(self, scale: Any) -> "_Cone":
-        return _Cone(self.head * scale, self.tail * scale)
-
-    def dot(self, other: "_Cone", sign: float = 1.0) -> Array:
-        return np.asarray(self.head * other.head + sign * dot_rows(self.tail, other.tail))
-
-    def jordan(self, other: "_Cone") -> "_Cone":
-        return _Cone(self.dot(other), self.head * other.tail + other.head * self.tail)
-
-    def divide(self, other: "_Cone") -> "_Cone":
-        """The x with self∘x = other."""
-        head = self.dot(other, -1.0) / self.dot(self, -1.0)
-        return _Cone(head, (other.tail - head * self.tail) / self.head)
-
-    def boost(self, other: "_Cone", sign: float) -> "_Cone":
-        """By the rotation that takes the axis to this unit point, or by its inverse."""
-        along = sign * dot_rows(self.tail, other.tail)
-        share = sign * (other.head + along / (1 + self.head))
-        return _Cone(self.head * other.head + along, other.tail + share * self.tail)
-
-    def longest_step(self, change: "_Cone") -> float:
-        size = np.sqrt(self.dot(self, -1.0))
-        moved = (self * (1 / size)).boost(change, -1.0)
-        return longest_step(size, moved.head - np.sqrt(dot_rows(moved.tail, moved.tail)))
-
-
-class SecondOrder(Block):
-    """‖v‖ ≤ t, with Nesterov and Todd's scaling. In the objective t is the block's own, and is
-    eliminated. The rows of a cone have to share a unit."""
-
-    def __init__(self, term: Term, units: Units, v: Array) -> None:
-        self.rows, self.pairs = term.of(np.arange(len(v))), term.count
-        self.heights = None if term.heights is None else np.arange(len(v))[term.heights]
-        tail = (
-            np.asfortranarray(term.of(v)) if term.count > self.rows.shape[1] else term.of(v).copy()
-        )
-        self.slack = _Cone(np.sqrt(dot_rows(tail, tail)) + 1.0, tail)
-        weights = np.ones((term.count, 1))
-        if term.weights is not None:
-            weights = term.weights[:, None] * term.of(units.rows)[:, :1] / units.objective
-        self.dual = _Cone(weights, 0 * tail)
-        self.rows = np.asfortranarray(self.rows) if tail.flags.f_contiguous else self.rows
-
-    def add_multipliers(self, u: Array) -> None:
-        u[self.rows] -= self.dual.tail
-        if self.heights is not None:
-            u[self.heights] -= self.dual.head[:, 0]
-
-    def linearise(self, v: Array, rates: Array) -> list[Rank]:
-        s, z = self.slack, self.dual
-        sizes = np.sqrt(s.dot(s, -1.0)), np.sqrt(z.dot(z, -1.0))
-        first, second = s * (1 / sizes[0]), z * (1 / sizes[1])
-        middle = _Cone(first.head + second.head, first.tail - second.tail)
-        self._w = w = middle * (1 / np.sqrt(2 + 2 * first.dot(second)))
-        self._eta = np.sqrt(sizes[0] / sizes[1])
-        self._scaled, stiff = w.boost(z, 1.0) * self._eta, 2 * w.head**2 - 1
-        self._lean, self._stiff = -2 * w.head * w.tail / stiff, stiff / self._eta**2
-        head = 0 * s.head if self.heights is None else v[self.heights, None] - s.head
-        self._behind, rates[self.rows] = _Cone(head, v[self.rows] - s.tail), self._eta**-2
-        ranks = [(self.rows, w.tail, (-2 / (stiff * self._eta**2))[:, 0])]
-        if self.heights is not None:
-            rows = np.column_stack([self.rows, self.heights])
-            ranks.append((rows, np.hstack([self._lean, np.ones(s.head.shape)]), self._stiff[:, 0]))
-        return ranks
-
-    def _shrunk(self, point: _Cone) -> _Cone:
-        shrunk: _Cone = self._w.boost(point, -1.0) * (1 / self._eta)
-        return shrunk
-
-    def add_pulls(self, pulls: Array, target: float, corrects: bool) -> list[Array]:
-        aim = scaled = self._scaled
-        if corrects:
-            wanted = self._shrunk(self._dslack).jordan(self._w.boost(self._ddual, 1.0) * self._eta)
-            aim = aim + scaled.divide(_Cone(wanted.head - target, wanted.tail))
-        self._pull = pull = self._shrunk(self._shrunk(self._behind) + aim)
-        pulls[self.rows] += pull.tail - self._lean * pull.head
-        return [np.zeros(self.pairs), pull.head[:, 0]][: 1 + (self.heights is not None)]
-
-    def direct(self, dv: Array, du: Array, combined: list[Array]) -> float:
-        tail, change = dv[self.rows], du[self.rows] + self._w.tail * combined[0][:, None]
-        if self.heights is None:
-            head, weight = (
-                -self._pull.head / self._stiff - dot_rows(self._lean, tail),
-                0 * self._stiff,
-            )
-        else:
-            head, weight = dv[self.heights, None], combined[1][:, None]
-            change += self._lean * weight
-        self._dslack: _Cone = self._behind + _Cone(head, tail)
-        self._ddual: _Cone = _Cone(-weight, -change)
-        return min(self.slack.longest_step(self._dslack), self.dual.longest_step(self._ddual))
-
-    def products(self, step: float) -> float:
-        s, z = self.slack, self.dual
-        return float(
-            ((s + self._dslack * step).dot(z + self._ddual * step) if step else s.dot(z)).sum()
-        )
-
-    def advance(self, step: float) -> None:
-        self.slack, self.dual = self.slack + self._dslack * step, self.dual + self._ddual * step

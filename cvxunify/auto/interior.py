@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cvxunify.arrays import Array, largest
-from cvxunify.auto.barriers import GIVE, Block, Piecewise, Rank, SecondOrder, Smooth
-from cvxunify.auto.refinement import SOLVED, Proposal
+from cvxunify.arrays import Array, largest, ragged_rows
+from cvxunify.auto.barriers import GIVE, Block, Piecewise, Rank, Smooth
+from cvxunify.auto.proposals import SOLVED, Proposal
+from cvxunify.auto.second_order import SecondOrder
 from cvxunify.errors import OutOfTime
 from cvxunify.kernels.normal_equations import NormalEquations
 from cvxunify.proof.atoms import Entries, LogSumExp, Norm
@@ -79,10 +80,8 @@ class CentralPath:
         """From least squares, in units that make its residuals and its costs about 1."""
         program, units = self.program, self.units
         v = program.image(self.centre) / units.rows
-        v, fit = (
-            np.append(v, self._extra @ v),
-            self.equations.factor(np.ones(self.A.shape[0]), GIVE),
-        )
+        v = np.append(v, self._extra @ v)
+        fit = self.equations.factor(np.ones(self.A.shape[0]), GIVE)
         move, v = fit.both(np.zeros(len(self.centre)), v)
         self.centre, size = self.centre + move * units.columns, _size(v) or 1.0
         if any(term.atom.degree is None for term in program.terms):
@@ -113,11 +112,9 @@ class CentralPath:
         for term in filter(_is_piecewise, self.program.terms):
             atom: Any = term.atom
             unit, weights = units.rows[term.rows], term.weights / units.objective  # type: ignore[operator]
-            own[term.rows], low[term.rows], high[term.rows] = (
-                True,
-                atom.low * weights * unit,
-                atom.high * weights * unit,
-            )
+            own[term.rows] = True
+            low[term.rows] = atom.low * weights * unit
+            high[term.rows] = atom.high * weights * unit
             if atom.curve is not None and atom.curve.name == "-log":
                 floor[term.rows] = weights
             elif atom.curve is not None:
@@ -136,14 +133,7 @@ class CentralPath:
         if not ranks:
             return self.equations.factor(rates, GIVE), self.A, rates
         rows, vectors, more = zip(*ranks, strict=True)
-        lengths = np.concatenate([np.full(len(each), each.shape[1]) for each in rows])
-        data = (
-            np.concatenate([each.ravel() for each in vectors]),
-            np.concatenate([each.ravel() for each in rows]),
-        )
-        combined = sparse.csr_array(
-            (*data, np.append(0, lengths.cumsum())), (len(lengths), len(rates))
-        )
+        combined = ragged_rows(rows, vectors, len(rates))
         A = sparse.vstack([self.A, combined @ self.A], format="csr")
         self.equations = NormalEquations(
             A, like=self.equations if self.equations.A.shape == A.shape else None
@@ -165,10 +155,8 @@ class CentralPath:
             if corrects and largest(left) > FEASIBLE / 10 * max(largest(y), 1.0):
                 again = factored.both(left, 0 * y)
                 move, y = move + again[0], y + again[1]
-            dv, (du, *combined) = (
-                self.A @ move,
-                np.split(y, np.cumsum([height, *map(len, more)])[:-1]),
-            )
+            dv = self.A @ move
+            du, *combined = np.split(y, np.cumsum([height, *map(len, more)])[:-1])
             reach = min(
                 b.direct(dv, du, [combined.pop(0) for _ in own])
                 for b, own in zip(blocks, ranks, strict=True)

@@ -81,11 +81,9 @@ class _Search:
 
     def _conjugate_gradients(self) -> tuple[Array, Array]:
         x, gradient, scale = self.x.copy(), self.gradient.copy(), self.scale * self.loose
-        direction, energy, pin_below = (
-            np.zeros(len(x)),
-            np.inf,
-            _PIN_AFTER * self.residual(gradient),
-        )
+        direction = np.zeros(len(x))
+        energy = np.inf
+        pin_below = _PIN_AFTER * self.residual(gradient)
         while self.goes_on(gradient):
             scaled = scale * gradient
             energy, previous = float(scaled.dot(gradient)), energy

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from itertools import islice
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from cvxunify.arrays import Array, largest
+from cvxunify.auto.goals import AnyPoint, Goal
+from cvxunify.auto.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Posed, Proposal
 from cvxunify.proof.certificates import (
     BACKWARD_ERROR,
     Certificate,
@@ -21,107 +22,12 @@ from cvxunify.proof.certificates import (
 )
 from cvxunify.proof.correction import corrected, is_small, polished, repaired
 from cvxunify.proof.program import Program
-from cvxunify.proof.record import Price, Priced, Record
-from cvxunify.proof.tolerance import AT_REST, FEASIBLE, NEAR_ENOUGH
+from cvxunify.proof.record import Price
+from cvxunify.proof.tolerance import FEASIBLE
 from cvxunify.proof.units import Units
 
-SOLVED, INFEASIBLE, UNBOUNDED = "solved", "infeasible", "unbounded"
 # In units: entries this near to 0 or to a bound may be a solver's way of saying so.
 _NOISE_LEVELS = (1e-10, 1e-6)
-_AIM = 0.5  # of the tolerance, for a bound, which leaves the rest for the charge on a violation
-
-
-class Proposal(NamedTuple):
-    claim: str
-    """It decides only which certificate is looked for."""
-    units: Units
-    point: Array
-    """Or a direction, if the claim is "unbounded"."""
-    multipliers: Array
-    route: str = "conic"
-    final: bool = True
-    """False if its route can improve on it more cheaply than Newton steps would."""
-
-
-class Posed(Protocol):
-    """A program, and what its declaration knows about it."""
-
-    program: Program
-
-    def proposals(self, accuracy: float) -> Iterator[Proposal]: ...
-
-    def pricing(self, certificate: Certificate) -> Priced: ...
-
-    def contains(self, x: Array) -> bool: ...
-
-    def with_program(self, program: Program) -> Posed: ...
-
-    def constraints_alone(self) -> Posed:
-        """Q and the domain of the objective, with nothing to minimise. It may be this one."""
-
-
-class Goal:
-    """A minimum to a relative accuracy, with the program's own value for f."""
-
-    def __init__(self, posed: Posed, accuracy: float) -> None:
-        self.posed, self.accuracy = posed, accuracy
-        self.point: Array | None = None
-        self.value, self.certificate = np.inf, Certificate(-np.inf, np.zeros(0), np.inf)
-        self._scale = 0.0
-
-    def offer(self, point: Array, units: Units) -> bool:
-        program = self.posed.program
-        value = program.value(point)
-        inside = value < np.inf and self.posed.contains(point[program.columns])
-        # Later points are nearer, and an earlier one may owe its value to what it misses.
-        if inside and value <= self.value + self.accuracy * self._scale:
-            self.point, self.value, self._scale = point, value, units.objective + abs(value)
-        return inside
-
-    def prove(self, certificate: Certificate) -> None:
-        self.certificate = max(self.certificate, certificate, key=lambda each: each.bound)
-
-    def enough(self) -> float:
-        """A bound that would meet the goal."""
-        return self.value - self.accuracy * self._scale
-
-    def is_met(self, last: bool = False) -> bool:
-        return self.certificate.bound >= self.enough()
-
-    def rests_on_floor(self, units: Units) -> bool:
-        """Whether the value is all but that below which f cannot go anywhere."""
-        return False
-
-    def is_near(self) -> bool:
-        return self.certificate.bound >= self.value - NEAR_ENOUGH * self._scale
-
-
-class AnyPoint(Goal):
-    def enough(self) -> float:
-        return np.inf if self.point is None else -np.inf
-
-
-class ForRecord(Goal):
-    def __init__(self, posed: Posed, record: Record) -> None:
-        super().__init__(posed, record.asked.relative)
-        self.record, self._shift = record, posed.program.constant - record.offset
-
-    def offer(self, point: Array, units: Units) -> bool:
-        return self.record.consider(point[self.posed.program.columns], centred=True)
-
-    def prove(self, certificate: Certificate) -> None:
-        self.record.prove(certificate.bound + self._shift, None, self.posed.pricing(certificate))
-
-    def enough(self) -> float:
-        record = self.record
-        room = max(record.asked.relative * abs(record.value + record.offset), record.absolute)
-        return record.value - _AIM * room - self._shift if record.value < np.inf else np.inf
-
-    def rests_on_floor(self, units: Units) -> bool:
-        return self.record.evidence is None and self.record.gap <= NEAR_ENOUGH * units.objective
-
-    def is_met(self, last: bool = False) -> bool:
-        return self.record.is_optimal(AT_REST) if last else self.record.is_optimal(hurried=False)
 
 
 class Refinement:
@@ -157,20 +63,33 @@ class Refinement:
         return self.verdict
 
     def _improve(self, proposal: Proposal) -> bool:
-        units, point, u = proposal[1:4]
-        goal = self.goal
-        inside, last = self._offer(point, units), None
+        """The proposal as it is, and then ever dearer ways to mend it."""
+        units, point, u = proposal.units, proposal.point, proposal.multipliers
+        inside = self._offer(point, units)
         if inside and self._meets(units, point, u):
             return True
         if not proposal.final:
             return False
-        if inside and goal.rests_on_floor(units):  # then no constraint has a price
-            for nearer, _ in islice(polished(units, point, 0 * u), 2):
-                if (self._offer(nearer, units) and goal.is_met()) or self._snap(
-                    units, nearer, 0 * u
-                ):
-                    return True
-        for orthogonal in (False, True)[: 1 + is_small(self.program)]:
+        if inside and self.goal.rests_on_floor(units) and self._reach_floor(units, point):
+            return True
+        if self._polish(units, point, u):
+            return True
+        if not inside:
+            any(self._offer(each, units) for each in repaired(units, point))
+            self._meets(units, point, u)
+        return self._snap(units, point, u) or self.goal.is_met(last=True)
+
+    def _reach_floor(self, units: Units, point: Array) -> bool:
+        """There no constraint has a price."""
+        u = np.zeros(len(self.program.b))
+        return any(
+            (self._offer(nearer, units) and self.goal.is_met()) or self._snap(units, nearer, u)
+            for nearer, _ in islice(polished(units, point, u), 2)
+        )
+
+    def _polish(self, units: Units, point: Array, u: Array) -> bool:
+        last = None
+        for orthogonal in (False, True) if is_small(self.program) else (False,):
             for nearer, better in polished(units, point, u, orthogonal):
                 if self._offer(nearer, units) and self._meets(units, nearer, better, correct=False):
                     return True
@@ -178,10 +97,7 @@ class Refinement:
                     last = nearer, better
             if last and (self._meets(units, *last) or self._snap(units, *last)):
                 return True
-        if not inside:
-            any(self._offer(each, units) for each in repaired(units, point))
-            self._meets(units, point, u)
-        return self._snap(units, point, u) or goal.is_met(last=True)
+        return False
 
     def _meets(self, units: Units, point: Array, u: Array, correct: bool = True) -> bool:
         goal = self.goal

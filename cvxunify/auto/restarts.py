@@ -37,11 +37,9 @@ class Restarted:
             if not (self.length and self.restart(previous.x_hat)):
                 raise
             return self.advance()  # z had left the domain, and x̂ has not
-        self.previous, self.length, self.steps_taken = (
-            previous,
-            self.length + 1,
-            self.steps_taken + 1,
-        )
+        self.previous = previous
+        self.length = self.length + 1
+        self.steps_taken = self.steps_taken + 1
         return self.step
 
     def steps(self, monitor: Watcher | None) -> Iterator[Step]:

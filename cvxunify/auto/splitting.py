@@ -10,7 +10,7 @@ from time import perf_counter
 import numpy as np
 
 from cvxunify.arrays import EPS, TINY, Array, Numbers, largest
-from cvxunify.auto.refinement import SOLVED, Proposal
+from cvxunify.auto.proposals import SOLVED, Proposal
 from cvxunify.errors import OutOfTime
 from cvxunify.kernels import norms, spectral
 from cvxunify.kernels.base import Kernel
@@ -27,6 +27,10 @@ _MEMORY = 10
 _FIRM = 1e9  # an equation's weight in the projection, which then all but satisfies it
 _STAGE = 15  # steps between looks at the balance and at the gap
 _OUT_OF_BALANCE = 3.0  # a new step size costs the acceleration its memory
+_EARLY_LOOKS = (2, 6)  # the first step size may be far off
+_LARGEST_CHANGE = 100.0  # in the step size, at one look
+_OVERSTATED = 10  # the gap's estimate bounds a product by its norms, so it is about this much high
+_NEARLY = 100  # times what counts as met, from where a correction gets the rest
 _PATIENCE = 1500  # steps in which the residual has to halve
 
 
@@ -133,7 +137,7 @@ class Splitting:
             pull = np.where(self.free, b - 2 * y + w, _FIRM * b + balanced)
             move, balanced = self.projection.both(move / _FIRM - step * c, pull)
             v = A @ move + b
-            if k % _STAGE == _STAGE - 1 or k in (2, 6):
+            if k % _STAGE == _STAGE - 1 or k in _EARLY_LOOKS:
                 u = np.where(self.free, w - y, balanced) / step
                 sizes = [float(np.linalg.norm(each[self.free])) for each in (v - y, y, u)]
                 if not np.isfinite(sum(sizes)):
@@ -141,28 +145,21 @@ class Splitting:
                 point, late = self.centre + move * units.columns, perf_counter() > deadline
                 error = sizes[0] / (max(sizes[1], step * sizes[2]) or 1.0)
                 least, since = (error, k) if error < least / 2 else (least, since)
-                value = abs(program.value(point) + program.constant)
+                wanted = _OVERSTATED * accuracy * abs(program.value(point) + program.constant)
                 gap = sizes[0] * (sizes[2] + sizes[1] / step)
-                ready = gap <= bar * 10 * accuracy * value and self._is_nearly_feasible(v, y)
-                last = k - since > _PATIENCE or error < 100 * EPS
+                ready = gap <= bar * wanted and self._is_nearly_feasible(v, y)
+                last = k - since > _PATIENCE or error < _NEARLY * EPS
                 if ready or late or last:
                     yield Proposal(
                         SOLVED, units.per(largest(u) or 1.0), point, u / units.rows, ROUTE, last
                     )
-                    bar = min(bar, gap / (10 * accuracy * value + TINY)) / 10
+                    bar = min(bar, gap / (wanted + TINY)) / 10
                 if late:
                     raise OutOfTime
                 if last:
                     return
-                ratio = (
-                    sizes[1] / (step * sizes[2])
-                    if sizes[1] and sizes[2]
-                    else 10.0
-                    if sizes[1]
-                    else 0.1
-                )
+                ratio = _imbalance(sizes[1], step * sizes[2])
                 if not 1 / _OUT_OF_BALANCE < ratio < _OUT_OF_BALANCE and k < 2 * since + 100:
-                    ratio = float(np.clip(ratio, 0.01, 100))
                     w, step = y + ratio * (w - y), step * ratio
                     memory.forget()
                     continue
@@ -170,4 +167,11 @@ class Splitting:
 
     def _is_nearly_feasible(self, v: Array, y: Array) -> bool:
         cones = self.units.program.marks(lambda term: term.atom.is_cone and term.atom != ZERO)
-        return largest((v - y)[cones]) <= 100 * FEASIBLE * largest(y)
+        return largest((v - y)[cones]) <= _NEARLY * FEASIBLE * largest(y)
+
+
+def _imbalance(of_arguments: float, of_multipliers: float) -> float:
+    """The factor for the step size that would make these two sizes equal."""
+    if not (of_arguments and of_multipliers):
+        return float(_LARGEST_CHANGE ** (0.5 if of_arguments else -0.5))
+    return float(np.clip(of_arguments / of_multipliers, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE))

@@ -16,14 +16,32 @@ def diagonal(scale: Numbers, size: int) -> Select:
     return Select(np.arange(size), scale, size)
 
 
+def embedding(kept: Array, size: int) -> Select:
+    """From the kept entries to all of them, with zeros elsewhere."""
+    place, scale = np.zeros(size, int), np.zeros(size)
+    place[kept], scale[kept] = np.arange(len(kept)), 1.0
+    return Select(place, scale, len(kept))
+
+
 def row_vector(values: Array) -> Entries:
     columns = np.flatnonzero(values)
     return Entries(np.zeros(len(columns), int), columns, values[columns], (1, len(values)))
 
 
 def entries_of(matrix: AnyMatrix) -> Entries:
-    triples = sparse.coo_array(matrix)
-    return Entries(triples.row.astype(int), triples.col.astype(int), triples.data, triples.shape)
+    if sparse.issparse(matrix):
+        own = sparse.coo_array(matrix)
+        return Entries(own.row.astype(int), own.col.astype(int), own.data, own.shape)
+    rows, columns = np.nonzero(matrix)
+    return Entries(rows, columns, matrix[rows, columns], matrix.shape)
+
+
+def triples(operator: Operator) -> Entries:
+    """Without zeros."""
+    own = operator.entries() if isinstance(operator, _Structural) else entries_of(operator.matrix())
+    if (kept := own.values != 0).all():
+        return own
+    return Entries(own.rows[kept], own.columns[kept], own.values[kept], own.shape)
 
 
 def from_data(data: AnyMatrix) -> Operator:

@@ -13,7 +13,9 @@ from cvxunify.autodiff.forms import Form, apply_rule, stack
 from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.nonlinear_atoms import NONLINEAR_ATOMS
 from cvxunify.autodiff.operators import Sandwich, Select, dense
+from cvxunify.autodiff.quantum import QuantumRelativeEntropy
 from cvxunify.autodiff.trees import Expression, describe, parameter_value
+from cvxunify.autodiff.usage import pruned
 from cvxunify.autodiff.user_prox import ProxOracleAtom
 from cvxunify.cvxpy_internals import is_opaque, kind
 from cvxunify.errors import ModelError
@@ -30,8 +32,18 @@ class Compiler:
         self.layout = layout
         self._done: dict[int, tuple[Expression, Any]] = {}
         self._earlier = earlier._done if earlier else {}
+        self._pruned: dict[Form, Form] = {}
 
     def form(self, expression: Expression, allow_infinite: bool = False) -> Form:
+        """A steep atom loses its unused outputs, since 0·∞ would spoil the others."""
+        form = self.whole_form(expression, allow_infinite)
+        if not any(node.rule.steep for node in form.all_nodes()):
+            return form
+        if form not in self._pruned:
+            self._pruned[form] = pruned(form)
+        return self._pruned[form]
+
+    def whole_form(self, expression: Expression, allow_infinite: bool = False) -> Form:
         try:
             with np.errstate(all="ignore"):
                 return as_form(self._compiled(expression, allow_infinite))
@@ -104,7 +116,8 @@ class Compiler:
         forms = [as_form(self._compiled(source, False)) for source in inputs]
         padding = -sum(form.size for form in forms) % node.size
         joined = stack([*forms, Form.constant(np.zeros(padding))])
-        return apply_rule(Fallback(node, inputs, sign), node.size, joined) * sign
+        rule = QuantumRelativeEntropy if kind(node) == "quantum_rel_entr" else Fallback
+        return apply_rule(rule(node, inputs, sign), node.size, joined) * sign
 
 
 def _constant_value(atom: Expression, args: list[Any]) -> Any:

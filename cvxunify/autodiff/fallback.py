@@ -14,11 +14,9 @@ from cvxunify.cvxpy_internals import (
     TIGHT_CLARABEL,
     atom_gradients,
     has_conic_form,
-    is_misevaluated,
     is_opaque,
     with_args,
 )
-from cvxunify.errors import ModelError
 from cvxunify.guest import without_warnings
 
 
@@ -28,14 +26,9 @@ class Fallback(Rule):
     The inputs arrive joined into one argument, padded to a whole number of rows.
     """
 
-    smooth, steep, native = False, True, False
+    smooth, steep, native, by_rows = False, True, False, False
 
     def __init__(self, atom: Expression, inputs: list[Expression], sign: float) -> None:
-        if is_misevaluated(atom):
-            raise ModelError(
-                f"CVXPY {cp.__version__} gives wrong values for {type(atom).__name__}, which would "
-                "pass into the result. Upgrade to CVXPY 1.9.4 or later."
-            )
         self.atom, self.inputs, self.sign = atom, inputs, sign
         self.name, self.conic = type(atom).__name__, has_conic_form(atom)
 

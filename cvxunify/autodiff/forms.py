@@ -49,8 +49,15 @@ class Node:
 
     def rows(self, index: Array) -> Form:
         """The first argument, for the given outputs."""
-        width = self.args[0].size // self.size
-        return self.args[0].select((index[:, None] * width + np.arange(width)).ravel())
+        return self._rows_of(self.args[0], index)
+
+    def args_for(self, index: Array) -> list[Form]:
+        """For ascending outputs."""
+        return [a if len(index) == self.size else self._rows_of(a, index) for a in self.args]
+
+    def _rows_of(self, arg: Form, index: Array) -> Form:
+        width = arg.size // self.size
+        return arg.select((index[:, None] * width + np.arange(width)).ravel())
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +83,17 @@ class Form:
     @property
     def smooth(self) -> bool:
         return all(node.smooth for node in self.nodes)
+
+    def at(self, x: Array, known: dict[Node, Array] | None = None) -> Array:
+        """For a value now and then; a `Tape` is for many. `known` gathers the nodes' outputs."""
+        known = {} if known is None else known
+        value = self.offset if self.linear is None else self.offset + self.linear.apply(x)
+        for node, operator in self.nodes.items():
+            if node not in known:
+                args = (arg.at(x, known).reshape(node.size, -1) for arg in node.args)
+                known[node] = node.rule.value(*args)
+            value = value + operator.apply(known[node])
+        return value
 
     def mapped(self, operator: Operator) -> Form:
         if algebra.is_identity(operator):
@@ -118,17 +136,22 @@ class Form:
 
     def all_nodes(self) -> list[Node]:
         """Every node below this form, each after those that it depends on."""
-        ordered: dict[Node, None] = {}
+        return nodes_below([self])
 
-        def visit(form: Form) -> None:
-            for node in form.nodes:
-                if node not in ordered:
-                    for arg in node.args:
-                        visit(arg)
-                    ordered[node] = None
 
-        visit(self)
-        return list(ordered)
+def nodes_below(forms: Iterable[Form]) -> list[Node]:
+    ordered: dict[Node, None] = {}
+
+    def visit(form: Form) -> None:
+        for node in form.nodes:
+            if node not in ordered:
+                for arg in node.args:
+                    visit(arg)
+                ordered[node] = None
+
+    for form in forms:
+        visit(form)
+    return list(ordered)
 
 
 def _is_smooth_off_zero(form: Form) -> bool:

@@ -61,10 +61,8 @@ class Leeway:
             for operator, (inner, moves) in sources + [
                 (op, found[n]) for n, op in form.nodes.items()
             ]:
-                value, room = (
-                    value + operator.apply(inner),
-                    room + self._absolute(operator).apply(moves),
-                )
+                value = value + operator.apply(inner)
+                room = room + self._absolute(operator).apply(moves)
             return value, room
 
         for node in self._nodes:

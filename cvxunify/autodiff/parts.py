@@ -205,18 +205,25 @@ class Quadratic(Part):
         return Quadratic(self.matrix, self.weight, rows)
 
 
-class Nested(Part):
-    """Any other sum of atoms."""
+class TapedPart(Part):
+    """A function of a form with nested atoms."""
 
     def __init__(self, form: Form, width: int) -> None:
         self.tape = Tape(form, width)
         self.image_size, self.work = self.tape.image_size, self.tape.work
         self.steep = any(node.rule.steep for node in self.tape.nodes)
-        weights = form.weights().items()
-        self.floor = sum(node.rule.floor * float(w.sum()) for node, w in weights if w.any())
 
     def write_image(self, x: Array, image: Array) -> None:
         self.tape.write_image(x, image)
+
+
+class Nested(TapedPart):
+    """Any other sum of atoms."""
+
+    def __init__(self, form: Form, width: int) -> None:
+        super().__init__(form, width)
+        weights = form.weights().items()
+        self.floor = sum(node.rule.floor * float(w.sum()) for node, w in weights if w.any())
 
     def value(self, x: Array, image: Array) -> float:
         return float(self.tape.value(image)[0])

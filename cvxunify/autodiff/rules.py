@@ -21,7 +21,9 @@ class Rule:
     kinks_only_at_zero = False
     floor = -np.inf
     native = True
+    by_rows = True  # whether each output depends on its own row alone
     conic = True  # whether CVXPY can hand it to a solver
+    exact_cones = True  # or only an approximation of it
 
     def value(self, *args: Array) -> Numbers:
         raise NotImplementedError
@@ -41,11 +43,9 @@ def _one_hot(rows: Array, position: Array, values: Numbers = 1.0) -> Array:
 class Entrywise(Rule):
     def __init__(self, scalar: Scalar) -> None:
         self.scalar, self.name, self.floor = scalar, scalar.name, scalar.floor
-        self.smooth, self.steep, self.flat_at_zero = (
-            scalar.smooth,
-            scalar.steep,
-            scalar.flat_at_zero,
-        )
+        self.smooth = scalar.smooth
+        self.steep = scalar.steep
+        self.flat_at_zero = scalar.flat_at_zero
         self.kinks_only_at_zero, self.conic = not scalar.smooth, scalar.conic
 
     def value(self, *args: Array) -> Numbers:
@@ -156,7 +156,7 @@ class RunningMax(Rule):
     """The running maximum within each stretch of `length` entries."""
 
     length: int
-    name, smooth = "cummax", False
+    name, smooth, by_rows = "cummax", False, False
 
     def value(self, *args: Array) -> Numbers:
         return np.maximum.accumulate(args[0].reshape(-1, self.length), axis=1).ravel()

@@ -62,10 +62,8 @@ class UserCode:
                 "A ProxOracle's fn must return two things, the value and the gradient, but it "
                 f"returned {type(answer).__name__}."
             )
-        value, slope = (
-            _shaped(answer[0], value_shape, "value"),
-            _shaped(answer[1], t.shape, "gradient"),
-        )
+        value = _shaped(answer[0], value_shape, "value")
+        slope = _shaped(answer[1], t.shape, "gradient")
         if np.isnan(value.sum() + slope.sum()):
             ordinary = self.ordinary(t)
             failed = (np.isnan(value) | np.isnan(slope)) & (

@@ -13,9 +13,6 @@ from cvxunify.kernels.mirror_map import Derivative, Stalled
 from cvxunify.kernels.normal_equations import NormalEquations
 from cvxunify.kernels.simplex import project_l1_ball
 
-_LONG_ROW = 10  # times the usual length; it also has to be able to meet a tenth of the rows
-_MAX_LONG_ROWS = 100  # each costs a solve in every factorisation
-
 
 @dataclass(frozen=True)
 class Ball:
@@ -67,8 +64,8 @@ class Coupling:
         return np.asarray(self.squares.sum(axis=1) + TINY)
 
     @cached_property
-    def sparse_system(self) -> "_SparseSystem":
-        return _SparseSystem(self.matrix)
+    def sparse_system(self) -> NormalEquations:
+        return NormalEquations(self.transposed)
 
     @cached_property
     def signs(self) -> tuple[Array, Array]:
@@ -187,32 +184,3 @@ def _cholesky(system: Array, added: Array) -> Callable[[Array], Array]:
     if failed:
         raise np.linalg.LinAlgError
     return lambda right: lapack.dpotrs(factor, right)[0]
-
-
-class _SparseSystem:
-    """A few long rows, such as Σx among many short ones, would fill the factor. They go last."""
-
-    def __init__(self, matrix: AnyMatrix) -> None:
-        lengths = np.diff(matrix.indptr)
-        self.long = lengths > max(_LONG_ROW * np.median(lengths), len(lengths) / _LONG_ROW)
-        self.long &= self.long.sum() <= _MAX_LONG_ROWS
-        self.border, self.rest = matrix[self.long].toarray(), matrix[~self.long]
-        self.equations = NormalEquations(self.rest.T)
-
-    def factor(self, derivative: Array, added: Array) -> Callable[[Array], Array]:
-        long, short = self.long, ~self.long
-        inner = self.equations.factor(derivative, added[short])
-        if not len(self.border):
-            return inner
-        moves = self.border * derivative
-        cross = (self.rest @ moves.T).T
-        echoes = np.array([inner(row) for row in cross])
-        outer = _cholesky(moves @ self.border.T - cross @ echoes.T, added[long])
-
-        def solve(right: Array) -> Array:
-            x = np.empty(len(right))
-            x[long] = outer(right[long] - echoes @ right[short])
-            x[short] = inner(right[short]) - x[long] @ echoes
-            return x
-
-        return solve

@@ -19,7 +19,7 @@ _CHUNK = 96  # long rows that are multiplied together
 _MOST_STORED = 1e8  # entries of a dense or banded factor, which is 800 MB
 # Seconds for a multiplication in BLAS, for an entry that is moved by index, and for an entry of a
 # sparse matrix that SuperLU factorises with ordinary fill.
-_FLOP, _MOVE, _SPARSE_ENTRY = 6e-11, 4e-9, 1.5e-6
+FLOP, _MOVE, _SPARSE_ENTRY = 6e-11, 4e-9, 1.5e-6
 
 
 class Gram:
@@ -38,9 +38,9 @@ class Gram:
         self.is_banded: bool = 3 * self.band < self.size and self.size > _ALWAYS_DENSE
         width = self.band + 1.0 if self.is_banded else float(self.size)
         pairs = self.lengths**2 / 2
-        building = np.where(self.lengths > _LONG_ROW, 4 * _FLOP, _MOVE) @ pairs
+        building = np.where(self.lengths > _LONG_ROW, 4 * FLOP, _MOVE) @ pairs
         self.seconds = building + self.size * width * (
-            _MOVE + _FLOP * width / (1 if self.is_banded else 4)
+            _MOVE + FLOP * width / (1 if self.is_banded else 4)
         )
         """An estimate, for one factorisation."""
         in_sparse_form = _SPARSE_ENTRY * (min(pairs.sum(), self.size * width) + self.size)
@@ -168,7 +168,7 @@ class ArrowGram:
         self.A, self.crowded, self.squares = A, crowded, A.power(2).T
         self.rest, self.block = Gram(A[:, ~crowded], like), A[:, crowded].toarray()
         self.is_banded, (height, count) = self.rest.is_banded, self.block.shape
-        self.seconds = self.rest.seconds * (1 + count / 20) + 2 * _FLOP * height * count**2
+        self.seconds = self.rest.seconds * (1 + count / 20) + 2 * FLOP * height * count**2
 
     def factor(self, d: Array, e: Array) -> Solve:
         crowded, weighted = self.crowded, self.block * d[:, None]

@@ -105,10 +105,8 @@ class SeparableMirror(MirrorKernel):
             alone = ((v - slope(target / normal)) / normal).max(axis=1, keepdims=True)
             v = v - normal * np.where(binds, alone, 0.0)
         size = self.scalar.curvature(target) * target if positive else target
-        noise, width = (
-            np.where(binds, 4 * EPS * np.abs(size), 0.0),
-            1 / np.abs(normal).max(axis=1, keepdims=True),
-        )
+        noise = np.where(binds, 4 * EPS * np.abs(size), 0.0)
+        width = 1 / np.abs(normal).max(axis=1, keepdims=True)
         for _ in range(3):  # a huge multiplier leaves rounding error, which another pass removes
             v = v - normal * increasing_root(shortfall, np.zeros(width.shape), width, noise)
             z, mirror = self._solve(v, step)

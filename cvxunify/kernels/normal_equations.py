@@ -116,12 +116,10 @@ class OrthogonalEquations:
         Q, R, order = linalg.qr(A.toarray(), mode="economic", pivoting=True, check_finite=False)
         pivots = np.abs(R.diagonal())
         rank = int((pivots > 10 * EPS * pivots.max(initial=0.0)).sum())
-        self.Q, self.R, self.columns, self.width = (
-            Q[:, :rank],
-            R[:rank, :rank],
-            order[:rank],
-            len(order),
-        )
+        self.Q = Q[:, :rank]
+        self.R = R[:rank, :rank]
+        self.columns = order[:rank]
+        self.width = len(order)
         self.gram = Gram(sparse.csr_array(self.Q))
 
     def covector(self, right: Array) -> Array:

@@ -13,6 +13,7 @@ from cvxunify.auto.smoothing import Smoothing
 from cvxunify.autodiff.layout import Point
 from cvxunify.autodiff.trees import describe
 from cvxunify.errors import ModelError, SubproblemError
+from cvxunify.guest import quiet_arithmetic
 from cvxunify.lab import inequalities as named
 from cvxunify.lab.claims import claims_of, declared_L
 from cvxunify.lab.inequalities import Audit, Probe, Violation
@@ -105,7 +106,7 @@ def check(
         raise ModelError(f"steps must be a positive integer, not {steps!r}.")
     check_constant("tol", tol)
     run, violation = _CheckedRun(problem, resolve(method), backend, solver), None
-    with np.errstate(all="ignore"):
+    with quiet_arithmetic():
         try:
             run.follow(steps, solution.x if isinstance(solution, Result) else solution, tol)
         except Violation as found:

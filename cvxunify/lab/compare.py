@@ -151,7 +151,7 @@ def compare(
             "executor must be a concurrent.futures.Executor. For Dask, pass client.get_executor()."
         )
     known = Problem.solve.__kwdefaults__ or {}
-    for name in options.keys() - known.keys():
+    for name in () if options.get("solver") else options.keys() - known.keys():
         raise ModelError(
             f"The option {name!r} is unknown. The options are methods, prox_functions, executor, "
             f"{', '.join(known)}."

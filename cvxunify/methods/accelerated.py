@@ -177,11 +177,9 @@ class EstimateSequence(Fista):
 
     def largest_weight(self, previous: Step, curvature: float) -> float:
         """The root of Lλ² = (β + μλ)(S + λ)."""
-        mu, beta, total = (
-            self.modulus(previous.psi.setting),
-            previous.psi.scaling,
-            previous.total_weight,
-        )
+        mu = self.modulus(previous.psi.setting)
+        beta = previous.psi.scaling
+        total = previous.total_weight
         half = (beta + mu * total) / (2 * (curvature - mu))
         return float(half + (half * half + beta * total / (curvature - mu)) ** 0.5)
 

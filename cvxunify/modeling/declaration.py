@@ -142,21 +142,18 @@ class Declaration:
 
     def _compile(self, compiler: Compiler) -> Compiled:
         compiled: list[CompiledTerm] = []
-        bases: list[Any] = []
+        sources: list[Any] = []
         for scale, term in self.terms:
             source, summands = _source(term), []
             if isinstance(source, cp.Expression):
                 plain = isinstance(term, terms.Plain)
                 what = "The objective" if plain else f"The term {type(term).__name__}"
                 what = "The negative of the maximised objective" if self.sign < 0 else what
-                summands = summands_of(freeze(source), scale * self.sign, compiler, what)
+                sources.append(freeze(source))
+                summands = summands_of(sources[-1], scale * self.sign, compiler, what)
             if isinstance(term, terms.Smooth):
                 _refuse_kinks(summands)
-            bases += (
-                map(freeze, term.exprs)
-                if isinstance(term, terms.Max)
-                else [s.base for s in summands]
-            )
+            sources += map(freeze, term.exprs) if isinstance(term, terms.Max) else ()
             compiled.append(CompiledTerm(scale, term, summands))
         if not self.chose_prox:
             earlier = self._compiled
@@ -164,12 +161,12 @@ class Declaration:
                 earlier.prox if earlier else [HalfSquare(v, compiler) for v in self.geometric]
             )
             return Compiled(
-                compiler, compiled, feasible_set(self.constraints, bases, compiler), prox
+                compiler, compiled, feasible_set(self.constraints, sources, compiler), prox
             )
         prox = summands_of(freeze(self.prox_function.expr), 1.0, compiler, "The prox-function")
         # No step can leave dom d, so it is part of Q, for the bounds too.
         of_prox = [c for summand in prox for c in atom_domains(summand.base)]
-        feasible = feasible_set([*self.constraints, *of_prox], bases, compiler)
+        feasible = feasible_set([*self.constraints, *of_prox], sources, compiler)
         fault = prox_function_fault(prox, self.geometric, feasible, compiler)
         if fault:
             raise ModelError(

@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxunify.arrays import SOLVED_TO, Array, largest, probe
+from cvxunify.autodiff.affine_atoms import AFFINE_ATOMS
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.layout import Layout, is_symmetric
 from cvxunify.autodiff.nonlinear_atoms import has_whole_line_domain
@@ -20,7 +21,8 @@ from cvxunify.autodiff.trees import (
     substitute,
     walk,
 )
-from cvxunify.cvxpy_internals import kind, own_domain, sparsity_pattern
+from cvxunify.autodiff.usage import outputs_in_use
+from cvxunify.cvxpy_internals import Atom, kind, own_domain, sparsity_pattern
 from cvxunify.errors import ModelError
 from cvxunify.modeling.summands import with_tested_quadratics
 
@@ -75,12 +77,13 @@ def feasible_set(
 ) -> FeasibleSet:
     """The closed domains of the `expressions` join Q, and so do those inside the constraints."""
     found = [_checked(freeze(constraint), compiler) for constraint in constraints]
-    atoms = list(walk([*expressions, *found]))
+    roots = [*expressions, *(arg for constraint in found for arg in constraint.args)]
+    atoms = list(walk(roots))
     for variable in compiler.layout.variables:
         found += map(freeze, _attribute_constraints(variable))
     for atom in atoms:
         found += _closed_domain(atom, compiler)
-    return FeasibleSet(compiler.layout, found)
+    return FeasibleSet(compiler.layout, found + _idle_domains(atoms, roots, compiler))
 
 
 def _checked(constraint: Constraint, compiler: Compiler) -> Constraint:
@@ -133,6 +136,25 @@ def _closed_domain(atom: Expression, compiler: Compiler) -> list[Constraint]:
     return [] if arg.is_nonneg() else [arg >= 0]
 
 
+def _idle_domains(
+    atoms: list[Expression], roots: list[Expression], compiler: Compiler
+) -> list[Constraint]:
+    """As in CVXPY, 0·log x still needs x ≥ 0. No slope keeps x from that edge: a constraint."""
+    nonlinear = (a for a in atoms if isinstance(a, Atom) and kind(a) not in AFFINE_ATOMS)
+    forms = ((atom, compiler.whole_form(atom, allow_infinite=True)) for atom in nonlinear)
+    steep = [(atom, form) for atom, form in forms if any(n.rule.steep for n in form.nodes)]
+    if not steep:
+        return []
+    used, found = outputs_in_use([compiler.whole_form(root, True) for root in roots]), []
+    for atom, form in steep:
+        unused = (op.apply(1.0 - used.get(n, np.zeros(n.size))) for n, op in form.nodes.items())
+        idle = np.any([each != 0 for each in unused], axis=0).reshape(atom.shape)
+        for domain in _convex_domains(atom) if idle.any() else ():
+            by_entry = kind(domain) == "inequality" and domain.shape == atom.shape
+            found.append(domain.expr[idle] <= 0 if by_entry and not idle.all() else domain)
+    return found
+
+
 def _stays_symmetric(matrix: Expression, compiler: Compiler) -> bool:
     form, layout = compiler.form(matrix), compiler.layout
     assert form.linear is not None
@@ -144,8 +166,11 @@ def _stays_symmetric(matrix: Expression, compiler: Compiler) -> bool:
 
 def atom_domains(expression: Expression) -> list[Constraint]:
     """The convex constraints under which the atoms are finite, without the variables' own."""
-    found = (c for node in walk([expression]) for c in own_domain(node))
-    return [c for c in found if c.variables() and c.is_dcp() and not _is_plainly_true(c)]
+    return [domain for node in walk([expression]) for domain in _convex_domains(node)]
+
+
+def _convex_domains(atom: Expression) -> list[Constraint]:
+    return [c for c in own_domain(atom) if c.variables() and c.is_dcp() and not _is_plainly_true(c)]
 
 
 def _is_plainly_true(domain: Constraint) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxunify.arrays import Array
+from cvxunify.arrays import Array, from_user
 from cvxunify.autodiff.trees import Variable
 from cvxunify.errors import ModelError, optional_module
 from cvxunify.modeling.terms import Oracle
@@ -82,7 +82,7 @@ def _evaluate(summand: _Summand, y: Array) -> Answer:
     returned = summand.fn(y.copy(), summand.block)
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         raise ModelError("A FiniteSum's fn must return the pair (value, gradient) for its block.")
-    value, gradient = (np.array(t.detach().cpu() if hasattr(t, "detach") else t) for t in returned)
+    value, gradient = (from_user(each).copy() for each in returned)
     if value.size == 1 and value.item() == np.inf:
         return value.reshape(()), np.zeros(y.shape)
     if value.size != 1 or (gradient.shape != y.shape and not gradient.size == y.size == 1):

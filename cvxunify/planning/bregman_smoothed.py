@@ -9,10 +9,10 @@ from cvxunify.arrays import Array, all_finite, largest
 from cvxunify.auto.smoothing import BEYOND_U, Smoothing
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, stack
-from cvxunify.autodiff.parts import objective_of
+from cvxunify.autodiff.parts import TapedPart, objective_of
 from cvxunify.methods.objective import Model
 from cvxunify.planning.dual_geometries import DualGeometry, Simplices
-from cvxunify.planning.maxima import TapedPart, separate_maxima
+from cvxunify.planning.maxima import separate_maxima
 
 # A centre keeps this share of the start, so that an entry on the edge of dom d can come back.
 _SHARE_OF_START = 1e-8
@@ -30,8 +30,6 @@ class _Smoothed(NamedTuple):
 
 class BregmanSmoothed(Smoothing, TapedPart):
     """v₀(x) + the maximum over U of ⟨u,v(x)⟩ − c(u) − μξ(ū,u). `joint` is v and then v₀."""
-
-    has_pieces = False
 
     def __init__(
         self, joint: Form, width: int, geometry: DualGeometry, key: Hashable, mu: float | None

@@ -18,7 +18,7 @@ from cvxunify.modeling.feasible_set import FeasibleSet, as_nonpositive, atom_dom
 from cvxunify.modeling.prox_checks import prox_function_fault
 from cvxunify.modeling.prox_functions import as_prox_function
 from cvxunify.modeling.summands import joint_form, summands_of
-from cvxunify.planning.inner_maximum import InnerMaximum
+from cvxunify.planning.inner_maximum import InnerMaximum, empty_dual_set
 from cvxunify.subproblem.choice import Backend
 from cvxunify.subproblem.specification import Specification
 
@@ -89,7 +89,7 @@ class MirrorSteps(DualGeometry):
         try:
             self.start = self._step(np.zeros(self.inner.layout.size), 1.0, 0.0)
         except EmptySet:
-            raise ModelError("A Saddle's constraints on u have no solution. Relax them.") from None
+            raise empty_dual_set() from None
         if not all_finite(self.prox_gradient(self.start)):
             raise ModelError(
                 "U has no point at which Smoothed's prox-function has a gradient. Remove the "

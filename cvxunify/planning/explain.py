@@ -1,7 +1,5 @@
 """The text of `Problem.explain`."""
 
-import numpy as np
-
 from cvxunify.auto.method import Auto
 from cvxunify.auto.primal_dual import suits_primal_dual
 from cvxunify.auto.smoothing import Smoothing
@@ -80,11 +78,9 @@ def _route(plan: Plan, whole: WholeProblem | None) -> str:
     if plan.objective.sampled:
         return f"{STEPS}, the method's own steps up to a limit, since samples prove no bound"
     if whole is None:
-        return f"{STEPS}, the method's own steps, since f is not all made of CVXPY expressions"
+        return f"{STEPS}, the method's own steps, since f has a term with no exact conic form"
     reason = whole.reason_to_go_first()
-    if reason is None and not (
-        isinstance(plan.choices.method, Auto) and whole.costs_less_than(np.inf)
-    ):
+    if reason is None and not (isinstance(plan.choices.method, Auto) and whole.is_affordable):
         return f"{STEPS}, the method's own steps"
     routes = ", then ".join(
         f"{route.name} (about {seconds:.1g} s)" for seconds, route in whole.routes

@@ -16,8 +16,7 @@ from cvxunify.errors import EmptySet, ModelError, NoMinimiser
 from cvxunify.methods.objective import Cut
 from cvxunify.modeling.feasible_set import FeasibleSet
 from cvxunify.modeling.prox_checks import prox_function_fault
-from cvxunify.modeling.prox_functions import Euclidean
-from cvxunify.modeling.summands import Summand, summands_of
+from cvxunify.modeling.summands import Summand
 from cvxunify.subproblem.choice import Backend
 from cvxunify.subproblem.conic.cones import ConeBlock, Cones, StandIns, compile_block
 from cvxunify.subproblem.conic.pieces import AffineRows
@@ -32,8 +31,7 @@ class InnerMaximum(DualSet):
     def __init__(self, compiler: Compiler, feasible: FeasibleSet, h: list[Summand]) -> None:
         self.layout, self.h = compiler.layout, h
         variables = self.layout.variables
-        square = summands_of(Euclidean(variables).expr, 1.0, compiler, "")
-        self.specification = Specification(compiler, feasible, square, h)
+        self.specification = Specification(compiler, feasible, [], h).with_euclidean_prox(variables)
         self.backend = Backend.choose(self.specification, "auto", None)
         curved, kinked = [s for s in h if s.form.smooth], [s for s in h if not s.form.smooth]
         self.strictly_concave = (
@@ -58,7 +56,7 @@ class InnerMaximum(DualSet):
         try:
             return self.backend.solver.argmin(-u, 1.0, step).z
         except EmptySet:
-            raise ModelError("A Saddle's constraints on u have no solution. Relax them.") from None
+            raise empty_dual_set() from None
 
     @cached_property
     def _judge(self) -> Judge:
@@ -66,11 +64,7 @@ class InnerMaximum(DualSet):
 
     def within(self, u: Array) -> Array | None:
         """A solver's u, which may miss U, moved into it."""
-        return (
-            self.project(u, 0.0)
-            if self.backend.closed and not self.backend.iterative
-            else self.mended(u)
-        )
+        return self.project(u, 0.0) if self.backend.direct else self.mended(u)
 
     def mended(self, u: Array) -> Array | None:
         """u itself if it passes the check against U's constraints, or a point nearby that does."""
@@ -91,7 +85,7 @@ class InnerMaximum(DualSet):
     def maximum(self, v: Array) -> float:
         if not np.isfinite(v).all():
             return np.inf
-        closed = None if self.backend.iterative else self.backend.closed  # that one is only a bound
+        closed = self.backend.direct  # an iterative one knows only a bound
         least = closed.minimum(-v) if closed else None
         if least is None:
             least = self.backend.generic.least_value(-v)
@@ -115,6 +109,10 @@ class InnerMaximum(DualSet):
         rows = sparse.block_diag(blocks, format="coo")
         free = sparse.coo_array((rows.shape[0], cones.zero))
         return sparse.hstack([free, rows]), replace(cones, zero=self.conic_form.c.size)
+
+
+def empty_dual_set() -> ModelError:
+    return ModelError("A Saddle's constraints on u have no solution. Relax them.")
 
 
 def _not_compact() -> ModelError:

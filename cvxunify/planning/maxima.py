@@ -6,8 +6,8 @@ from cvxunify.arrays import Array
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.affine_atoms import positions
 from cvxunify.autodiff.forms import Form, Node, stack
-from cvxunify.autodiff.tape import Tape
-from cvxunify.methods.objective import Model, Part
+from cvxunify.autodiff.parts import TapedPart
+from cvxunify.methods.objective import Model
 from cvxunify.subproblem.conic.pieces import MaxPiece
 
 _NESTED_UP_TO = 500
@@ -16,21 +16,9 @@ Branches = tuple[Form, Array]
 """Smooth entries, and for each the number of the maximum that it competes in, in order."""
 
 
-class TapedPart(Part):
-    """A function of a vector of smooth functions, whose model linearises that vector."""
-
+class MaxPart(TapedPart):
     has_pieces = True
 
-    def __init__(self, form: Form, width: int) -> None:
-        self.tape = Tape(form, width)
-        self.image_size, self.work = self.tape.image_size, self.tape.work
-        self.steep = any(node.rule.steep for node in self.tape.nodes)
-
-    def write_image(self, x: Array, image: Array) -> None:
-        self.tape.write_image(x, image)
-
-
-class MaxPart(TapedPart):
     def __init__(self, branches: Branches, width: int, floor: float) -> None:
         super().__init__(branches[0], width)
         self.starts, self.floor = np.flatnonzero(np.diff(branches[1], prepend=-1)), floor

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxunify.arrays import EPS, Array
+from cvxunify.arrays import EPS, Array, from_user
 from cvxunify.autodiff.layout import Layout
 from cvxunify.errors import ModelError
 from cvxunify.guest import call_user
@@ -58,7 +58,7 @@ class OraclePart(TwoPointPart):
     def _declared_delta(self, x: Array, y: Array) -> float:
         if not callable(self.term.delta):
             return self.term.delta
-        delta = as_array(call_user(self.term.delta, self.own.point(x), self.own.point(y)))
+        delta = from_user(call_user(self.term.delta, self.own.point(x), self.own.point(y)))
         number = delta.item() if delta.size == 1 else delta
         check_constant("An Oracle's delta(x, y)", number, may_be_zero=True)
         return float(number)
@@ -80,7 +80,7 @@ class OraclePart(TwoPointPart):
                 "An Oracle's fn must return (value, gradient) or (value, gradient, L, delta), but "
                 f"it returned {type(returned).__name__}."
             )
-        value = as_array(returned[0])
+        value = from_user(returned[0])
         if value.size != 1:
             raise ModelError(
                 f"An Oracle returned a value of shape {value.shape}. Return one number."
@@ -88,11 +88,11 @@ class OraclePart(TwoPointPart):
         if value.item() == np.inf:
             return _Answer(y, np.inf, np.zeros(len(y)), None, 0.0)
         given = returned[1]
-        arrays = {k: as_array(g) for k, g in given.items()} if isinstance(given, Mapping) else None
-        for array in [value, *(arrays.values() if arrays else [as_array(given)])]:
+        arrays = {k: from_user(g) for k, g in given.items()} if isinstance(given, Mapping) else None
+        for array in [value, *(arrays.values() if arrays else [from_user(given)])]:
             self.precision = max(self.precision, _precision(array))
         gradient = self.own.flatten(
-            arrays or as_array(given), "An Oracle's gradient", finite=False
+            arrays or from_user(given), "An Oracle's gradient", finite=False
         ).copy()
         if not value.item() > -np.inf or np.isnan(gradient).any():
             raise ModelError(
@@ -106,7 +106,7 @@ class OraclePart(TwoPointPart):
                     "An Oracle has both a function delta(x, y) and a delta_y from its fn. Declare "
                     "L, and return only (value, gradient)."
                 )
-            L, delta = (float(as_array(each).item()) for each in returned[2:])
+            L, delta = (float(from_user(each).item()) for each in returned[2:])
             check_constant("An Oracle's L_y", L)
             check_constant("An Oracle's delta_y", delta, may_be_zero=True)
         return _Answer(y, float(value.item()), gradient, L, delta)
@@ -123,11 +123,6 @@ class OraclePart(TwoPointPart):
                 f"An Oracle's lower model lies above f, by {above:.3g}, so f is not convex, the "
                 "gradient is wrong, or delta is too small. cvxunify.verify_oracle can tell which."
             )
-
-
-def as_array(value: Any) -> Array:
-    detach = getattr(value, "detach", None)  # a PyTorch tensor may still track gradients
-    return np.asarray(detach().cpu() if detach else value)
 
 
 def _precision(array: Array) -> float:

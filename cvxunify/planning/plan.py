@@ -1,5 +1,6 @@
 """Puts a declaration, a method and a back end together into what the method runs on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,8 +19,7 @@ from cvxunify.methods.objective import Cut, Objective
 from cvxunify.methods.setting import Centre, ClosedSolver, Setting, Solver
 from cvxunify.modeling import terms
 from cvxunify.modeling.declaration import Declaration, all_summands
-from cvxunify.modeling.prox_functions import Euclidean
-from cvxunify.modeling.summands import Summand, floor_of, summands_of
+from cvxunify.modeling.summands import Summand, floor_of
 from cvxunify.planning.convexity import StrongConvexity
 from cvxunify.planning.split import Splitter
 from cvxunify.planning.start import NoInterior, StartFinder
@@ -45,8 +45,6 @@ class Choices:
 
 class Plan:
     """Made afresh for each run, since smoothing and solvers keep state."""
-
-    may_search_for_start = True
 
     def __init__(
         self,
@@ -138,26 +136,30 @@ class Plan:
             )
         return found
 
-    def _finder(self) -> StartFinder:
-        finder = StartFinder(self.backend, self.geometry, self.objective, self._sources)
-        finder.may_search = self.may_search_for_start
-        return finder
+    def _finder(self, backend: Backend) -> StartFinder:
+        return StartFinder(backend, self.geometry, self.objective, self._sources)
 
     def check_start(self, x0: Array) -> None:
-        self._finder().given(x0)
+        self._finder(self.backend).given(x0)
 
-    def _centre(self, x0: Array | None, warm: Array | None) -> Centre:
-        finder = self._finder()
+    def _centre(
+        self, x0: Array | None, warm: Array | None, may_search: Callable[[], bool]
+    ) -> Centre:
+        finder = self._finder(self.backend)
         centre = None if warm is None else finder.near(warm)
-        centre = centre or (finder.default() if x0 is None else finder.given(x0))
+        centre = centre or (finder.default(may_search) if x0 is None else finder.given(x0))
         if isinstance(self.backend, Given) and x0 is None and self.judge.misses(centre.x) is None:
-            own = Backend.choose(self.specification, "auto", None)
-            return StartFinder(own, self.geometry, self.objective, self._sources).default()
+            return self._finder(Backend.choose(self.specification, "auto", None)).default()
         return centre
 
-    def setting(self, x0: Array | None, warm: Array | None = None) -> Setting:
+    def setting(
+        self,
+        x0: Array | None,
+        warm: Array | None = None,
+        may_search: Callable[[], bool] = lambda: True,
+    ) -> Setting:
         """Raises `EmptySet` if Q is empty, and `NoInterior` if there is no start."""
-        centre = self._centre(x0, warm)
+        centre = self._centre(x0, warm, may_search)
         calibrate(self.objective, centre.x)
         return Setting(
             self.objective,
@@ -176,12 +178,8 @@ class Plan:
 
     @cached_property
     def _euclidean(self) -> tuple[Geometry, Solver]:
-        squares, choices = Euclidean(self.declaration.geometric).expr, self.choices
-        prox = summands_of(squares, 1.0, self.compiled.compiler, "½‖x‖²")
-        specification, has_pieces = (
-            replace(self.specification, prox=prox),
-            self.objective.has_pieces,
-        )
+        specification = self.specification.with_euclidean_prox(self.declaration.geometric)
+        choices, has_pieces = self.choices, self.objective.has_pieces
         backend = Backend.choose(specification, choices.backend, choices.solver, None, has_pieces)
         backend.generic.set_deadline(self.backend.generic.deadline)
         return Geometry(specification.prox_function), backend.solver
@@ -230,15 +228,17 @@ class Plan:
         return generic.careful.lower_bound([Cut(0.0, slope)], (), np.inf).evidence
 
     def _projection(self) -> ClosedSolver | None:
-        if self.is_free and self.backend.closed is not None and not self.backend.iterative:
-            return self.backend.closed
+        if self.is_free and self.backend.direct is not None:
+            return self.backend.direct
         found = closed_or_reason(self.specification, euclidean=True)
         return None if isinstance(found, str) else found
 
-    def started(self, x0: Array | None, warm: Array | None) -> tuple["Plan", Setting]:
+    def started(
+        self, x0: Array | None, warm: Array | None, may_search: Callable[[], bool] = lambda: True
+    ) -> tuple["Plan", Setting]:
         """If Q only touches the domain of a plain expression, the subproblem takes all of it."""
         try:
-            return self, self.setting(x0, warm)
+            return self, self.setting(x0, warm, may_search)
         except NoInterior:
             if self.choices.method.split != "auto":
                 raise

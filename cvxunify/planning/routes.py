@@ -1,7 +1,7 @@
 """The ways to an answer: what each needs, and what it is estimated to cost.
 
-Estimates are seconds on an ordinary core. They come from sizes alone, so that the route that a
-solve takes never depends on a clock.
+Estimates are seconds on an ordinary core, with factors that were fitted to measured solves. They
+come from sizes alone, so that the route that a solve takes never depends on a clock.
 """
 
 from collections.abc import Callable, Iterable
@@ -11,6 +11,7 @@ from typing import Any
 from cvxunify.auto import interior, splitting
 from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.matrix_rules import NegLogDet, Spectral
+from cvxunify.kernels.factorisations import FLOP
 from cvxunify.methods.objective import Objective
 from cvxunify.proof.matrix_atoms import Eigenvalues, NuclearNorm
 from cvxunify.proof.program import Program
@@ -20,9 +21,9 @@ from cvxunify.subproblem.program.posed import Posed
 
 CONIC = "conic"
 _TINY = 1500  # coefficients and rows, below which a compiled solver is done before NumPy has begun
-# Seconds for a multiplication in a sparse product and in BLAS, for the vector work on one row in a
+# Seconds for a multiplication in a sparse product, for the vector work on one row in a
 # step, and for a decomposition over the cube of its order.
-_ENTRY, _FLOP, _ROW, _DECOMPOSITION = 1e-9, 6e-11, 1e-8, 1e-9
+_ENTRY, _ROW, _DECOMPOSITION = 1e-9, 1e-8, 1e-9
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ def _by_conic_solver(sizes: Sizes) -> float:
     cones = [cone for _, cone in sizes.orders]
     if max(cones, default=0) > LARGE_MATRIX_CONE:
         return 3 * linear + 1000 * (2 * _DECOMPOSITION * sum(n**3 for n in cones) + linear / 100)
-    return 2e-3 + 15 * (linear + _FLOP * sum((n * n / 2) ** 3 for n in cones))
+    return 2e-3 + 15 * (linear + FLOP * sum((n * n / 2) ** 3 for n in cones))
 
 
 def _by_interior_point(sizes: Sizes) -> float:
@@ -106,7 +107,7 @@ def rough_sizes(forms: Iterable[Form], width: int) -> Sizes:
     maps = [f.linear for f in (*forms, *(arg for node in nodes for arg in node.args)) if f.linear]
     entries = [entries_in(operator) for operator in maps]
     factor = sum(
-        _FLOP * n * min(n / max(op.shape), *op.shape) for op, n in zip(maps, entries, strict=True)
+        FLOP * n * min(n / max(op.shape), *op.shape) for op, n in zip(maps, entries, strict=True)
     )
     orders = [
         round(n.args[0].size ** 0.5) for n in nodes if isinstance(n.rule, Spectral | NegLogDet)

@@ -9,7 +9,7 @@ from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.forms import Form, stack
 from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.operators import dense
-from cvxunify.autodiff.parts import objective_of
+from cvxunify.autodiff.parts import TapedPart, objective_of
 from cvxunify.autodiff.trees import Expression, freeze, identity, substitute
 from cvxunify.errors import ModelError, NoMinimiser
 from cvxunify.methods.objective import Duals, Model, Part
@@ -17,7 +17,6 @@ from cvxunify.modeling.feasible_set import feasible_set
 from cvxunify.modeling.summands import joint_form, require_curvature, summands_of
 from cvxunify.modeling.terms import Saddle
 from cvxunify.planning.inner_maximum import InnerMaximum, SaddlePiece
-from cvxunify.planning.maxima import TapedPart
 from cvxunify.planning.saddle_structure import read_saddle
 from cvxunify.subproblem.conic.cones import StandIns
 from cvxunify.subproblem.conic.public_solve import solve_with_retries
@@ -62,9 +61,9 @@ class SaddleTerm:
         )
         lower = bare.backend.generic.domains.box.lower
         for operator in joint.nodes.values():
-            columns = algebra.entries_of(operator.matrix())
+            columns = algebra.triples(operator)
             in_orthant = np.append(lower >= 0, True)[columns.rows] & (columns.values >= 0)
-            for column in np.unique(columns.columns[~in_orthant & (columns.values != 0)]):
+            for column in np.unique(columns.columns[~in_orthant]):
                 coefficients = dense(operator.matrix(np.array([column])))[:, 0]
                 if coefficients[-1] - bare.maximum(-coefficients[:-1]) < -_SIGN_SLACK * largest(
                     coefficients
@@ -94,11 +93,12 @@ class SaddleTerm:
 
 
 class _ModelNine(TapedPart):
+    has_pieces = True
+
     def __init__(self, saddle: SaddleTerm, joint: Form, width: int) -> None:
         super().__init__(joint, width)
         self.saddle, self.inner = saddle, saddle.inner
-        exact = self.inner.backend.closed and not self.inner.backend.iterative
-        self.precision = self.precision if exact else _SOLVER_PRECISION
+        self.precision = self.precision if self.inner.backend.direct else _SOLVER_PRECISION
         self._constant: tuple[SaddlePiece, Array] | None = None
 
     def value(self, x: Array, image: Array) -> float:

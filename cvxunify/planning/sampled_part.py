@@ -4,13 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cvxunify.arrays import Array, all_finite
+from cvxunify.arrays import Array, all_finite, from_user
 from cvxunify.autodiff.layout import Layout
 from cvxunify.errors import ModelError
 from cvxunify.guest import call_user
 from cvxunify.methods.objective import Model, Part
 from cvxunify.modeling.stochastic import StochasticOracle
-from cvxunify.planning.oracle_part import as_array
 
 
 class SampledPart(Part):
@@ -23,7 +22,7 @@ class SampledPart(Part):
 
     def value(self, x: Array, image: Array) -> float:
         assert self.term.value is not None
-        value = as_array(call_user(self.term.value, self.own.point(x[self.entries])))
+        value = from_user(call_user(self.term.value, self.own.point(x[self.entries])))
         if value.size != 1 or value.dtype.kind not in "fiu" or not value.item() > -np.inf:
             raise ModelError(
                 f"A StochasticOracle's value returned {np.array2string(value, threshold=8)}. "
@@ -45,7 +44,7 @@ class SampledPart(Part):
                 "Return the subgradient alone, as an array, and give f as `value`."
             )
         several = isinstance(drawn, Mapping)
-        arrays = {v: as_array(g) for v, g in drawn.items()} if several else as_array(drawn)
+        arrays = {v: from_user(g) for v, g in drawn.items()} if several else from_user(drawn)
         slope = self.own.flatten(arrays, "A StochasticOracle's subgradient", finite=False)
         if not all_finite(slope):
             raise ModelError(

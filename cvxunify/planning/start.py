@@ -34,8 +34,6 @@ class NoQuickStart(Exception):
 
 
 class StartFinder:
-    may_search = True
-
     def __init__(
         self,
         backend: Backend,
@@ -44,16 +42,13 @@ class StartFinder:
         sources: Callable[[], list[Expression]],
     ) -> None:
         """`sources` gives the expressions whose domains matter."""
-        self.backend, self.geometry, self.objective, self.sources = (
-            backend,
-            geometry,
-            objective,
-            sources,
-        )
+        self.backend = backend
+        self.geometry = geometry
+        self.objective = objective
+        self.sources = sources
         self.specification = backend.generic.specification
         self.layout = self.specification.compiler.layout
-        # An iterative step may fall back on a conic solver.
-        self._is_exact = backend.closed is not None and not backend.iterative
+        self._is_exact = backend.direct is not None
 
     def _centred(self, x: Array) -> Centre | None:
         if not np.isfinite(self.geometry.value(x)):
@@ -96,8 +91,8 @@ class StartFinder:
             return None
         return Centre(z, mirror, mirror) if self._f_is_finite(z) else None
 
-    def default(self) -> Centre:
-        """Raises `EmptySet` if Q is empty."""
+    def default(self, may_search: Callable[[], bool] = lambda: True) -> Centre:
+        """Raises `EmptySet` if Q is empty, and `NoQuickStart` if it may not search when it must."""
         steep_prox = not self.geometry.is_quadratic and self.specification.prox_function.steep
         try:
             z, mirror, _ = self.backend.solver.argmin(np.zeros(self.layout.size), 1.0, 0.0)
@@ -115,7 +110,7 @@ class StartFinder:
         except SubproblemError as error:
             if not (steep_prox or isinstance(error, NoMinimiser)):
                 raise
-        centre = next(filter(None, self._inner_candidates()), None)
+        centre = next(filter(None, self._inner_candidates(may_search)), None)
         if centre is None:
             raise NoInterior(
                 "Q has no point strictly inside the domains of f and of d, so there is nowhere to "
@@ -124,10 +119,10 @@ class StartFinder:
             )
         return centre
 
-    def _inner_candidates(self) -> Iterator[Centre | None]:
+    def _inner_candidates(self, may_search: Callable[[], bool]) -> Iterator[Centre | None]:
         centre = self.near(_ones_or_identities(self.layout))
         yield centre if centre and self._is_well_inside(centre.x) else None
-        if not self.may_search:
+        if not may_search():
             raise NoQuickStart
         deepest = self._deepest_point()
         if deepest is not None:

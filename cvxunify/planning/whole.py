@@ -5,8 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxunify.arrays import Array, probe
-from cvxunify.auto.refinement import ForRecord, Refinement
+from cvxunify.arrays import EPS, Array, probe
+from cvxunify.auto.goals import ForRecord
+from cvxunify.auto.refinement import Refinement
+from cvxunify.autodiff.forms import nodes_below
 from cvxunify.autodiff.parts import objective_of
 from cvxunify.cvxpy_internals import UnexpectedInternals
 from cvxunify.methods.geometry import DiagonalGeometry
@@ -18,7 +20,8 @@ from cvxunify.planning.plan import Plan
 from cvxunify.planning.routes import Route, Sizes, ranked, rough_seconds, rough_sizes, step_seconds
 from cvxunify.proof.from_point import from_point
 from cvxunify.proof.record import Record
-from cvxunify.proof.tolerance import Tolerance
+from cvxunify.proof.tolerance import FEASIBLE, Tolerance
+from cvxunify.run.runaway import UNATTAINED, nears_an_infimum
 from cvxunify.run.whole import Outcome
 from cvxunify.subproblem.conic.named import checked_solver_name
 from cvxunify.subproblem.conic.solvers import ADAPTERS
@@ -94,20 +97,22 @@ class WholeProblem:
             and self.routes[0][0] <= seconds
         )
 
+    @property
+    def is_affordable(self) -> bool:
+        return self.costs_less_than(np.inf)
+
     @cached_property
     def _is_left_to_library(self) -> bool:
         plan = self.plan
         plain = all(isinstance(each.term, Plain) for each in plan.compiled.terms)
-        asks_for_an_end = bool(self.tolerance.relative or self.tolerance.absolute)
-        return plain and asks_for_an_end and plan.choices.method.split == "auto" and plan.is_free
+        automatic = plan.choices.method.split == "auto" and plan.is_free
+        return plain and automatic and self.tolerance.asks_for_an_end
 
     @property
     def patience(self) -> float:
         """The steps that a run takes before it may turn to the whole, for a point or a bound."""
         plan = self.plan
-        if plan.choices.backend == "closed_form" or not (
-            self.tolerance.relative or self.tolerance.absolute
-        ):
+        if plan.choices.backend == "closed_form" or not self.tolerance.asks_for_an_end:
             return np.inf
         return _PATIENCE[self._is_left_to_library][plan.backend.obstacle is not None]
 
@@ -169,6 +174,19 @@ class WholeProblem:
         # Another route's point would hide a wrong formula.
         return outcome if self.plan.declaration.argmin is None else outcome._replace(point=None)
 
+    def why_steps_are_no_use(self, record: Record) -> str | None:
+        """After every solve of the whole has failed: the note of a run that has converged."""
+        if record.is_near():
+            return ""
+        if not record.gap < np.inf or not self.plan.backend.obstacle:
+            return None
+        if nears_an_infimum(record, record.x, EPS):
+            return UNATTAINED
+        unseen = record.rounding(FEASIBLE) if self.judge.is_ordinary else 0.0
+        if max(abs(record.value + record.offset), record.gap + record.charge) <= unseen:
+            return "the optimum is 0 to within the accuracy of a conic solver"
+        return None
+
     def from_point(self, x: Array, enough: float) -> Outcome | None:
         if (posed := self.posed) is None:
             return None
@@ -185,4 +203,8 @@ def outcome_of(refinement: Refinement, record: Record) -> Outcome:
 
 
 def whole_of(plan: Plan, tolerance: Tolerance) -> WholeProblem | None:
-    return None if plan.summands is None else WholeProblem(plan, plan.summands, tolerance)
+    """None also if f has a term whose own tangents are a better proof than its cones."""
+    exact = all(node.rule.exact_cones for node in nodes_below(plan.split.linearised))
+    return (
+        None if plan.summands is None or not exact else WholeProblem(plan, plan.summands, tolerance)
+    )

@@ -16,6 +16,8 @@ from cvxunify.proof.units import Units
 # it has to hold, as far as a factorisation in double precision allows.
 _PLIANT, RIGID = 1e2, 1e7
 _ROUNDS = 12
+_AS_PLANNED = 0.01  # a step that leaves more of its slope, or is more refused, needs a new model
+_SHORTENING = 0.8  # after the first three, Newton steps that shorten less are not converging
 _CANCELLED = 1e-6  # of what it was before a step: the step meant 0, which only an exact 0 can prove
 _DENSE_UP_TO = 4e6  # entries of A for which a QR factorisation is affordable
 
@@ -94,7 +96,7 @@ def _corrections(
         # What did not fit acts as slack from now on, which pins those multipliers.
         refused = (wanted - u) / back
         before, left = left, largest(_slope(units, u))
-        if largest(refused) > 0.01 * largest(change / back) or left > 0.01 * before:
+        if largest(refused) > _AS_PLANNED * largest(change / back) or left > _AS_PLANNED * before:
             v, solve = v + refused * units.rows / stiffness, None
         failures = failures + 1 if left > before / 2 else 0
         balanced = found.imbalance <= BACKWARD_ERROR and left <= BACKWARD_ERROR
@@ -105,12 +107,17 @@ def _corrections(
 def _with_forced_zeros(program: Program, u: Array) -> Array:
     """An entry with no cost that is in one row alone needs that row's multiplier to be exactly 0,
     which no iteration would reach."""
-    if not program.is_explicit:
-        return u
-    columns = program.transposed.tocsr()
-    first = columns.indptr[:-1][(np.diff(columns.indptr) == 1) & (program.c == 0)]
-    u[columns.indices[first[columns.data[first] != 0]]] = 0.0
+    if program.is_explicit:
+        columns, rows = program.cached("lone entries", lambda: _lone_entries(program))
+        u[rows[program.c[columns] == 0]] = 0.0
     return u
+
+
+def _lone_entries(program: Program) -> tuple[Array, Array]:
+    """Those that are in one row alone, and that row."""
+    by_entry = program.transposed.tocsr()
+    lone = np.flatnonzero(np.diff(by_entry.indptr) == 1)
+    return lone, by_entry.indices[by_entry.indptr[lone]]
 
 
 def polished(
@@ -127,7 +134,7 @@ def polished(
             return
         if not largest(move) < (longest if round_ > 2 else np.inf):
             return
-        point, longest = _moved(point, move * units.columns), 0.8 * largest(move)
+        point, longest = _moved(point, move * units.columns), _SHORTENING * largest(move)
         yield point, u
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from cvxunify.arrays import TINY, Array
+from cvxunify.arrays import TINY, Array, ragged_rows
 from cvxunify.kernels.normal_equations import NormalEquations, OrthogonalEquations
 from cvxunify.proof.atoms import Response
 from cvxunify.proof.program import Term
@@ -80,11 +80,7 @@ class Linearisation:
         """The terms of rank one as the rows of a matrix, with their rates and pulls."""
         empty = np.zeros((0, 1), int), np.zeros((0, 1)), np.zeros(0), np.zeros(0)
         rows, vectors, rates, pulls = zip(empty, *self._ranks, strict=True)
-        lengths = np.concatenate([np.full(len(each), each.shape[1]) for each in rows])
-        data = np.concatenate(vectors, axis=None), np.concatenate(rows, axis=None)
-        matrix = sparse.csr_array(
-            (*data, np.append(0, lengths.cumsum())), (len(lengths), len(self.rates))
-        )
+        matrix = ragged_rows(rows, vectors, len(self.rates))
         return matrix, np.concatenate(rates), np.concatenate(pulls)
 
     def follow(self, dv: Array, pulled: bool) -> Array:

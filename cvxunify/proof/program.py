@@ -108,10 +108,8 @@ class Program:
 
     def value(self, point: Array) -> float:
         """Without the constant, and whether or not the point is feasible."""
-        v, paid = (
-            self.image(point),
-            [t for t in self.terms if t.heights is None and not t.atom.is_cone],
-        )
+        v = self.image(point)
+        paid = [t for t in self.terms if t.heights is None and not t.atom.is_cone]
         v[self.positive] = np.maximum(v[self.positive], 0.0)
         return float(self.c @ point + sum(t.weights @ t.atom.value(t.of(v)) for t in paid))
 

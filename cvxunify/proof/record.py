@@ -158,12 +158,10 @@ class Record:
     ) -> None:
         if not abs(value + self.offset) > abs(self.value + self.offset) / 2:
             self._roundings = {}
-        self.value, self._best, self._misses, self.averaged = (
-            value,
-            (lifted, setting),
-            misses,
-            averaged,
-        )
+        self.value = value
+        self._best = (lifted, setting)
+        self._misses = misses
+        self.averaged = averaged
         if misses is not None:
             self._checked = value, self._best, misses
         if isinstance(self.evidence, Priced):

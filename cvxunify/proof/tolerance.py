@@ -22,3 +22,8 @@ class Tolerance:
     absolute: float | None
     radius: float | None = None
     """The user's bound on the distance from the start to an optimum."""
+
+    @property
+    def asks_for_an_end(self) -> bool:
+        """With no tolerance at all, a run goes on to its limit."""
+        return bool(self.relative or self.absolute)

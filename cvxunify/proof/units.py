@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cvxunify.arrays import EPS, Array
+from cvxunify.arrays import EPS, Array, ragged_rows
 from cvxunify.kernels.normal_equations import NormalEquations
 from cvxunify.proof.atoms import NONPOSITIVE
 from cvxunify.proof.matrix_atoms import Eigenvalues
@@ -130,10 +130,7 @@ class Equilibration:
 
     def _fitted(self, hints: list[tuple[Array, Array, Array, Array]], rounds: int) -> Units:
         index, signs, targets, weights = zip(*hints, strict=True)
-        lengths = np.concatenate([np.full(len(each), each.shape[1]) for each in index])
-        data = np.concatenate([each.ravel() for each in signs]), np.concatenate(index, axis=None)
-        shape = len(lengths), self.height + self.width + 1
-        design = sparse.csr_array((*data, np.append(0, lengths.cumsum())), shape)
+        design = ragged_rows(index, signs, self.height + self.width + 1)
         design.sum_duplicates()
         target, weight = np.concatenate(targets), np.concatenate(weights)
         equations, trust = NormalEquations(design), weight

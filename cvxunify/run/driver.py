@@ -1,10 +1,11 @@
 """The one loop that owns limits, callbacks and the history."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from sys import maxsize
 from time import perf_counter
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from cvxunify.methods.step import OutsideDomain, Step
 from cvxunify.proof.record import Price, Record
 from cvxunify.run.monitor import Monitor
 
+AnyStep = TypeVar("AnyStep")
 HISTORY_COLUMNS = ("value", "bound", "oracle_calls", "x_hat_value", "time")
 
 
@@ -40,32 +42,36 @@ class Run:
     def steps_left(self, by_default: int) -> int:
         return by_default if self.max_iter is None else self.max_iter - self.steps_taken
 
-    def note(self, record: Record, x_hat_value: float = np.nan) -> bool:
-        """Add a step to the history. Returns whether time is up."""
-        now, offset, calls = perf_counter(), record.offset, record.setting.objective.calls[0]
-        self.history += (
-            record.value + offset,
-            record.bound + offset,
-            calls,
-            x_hat_value + offset,
-            now - self.began,
-        )
-        return now > self.deadline
+    def follow(
+        self,
+        steps: Iterable[AnyStep],
+        record: Record,
+        observe: Callable[[AnyStep], float],
+        watch: Callable[[AnyStep], bool] | None,
+        is_decided: Callable[[], object] = lambda: False,
+    ) -> str:
+        """Returns the status, which a verdict overrides. `observe` gives f(x̂_k), or NaN."""
+        offset, calls = record.offset, record.setting.objective.calls
+        try:
+            for step in steps:
+                x_hat_value, now = observe(step) + offset, perf_counter()
+                value, bound = record.value + offset, record.bound + offset
+                self.history += value, bound, calls[0], x_hat_value, now - self.began
+                if watch is not None and watch(step):
+                    return "stopped"
+                if now > self.deadline or is_decided():
+                    return "time_limit"
+        except OutOfTime:
+            return "time_limit"
+        return "iteration_limit"
 
 
 def drive_whole(
-    run: Run, refinement: Refinement, record: Record, watch: Callable[[], bool]
+    run: Run, refinement: Refinement, record: Record, watch: Callable[[None], bool]
 ) -> None:
     """Each solve of the whole problem counts as a step."""
-    status = "iteration_limit"
-    try:
-        for _ in islice(refinement.passes(), run.steps_left(maxsize)):
-            late = run.note(record)
-            if (stopped := watch()) or late:
-                status = "stopped" if stopped else "time_limit"
-                break
-    except OutOfTime:
-        status = "time_limit"
+    passes = islice(refinement.passes(), run.steps_left(maxsize))
+    status = run.follow(passes, record, lambda _: np.nan, watch)
     run.status, run.refutation = refinement.verdict or status, refinement.refutation
 
 
@@ -93,13 +99,8 @@ def drive(
     steps = method.steps(setting, monitor) if isinstance(method, Auto) else method.steps(setting)
     status = "iteration_limit"
     try:
-        for step in islice(guarded(steps), max_iter):
-            monitor.observe(step)
-            late = run.note(record, monitor.x_hat_value)
-            stopped = watch is not None and watch(step)
-            if stopped or monitor.verdict or late:
-                status = "stopped" if stopped else "time_limit"
-                break
+        steps = islice(guarded(steps), max_iter)
+        status = run.follow(steps, record, monitor.observe, watch, lambda: monitor.verdict)
         monitor.close()
         if monitor.automatic and monitor.verdict in ("optimal", "converged"):
             sharpen(record, monitor.last)

@@ -80,15 +80,17 @@ class Efforts:
         if self.automatic and not record.is_optimal(hurried=False):
             size = max(largest(record.x), largest(record.setting.centre.x))
             record.consider(np.where(np.abs(record.x) > _VANISHED * size, record.x, 0.0))
+            record.consider(np.zeros(len(record.x)))  # even the start may be a solver's noise
 
     def last_resort(self, steps: float = _AFFORDABLE) -> None:
         """A solve of the whole problem bounds it. It is done at most once, and only if it costs
         less than so many steps."""
         if self.whole is not None and self.outcome is None and not self.record.is_optimal():
-            self.outcome = self.whole.solve(
-                steps, self.record.x if self.record.value < np.inf else None
-            )
+            best = self.record.x if self.record.value < np.inf else None
+            self.outcome = self.whole.solve(steps, best)
             self.adopt(self.outcome)
+            if self.outcome is not None and self.outcome.bound == 0:
+                self.offer_zeros()
 
     def adopt(self, outcome: Outcome | None) -> None:
         if outcome is None:

@@ -20,19 +20,17 @@ class Floor:
     def reached(self, check: Check) -> str | None:
         """What to tell the user, if it has."""
         record, delta = self.record, check.model.delta
-        if not delta or not (record.asked.relative or record.asked.absolute):
+        if not delta or not record.asked.asks_for_an_end:
             return None
         fall = self._value - record.value
         gains = (
             fall > _SHARE_OF_DELTA * delta or record.gap < self._gap / 2 or delta < self._delta / 2
         )
         if gains:
-            self._since, self._value, self._gap, self._delta = (
-                check.k,
-                record.value,
-                record.gap,
-                delta,
-            )
+            self._since = check.k
+            self._value = record.value
+            self._gap = record.gap
+            self._delta = delta
         slowed = (
             fall <= _SHARE_OF_FALL * (record.start_value - record.value) or record.gap <= 3 * delta
         )

@@ -15,7 +15,7 @@ from cvxunify.run.check import Check
 from cvxunify.run.efforts import Efforts
 from cvxunify.run.floor import Floor
 from cvxunify.run.rest import Rest, estimated_gap
-from cvxunify.run.runaway import Runaway
+from cvxunify.run.runaway import UNATTAINED, Runaway, nears_an_infimum
 from cvxunify.run.whole import Whole
 
 _LONGEST_INTERVAL = 10
@@ -33,8 +33,7 @@ class Monitor:
         self.verdict: str | None = None
         self.k = -1
         self.last: Step | None = None
-        self.x_hat_value = np.nan
-        """f(x̂_k), which is up to date unless the run is automatic."""
+        self._x_hat_value = np.nan
         # A user's oracle may fail at any call, so its points are counted at once.
         self._thorough = setting.tracks_psi or not automatic or bounder.runs_user_code
         # With restarts and exact Euclidean steps, the newest model gives the better bound.
@@ -51,7 +50,8 @@ class Monitor:
         """What the verdict alone does not say."""
         self._value_at_check = self._estimate_at_effort = np.inf
 
-    def observe(self, step: Step) -> None:
+    def observe(self, step: Step) -> float:
+        """Returns f(x̂_k), which is up to date unless the run is automatic."""
         self.k += 1
         self.last, setting = step, step.psi.setting
         due = self.k >= self._next_check
@@ -68,10 +68,11 @@ class Monitor:
                 self.prover.observe(step.model, held, step.weight, step.weight == step.total_weight)
             if due:
                 self.check(setting, step.x, step.model, step.step_size)
+        return self._x_hat_value
 
     def _offer(self, step: Step) -> None:
         averaged = step.z is not step.x_hat
-        self.x_hat_value = self.record.offer(step.x_hat, step.psi.setting, step.value, averaged)
+        self._x_hat_value = self.record.offer(step.x_hat, step.psi.setting, step.value, averaged)
         if step.z_in_set and averaged:
             self.record.offer(step.z, step.psi.setting)
 
@@ -97,8 +98,10 @@ class Monitor:
             self.verdict = "unbounded"
         elif record.is_optimal(hurried=not scheduled or self.efforts.outcome is None):
             self.verdict = "optimal"
-        elif self.runaway.nears_an_infimum(check):
-            self.verdict, self.note = "converged", "the infimum seems not to be attained"
+        elif nears_an_infimum(record, check.model.y):
+            self.efforts.offer_zeros()
+            proven = record.is_optimal(hurried=False)
+            self.verdict, self.note = ("optimal", "") if proven else ("converged", UNATTAINED)
         elif note := self.floor.reached(check):
             self.verdict, self.note = "converged", note
         elif slowing and self.rest.can_be_judged(check):

@@ -54,10 +54,7 @@ class Rest:
     def can_be_judged(self, check: Check) -> bool:
         # Primal-dual values fall by fits and starts, while the gap is still closing.
         closing = not check.model.touches and check.k - self.gaps.since < check.k // 4
-        asked = self.record.asked
-        return bool(
-            not closing and check.step_size is not None and (asked.relative or asked.absolute)
-        )
+        return not closing and check.step_size is not None and self.record.asked.asks_for_an_end
 
     def reached(self, check: Check, estimate: float, tolerance: float) -> bool:
         record, k, model = self.record, check.k, check.model

@@ -3,13 +3,30 @@ problem. A descent that is still going at the end of the floats counts too, with
 
 import numpy as np
 
-from cvxunify.arrays import EPS, FAR_OUT, largest
+from cvxunify.arrays import EPS, FAR_OUT, Array, largest
+from cvxunify.proof.record import Record
 from cvxunify.run.check import Check
 from cvxunify.run.efforts import Efforts
 
 # Beside the values or the start, a gap or a point this many times as large says nothing of them.
 _OUT_OF_SCALE = 1e6
 _REAL_FALL = 1e-6  # of the span of the values: more than rounding or a solver's error
+
+
+UNATTAINED = "the infimum seems not to be attained"
+
+
+def _is_far(record: Record, x: Array) -> bool:
+    return largest(x) > _OUT_OF_SCALE * max(largest(record.setting.centre.x), 1.0)
+
+
+def nears_an_infimum(record: Record, x: Array, share: float = EPS**2) -> bool:
+    """Whether the gap has shrunk to this share of the span on the way out, as it does for 1/x,
+    which no bound can prove. For exp(−x), the way is short and the share has to be its square."""
+    if not (record.asked.relative and record.gap <= share * record.span < np.inf):
+        return False
+    outwards = largest(x) > 2 * largest(record.setting.centre.x)
+    return _is_far(record, x) or (outwards and record.gap <= share**2 * record.span)
 
 
 class Runaway:
@@ -25,17 +42,11 @@ class Runaway:
         if ran_off and _REAL_FALL * record.span < check.fall < np.inf:
             return record.bound == -np.inf
         # So far out, rounding can hide a slope from a conic bound, so ask while it is still clear.
-        far = size > _OUT_OF_SCALE * max(largest(record.setting.centre.x), 1.0)
+        far = _is_far(record, check.model.y)
         endless = record.gap >= _OUT_OF_SCALE * record.span and self._looks_endless(check.k)
         if (far or endless) and prover.bounder.floor() == -np.inf:
             self.efforts.last_resort()
         return self.efforts.outcome is not None and self.efforts.outcome.verdict == "unbounded"
-
-    def nears_an_infimum(self, check: Check) -> bool:
-        """Whether f has all but vanished on the way out, as 1/x does, which no bound can prove."""
-        record = self.record
-        far = largest(check.model.y) > _OUT_OF_SCALE * max(largest(record.setting.centre.x), 1.0)
-        return far and bool(record.asked.relative) and record.gap <= EPS**2 * record.span < np.inf
 
     def _looks_endless(self, k: int) -> bool:
         """On a bounded problem, each doubling of the steps eventually gains less than the last."""

@@ -6,7 +6,6 @@ from itertools import islice
 import numpy as np
 
 from cvxunify.arrays import Array
-from cvxunify.errors import OutOfTime
 from cvxunify.methods.method import Method
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Step
@@ -31,15 +30,9 @@ class SampledRecord(Record):
 def drive_sampled(
     run: Run, record: SampledRecord, method: Method, max_iter: int, watch: Callable[[Step], bool]
 ) -> None:
-    setting, status = record.setting, "iteration_limit"
-    steps = method.steps(setting)
+    setting = record.setting
+    steps = islice(guarded(method.steps(setting)), max_iter)
     record.offer(record.start, setting)
-    try:
-        for step in islice(guarded(steps), max_iter):
-            late = run.note(record, record.offer(step.x_hat, setting, averaged=True))
-            if (stopped := watch(step)) or late:
-                status = "stopped" if stopped else "time_limit"
-                break
-    except OutOfTime:
-        status = "time_limit"
-    run.status = status
+    run.status = run.follow(
+        steps, record, lambda step: record.offer(step.x_hat, setting, averaged=True), watch
+    )

@@ -113,6 +113,11 @@ class Backend:
         return isinstance(self.closed, Derived) and self.closed.iterative
 
     @property
+    def direct(self) -> ClosedForm | Derived | None:
+        """The closed form, unless it is iterative, and so may fall back on a conic solver."""
+        return None if self.iterative else self.closed
+
+    @property
     def solver(self) -> Solver:
         if self.closed is None and self.empty is None:
             return self.generic

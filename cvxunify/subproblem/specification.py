@@ -1,13 +1,14 @@
 """The fixed parts of a subproblem, in both the CVXPY and the compiled form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.parts import objective_of
+from cvxunify.autodiff.trees import Variable
 from cvxunify.methods.objective import Objective
 from cvxunify.modeling.feasible_set import FeasibleSet
-from cvxunify.modeling.summands import Summand, joint_form
+from cvxunify.modeling.summands import HalfSquare, Summand, joint_form
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,9 @@ class Specification:
     @property
     def size(self) -> int:
         return self.compiler.layout.size
+
+    def with_euclidean_prox(self, variables: list[Variable]) -> "Specification":
+        return replace(self, prox=[HalfSquare(each, self.compiler) for each in variables])
 
     @cached_property
     def prox_function(self) -> Objective:

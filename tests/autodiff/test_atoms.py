@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from cvxpy.atoms.atom import Atom
 from scipy import sparse
-from support import assert_proven, reference
+from support import OLD_CVXPY, assert_proven, reference
 
 import cvxunify as cu
 from cvxunify.autodiff.compiler import Compiler
@@ -67,11 +67,15 @@ CASES = """
     cp.lambda_sum_smallest(S, 2); cp.sigma_max(X); cp.normNuc(X); cp.log_det(definite)
     cp.tr_inv(definite); cp.von_neumann_entr(definite); cp.matrix_frac(v[:3], definite)
     cp.matrix_frac(X, definite); cp.matrix_frac(v, P)
-    cp.quantum_rel_entr(cp.psd_wrap(definite), np.eye(3))
+    cp.quantum_rel_entr(cp.psd_wrap(definite), np.eye(3)); cp.quantum_rel_entr(P[:3, :3], definite)
+    cp.quantum_rel_entr(definite, cp.symmetric_wrap(2 * S[::-1, ::-1] + 19 * np.eye(3)))
+    cp.log(positive)[::2]; np.array([1, 0, 2]) @ cp.sqrt(positive); cp.log(cp.sqrt(v + 4))[1:]
     cp.perspective(cp.sum_squares(v), s); cp.suppfunc(free, [cp.norm(free) <= 2, free >= -1])(v)
 """
 SOURCES = [each.strip() for each in CASES.replace("\n", ";").split(";") if each.strip()]
-BY_SOLVER = ("perspective", "suppfunc", "quantum")
+BY_SOLVER = ("perspective", "suppfunc")
+# CVXPY 1.8 cannot state some of these, and gives quantum_rel_entr the wrong value.
+SINCE_1_9 = ("T @ W", "3], axis=0)", "1.5, axis=1)", "quantum")
 
 
 def built(source):
@@ -96,6 +100,8 @@ def samples(layout, count):
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.filterwarnings("ignore")
 def test_value_and_subgradient(source):
+    if OLD_CVXPY and any(mark in source for mark in SINCE_1_9):
+        pytest.skip("needs CVXPY 1.9")
     expression, solved = built(source), any(name in source for name in BY_SOLVER)
     layout, tolerance = Layout(expression.variables()), 1e-4 if solved else 1e-10
     form = Compiler(layout).form(expression if expression.is_convex() else -expression)
@@ -126,6 +132,7 @@ def test_value_and_subgradient(source):
             assert slope @ (other - point) <= weights @ rise + 100 * tolerance
 
 
+@pytest.mark.skipif(OLD_CVXPY, reason="some cases need CVXPY 1.9")
 def test_the_cases_cover_every_atom_that_can_be_convex_or_concave():
     for module in pkgutil.walk_packages(cp.atoms.__path__, "cvxpy.atoms."):
         importlib.import_module(module.name)

@@ -10,7 +10,8 @@ from programs import FUNCTIONS, as_constraint, as_objective, whole
 from support import assert_proven, reference
 
 import cvxunify as cu
-from cvxunify.auto.refinement import ForRecord, Refinement
+from cvxunify.auto.goals import ForRecord
+from cvxunify.auto.refinement import Refinement
 from cvxunify.planning.routes import ROUTES
 
 

@@ -105,10 +105,8 @@ def right_gradient(f: Function, tol: float) -> Claim:
         slope = float(here.slope @ half)
         for step in _DIFFERENCE_STEPS:
             behind, ahead = middle - step * half, middle + step * half
-            least, most = (
-                (here.value - f(behind).upper) / step,
-                (f(ahead).upper - here.value) / step,
-            )
+            least = (here.value - f(behind).upper) / step
+            most = (f(ahead).upper - here.value) / step
             miss = max(least - slope, slope - most)
             if miss > f.noise(middle, ahead) / step + tol * abs(slope):
                 return Breach(

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxunify.arrays import EPS, Array, largest, probe
 from cvxunify.errors import EmptySet, ModelError, SubproblemError
-from cvxunify.lab.verify.region import Region
+from cvxunify.lab.verify.distances import Distances
 from cvxunify.methods.objective import Objective
 from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver
 from cvxunify.subproblem.specification import Specification
@@ -39,6 +39,10 @@ class Verdict(NamedTuple):
     detail: str = ""
 
 
+def nothing_to_verify() -> ModelError:
+    return ModelError("Q is empty, so there is nothing to verify. Relax the constraints.")
+
+
 def slope_at(function: Objective, x: Array) -> Array:
     return function.model(function.lift(x)).slope
 
@@ -51,7 +55,7 @@ class Reference:
         self.specification, self.compared = specification, compared
         self.layout = specification.compiler.layout
         self.prox, self.simple = specification.prox_function, specification.simple_function
-        self.region = Region(specification.feasible, specification.compiler)
+        self.outside = Distances(specification.feasible, specification.compiler)
         self._blocks: BlockCache = {}
         self._solvers: dict[int, GenericSolver] = {}
 
@@ -66,9 +70,7 @@ class Reference:
         try:
             self._new_solver(None).argmin(probe(self.layout.size), 1.0, 0.0)
         except EmptySet:
-            raise ModelError(
-                "Q is empty, so there is nothing to verify. Relax the constraints."
-            ) from None
+            raise nothing_to_verify() from None
         except SubproblemError:
             return
 
@@ -114,7 +116,7 @@ class Reference:
         """
         scale = self.scale(trial, solution)
         distance = largest((answer - solution)[self.compared]) / scale
-        outside = self.region.distances(answer)
+        outside = self.outside.at(answer)
         violation = largest(outside) / scale
         if violation > tol:
             detail = f"The answer lies outside Q, by at least {largest(outside):.2g}."
@@ -130,7 +132,7 @@ class Reference:
         steepness = min(self._steepness(trial, x) for x in (answer, solution))
         sensitivity = steepness * scale * np.sqrt(len(answer))
         noise = _ROUNDING_UNITS * (EPS * np.abs([own, best]).sum() + precision * sensitivity / 10)
-        trespass = outside.sum() + self.region.distances(solution).sum()
+        trespass = outside.sum() + self.outside.at(solution).sum()
         excess = (own - best).sum() - noise - _MULTIPLIER_ALLOWANCE * steepness * trespass
         if not excess > 0:
             return None if distance > max(_LOST, tol) else Verdict(violation)

@@ -6,12 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from cvxunify.arrays import Array, largest
-from cvxunify.errors import EmptySet, ModelError, SubproblemError
-from cvxunify.lab.verify.region import Region
+from cvxunify.errors import EmptySet, SubproblemError
+from cvxunify.lab.verify.distances import Distances
+from cvxunify.lab.verify.reference import nothing_to_verify
 from cvxunify.lab.verify.trials import LARGE_DECADES, absolute
 from cvxunify.methods.geometry import Geometry
-from cvxunify.modeling.prox_functions import Euclidean
-from cvxunify.modeling.summands import summands_of
 from cvxunify.subproblem.choice import Backend
 from cvxunify.subproblem.specification import Specification
 
@@ -29,10 +28,9 @@ class Sampler:
     def __init__(self, specification: Specification, seed: int) -> None:
         compiler = specification.compiler
         self.layout, self.random = compiler.layout, np.random.default_rng(seed)
-        squares = summands_of(Euclidean(self.layout.variables).expr, 1.0, compiler, "½‖x‖²")
-        bare = replace(specification, prox=squares, simple=[])
+        bare = replace(specification, simple=[]).with_euclidean_prox(self.layout.variables)
         self._projector = Backend.choose(bare, "auto", None).solver
-        self._region = Region(specification.feasible, compiler)
+        self._outside = Distances(specification.feasible, compiler)
         self.centre = np.zeros(self.layout.size)
         self.is_usable: Callable[[Array], bool] = lambda x: True
         """Whether the functions under test are finite at a point, as they are at the centre."""
@@ -41,9 +39,7 @@ class Sampler:
         try:
             return self._projector.argmin(-v, 1.0, 0.0).z
         except EmptySet:
-            raise ModelError(
-                "Q is empty, so there is nothing to verify. Relax the constraints."
-            ) from None
+            raise nothing_to_verify() from None
         except SubproblemError:
             return None
 
@@ -54,7 +50,7 @@ class Sampler:
         return (point for point in map(self.project, tries) if point is not None)
 
     def contains(self, x: Array) -> bool:
-        return largest(self._region.distances(x)) <= _IN_Q * largest(x) and self.is_usable(x)
+        return largest(self._outside.at(x)) <= _IN_Q * largest(x) and self.is_usable(x)
 
     def _noise(self) -> Array:
         return self.layout.symmetrised(self.random.standard_normal(self.layout.size))
@@ -74,7 +70,7 @@ class Sampler:
 
     def spreads(self, trials: int) -> Iterator[float]:
         """About 1 at first, since the first failure is the one that gets reported."""
-        units = [largest(self.centre) or 1.0, 1.0, *self._region.sizes]
+        units = [largest(self.centre) or 1.0, 1.0, *self._outside.sizes]
         for k in range(trials):
             decades = min(k / 4, 3.0)
             yield float(units[k % len(units)] * 10 ** self.random.uniform(-decades, decades))

@@ -36,7 +36,7 @@ class Trials:
         self.reference, self.layout, self.varies_beta = reference, reference.layout, varies_beta
         self.random = np.random.default_rng(seed)
         self._seen: list[tuple[Trial, Array]] = []
-        self._units = [1.0, *reference.region.sizes]
+        self._units = [1.0, *reference.outside.sizes]
         self._shares = {spectral: cycle(_SMALL_SHARES) for spectral in (False, True)}
 
     def __iter__(self) -> Iterator[tuple[Trial, Array | None]]:

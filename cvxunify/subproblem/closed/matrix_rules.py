@@ -108,10 +108,8 @@ def symmetric_separable(block: Block) -> Kernel | None:
         for a in (f.scale, f.shift, f.weight)
     ):
         return None
-    lower, upper = (
-        np.maximum(block.lower, flipped(block.lower)),
-        np.minimum(block.upper, flipped(block.upper)),
-    )
+    lower = np.maximum(block.lower, flipped(block.lower))
+    upper = np.minimum(block.upper, flipped(block.upper))
     inner = separable_part(replace(block, lower=lower, upper=upper))
     return Symmetrised(inner, order) if inner and (lower <= upper).all() else None
 

@@ -25,9 +25,7 @@ from cvxunify.subproblem.closed.normal_form import (
     item,
 )
 from cvxunify.subproblem.closed.read_functions import Data, add_rowwise, explicit_rows, selection
-from cvxunify.subproblem.program.assembly import entries_in
-
-_MOST_PROBED = 12_000_000  # entries of a map such as cumsum, which take a second to find
+from cvxunify.subproblem.program.assembly import MOST_ENTRIES, entries_in
 
 
 class ConstraintReader:
@@ -132,7 +130,7 @@ class ConstraintReader:
         if arg is not None and arg.scale.all():
             self.normal.bound(arg.entries, arg.scale, least, most)
             return
-        if form.linear and not form.linear.has_matrix and entries_in(form.linear) > _MOST_PROBED:
+        if form.linear and not form.linear.has_matrix and entries_in(form.linear) > MOST_ENTRIES:
             raise NoClosedForm("has too many coefficients to write out")
         rows = (
             explicit_rows(form) if form.linear else sparse.csr_array((form.size, self.normal.size))
@@ -208,10 +206,8 @@ class ConstraintReader:
 
         entries = rows(height.entries, arg.entries)
         group = positions(entries.shape) // (len(entries) // form.size)
-        scale, shift = (
-            rows(height.scale / divisors, arg.scale),
-            rows(height.shift / divisors, arg.shift),
-        )
+        scale = rows(height.scale / divisors, arg.scale)
+        shift = rows(height.shift / divisors, arg.shift)
         self.normal.items.append(
             item(
                 "constraint",
@@ -265,10 +261,8 @@ class ConstraintReader:
         pairs = differences(rows)
         linked = None if pairs is None else chains(pairs[0])
         if pairs is not None and linked is not None:
-            at_least_0, at_most_0 = (
-                (least == 0) & (most == np.inf),
-                (most == 0) & (least == -np.inf),
-            )
+            at_least_0 = (least == 0) & (most == np.inf)
+            at_most_0 = (most == 0) & (least == -np.inf)
             rising = np.where(pairs[1] > 0, at_least_0, at_most_0)
             if (at_least_0 | at_most_0).all() and (rising.all() or not rising.any()):
                 name = "increasing" if rising.all() else "decreasing"

@@ -107,11 +107,9 @@ def read_prox_function(normal: NormalForm, form: Form) -> None:
             continue
         atom, curvature = node.rule, weights
         if name == "square" and inner and isinstance(inner[0].rule, Norm):
-            name, atom, arg = (
-                "squared pnorm",
-                inner[0].rule,
-                selection(inner[0].rows(inner[1].index)),
-            )
+            name = "squared pnorm"
+            atom = inner[0].rule
+            arg = selection(inner[0].rows(inner[1].index))
             curvature = 2 * weights * inner[1].scale ** 2
         known = name in ("entropy", "-log", "squared pnorm", "eigen entropy")
         if not known or arg is None or arg.shift.any() or (arg.scale <= 0).any():
@@ -181,10 +179,8 @@ def _add_entrywise(normal: NormalForm, scalar: Scalar, arg: Argument, weights: A
     simple, fixed = normal.simple, arg.scale == 0
     if fixed.any():
         simple.constant += float(weights[fixed] @ scalar.value(arg.shift[fixed]))
-        arg, weights = (
-            Argument(arg.entries[~fixed], arg.scale[~fixed], arg.shift[~fixed]),
-            weights[~fixed],
-        )
+        arg = Argument(arg.entries[~fixed], arg.scale[~fixed], arg.shift[~fixed])
+        weights = weights[~fixed]
     geometry = [each for each in normal.items if each.role == "prox"]
     alike = [each.entries for each in geometry if each.feature.name == scalar.name]
     if scalar.name == "square" and not any(np.isin(arg.entries, g.entries).any() for g in geometry):

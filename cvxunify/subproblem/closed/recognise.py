@@ -5,11 +5,10 @@ import numpy as np
 from cvxunify.arrays import Numbers
 from cvxunify.modeling.summands import joint_form
 from cvxunify.subproblem.closed import matrix_rules, mirror_rules  # noqa: F401  (for their rules)
-from cvxunify.subproblem.closed.blocks import blocks_of
 from cvxunify.subproblem.closed.normal_form import NormalForm
 from cvxunify.subproblem.closed.read_constraints import ConstraintReader
 from cvxunify.subproblem.closed.read_functions import read_prox_function, read_simple, simple_atoms
-from cvxunify.subproblem.closed.solver import ClosedForm, Solved
+from cvxunify.subproblem.closed.solver import ClosedForm, solved_blocks
 from cvxunify.subproblem.specification import Specification
 
 
@@ -29,7 +28,7 @@ def recognise(
         read_simple(normal, atoms)
         if added_curvature is not None:
             normal.simple.curvature += added_curvature
-        solved = [Solved.of(index, block, normal) for index, block in blocks_of(normal)]
+        solved = solved_blocks(normal)
     as_declared = specification.simple and added_curvature is None
     whole = specification.simple_function.at if as_declared else None
     return ClosedForm(normal.size, solved, normal.simple.constant, whole)

@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from cvxunify.arrays import SOLVER_TOLERANCE, Array
-from cvxunify.auto.refinement import INFEASIBLE, UNBOUNDED, Goal, Refinement
+from cvxunify.auto.goals import Goal
+from cvxunify.auto.proposals import INFEASIBLE, UNBOUNDED
+from cvxunify.auto.refinement import Refinement
 from cvxunify.autodiff.trees import Constraint
 from cvxunify.cvxpy_internals import UnexpectedInternals
 from cvxunify.errors import EmptySet, NoMinimiser, SubproblemError
@@ -55,10 +57,8 @@ class Careful:
         )
         goal = _solved(posed.until(deadline))
         assert goal.point is not None
-        z, d = (
-            self.domains.within_bounds(goal.point[posed.program.columns]),
-            specification.prox_function,
-        )
+        z = self.domains.within_bounds(goal.point[posed.program.columns])
+        d = specification.prox_function
         return Solution(z, d.model(d.lift(z)).slope, _multipliers(posed, pieces, goal.certificate))
 
     @cached_property
@@ -73,10 +73,8 @@ class Careful:
         """On max(cuts) + Σ weight·piece + Ψ over Q."""
         first, more = cuts[0], list(pieces)
         if len(cuts) > 1:
-            rows, constants = (
-                np.array([c.slope for c in cuts]),
-                np.array([c.constant for c in cuts]),
-            )
+            rows = np.array([c.slope for c in cuts])
+            constants = np.array([c.constant for c in cuts])
             more.append((1.0, MaxPiece(rows, constants, np.zeros(1, int))))
             first = Cut(0.0, np.zeros(len(first.slope)))
         try:

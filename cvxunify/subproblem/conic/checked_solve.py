@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxunify.arrays import Array, largest
-from cvxunify.errors import EmptySet, ModelError, NoMinimiser, OutOfTime, SubproblemError
+from cvxunify.auto.proposals import INFEASIBLE, UNBOUNDED
+from cvxunify.errors import EmptySet, NoMinimiser, OutOfTime, SubproblemError
 from cvxunify.proof.units import ORDINARY
 from cvxunify.subproblem.conic import solvers
 from cvxunify.subproblem.conic.cones import ConeProgram
@@ -42,10 +43,7 @@ class Session:
     def candidates(self, program: ConeProgram, repeated: bool) -> list[type[Adapter]]:
         cones = program.cones
         if self.named is not None and not solvers.ADAPTERS[self.named].accepts(cones):
-            raise ModelError(
-                f"{self.named} cannot handle this subproblem's cones. Leave `solver` out, or name "
-                "CLARABEL."
-            )
+            raise solvers.unsuited(self.named)
         # A warm start makes OSQP the fastest by far, but only on the same matrices.
         order = by_preference(program, self.named or ("OSQP" if repeated else None), self.deadline)
         order.sort(key=lambda adapter: self.failures.get(adapter.name, 0) >= adapter.patience)
@@ -121,10 +119,8 @@ class CheckedProgram:
             if unit / ORDINARY < size < ORDINARY * unit:
                 break
             try:
-                optimum, unit = (
-                    self._solve_at(_rounded(size), c, weights, curvature),
-                    _rounded(size),
-                )
+                optimum = self._solve_at(_rounded(size), c, weights, curvature)
+                unit = _rounded(size)
             except SubproblemError:
                 break
         session.unit = unit
@@ -160,7 +156,7 @@ class CheckedProgram:
         for kind in session.candidates(self.program, self.repeated):
             answer = self._attempt(kind, P, c, b)
             tried[kind.name] = answer.status
-            if answer.status in (solvers.INFEASIBLE, solvers.UNBOUNDED):
+            if answer.status in (INFEASIBLE, UNBOUNDED):
                 if best is None:
                     break
             elif len(answer.xi):
@@ -176,13 +172,7 @@ class CheckedProgram:
                 break
         if best is not None:
             return best
-        # A verdict is only the solver's word. The caller has to prove it before it counts.
-        verdicts = {solvers.INFEASIBLE: EmptySet, solvers.UNBOUNDED: NoMinimiser}
-        error_type = verdicts.get(answer.status, SubproblemError)
-        report = "; ".join(f"{name}: {status}" for name, status in tried.items())
-        raise error_type(
-            f"No solver could minimise the subproblem ({report}). Rescaling the data may help."
-        )
+        raise solvers.no_solver_could(tried, answer.status)
 
     def _attempt(self, kind: type[Adapter], P: Any, c: Array, b: Array) -> Answer:
         if kind.name not in self._adapters:

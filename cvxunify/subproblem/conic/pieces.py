@@ -5,9 +5,9 @@ from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from cvxunify.arrays import AnyMatrix, Array, largest
+from cvxunify.autodiff.algebra import entries_of
 from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.parts import objective_of
@@ -75,14 +75,9 @@ class AffineRows(ConicPiece):
 
     def scaled_triples(self) -> tuple[float, Array, Array, Array]:
         """The rows divided by their largest entry, which keeps the solver's rows near 1."""
-        if sparse.issparse(self.rows):
-            own = sparse.coo_array(self.rows)
-            row, column, values = own.row, own.col, own.data
-        else:
-            row, column = np.nonzero(self.rows)
-            values = self.rows[row, column]
-        unit = largest(values) or largest(self.constants) or 1.0
-        return unit, row, column, values / unit
+        own = entries_of(self.rows)
+        unit = largest(own.values) or largest(self.constants) or 1.0
+        return unit, own.rows, own.columns, own.values / unit
 
 
 class MaxPiece(AffineRows):

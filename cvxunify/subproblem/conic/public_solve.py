@@ -10,7 +10,6 @@ import numpy as np
 from cvxunify.arrays import Array
 from cvxunify.autodiff.trees import Constraint, Expression
 from cvxunify.cvxpy_internals import TIGHT_CLARABEL
-from cvxunify.errors import EmptySet, ModelError, NoMinimiser, SubproblemError
 from cvxunify.guest import without_warnings
 from cvxunify.methods.objective import Pieces
 from cvxunify.subproblem.conic.cones import StandIns
@@ -19,7 +18,7 @@ from cvxunify.subproblem.conic.interrupts import sharing_ctrl_c
 from cvxunify.subproblem.conic.named import options_for
 from cvxunify.subproblem.conic.pieces import ConicPiece
 from cvxunify.subproblem.conic.silence import silenced
-from cvxunify.subproblem.conic.solvers import ADAPTERS
+from cvxunify.subproblem.conic.solvers import ADAPTERS, no_solver_could, unsuited
 from cvxunify.subproblem.specification import Specification
 
 _PARAMETERS_UP_TO = 2000  # compiling a vector parameter takes time and memory quadratic in n
@@ -43,10 +42,7 @@ def solve_with_retries(problem: Any, named: str | None = None) -> None:
                 problem.solve(solver=str(name), **options)
         except cp.SolverError as error:
             if name == named and "cannot solve this problem" in str(error):
-                raise ModelError(
-                    f"{name} cannot handle this subproblem's cones. Leave `solver` out, or "
-                    "name CLARABEL."
-                ) from None
+                raise unsuited(name) from None
             tried[name] = "failed"
             continue
         tried[name] = problem.status
@@ -54,13 +50,7 @@ def solve_with_retries(problem: Any, named: str | None = None) -> None:
             return
         if problem.status in (cp.INFEASIBLE, cp.UNBOUNDED):
             break
-    error_type = {cp.INFEASIBLE: EmptySet, cp.UNBOUNDED: NoMinimiser}.get(
-        tried[name], SubproblemError
-    )
-    report = "; ".join(f"{name}: {status}" for name, status in tried.items())
-    raise error_type(
-        f"No solver could minimise the subproblem ({report}). Rescaling the data may help."
-    )
+    raise no_solver_could(tried, tried[name])
 
 
 class PublicSolve:

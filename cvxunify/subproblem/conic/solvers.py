@@ -10,10 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import SOLVER_TOLERANCE, Array
+from cvxunify.auto.proposals import INFEASIBLE, SOLVED, UNBOUNDED
 from cvxunify.cvxpy_internals import scs_settings
+from cvxunify.errors import EmptySet, ModelError, NoMinimiser, SubproblemError
 from cvxunify.subproblem.conic.cones import Cones
 
-SOLVED, INFEASIBLE, UNBOUNDED = "solved", "infeasible", "unbounded"
 _NO_TIME_LIMIT = 1e10
 _FEASIBLE = 1e-9  # whatever the gap, so that a point is seldom refused for missing a row
 _CERTAIN = 1e-9  # for a ray; at their defaults, solvers take a long thin set for an empty one
@@ -310,3 +311,18 @@ def _square_root(P: Any) -> Any:
 
 
 ADAPTERS: dict[str, type[Adapter]] = {each.name: each for each in (Clarabel, Osqp, Scs, Ecos)}
+
+
+def no_solver_could(tried: dict[str, str], verdict: str) -> SubproblemError:
+    """A verdict is only the solver's word. The caller has to prove it before it counts."""
+    error = {INFEASIBLE: EmptySet, UNBOUNDED: NoMinimiser}.get(verdict, SubproblemError)
+    report = "; ".join(f"{name}: {status}" for name, status in tried.items())
+    return error(
+        f"No solver could minimise the subproblem ({report}). Rescaling the data may help."
+    )
+
+
+def unsuited(name: str) -> ModelError:
+    return ModelError(
+        f"{name} cannot handle this subproblem's cones. Leave `solver` out, or name CLARABEL."
+    )

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import EPS, Array
+from cvxunify.autodiff.algebra import triples
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.forms import Form, Node
 from cvxunify.autodiff.operators import Matrix, Select, dense
@@ -17,7 +18,6 @@ from cvxunify.kernels.coupling import Ball, Coupling
 from cvxunify.subproblem.closed.normal_form import NoClosedForm, NormalForm
 from cvxunify.subproblem.closed.read_constraints import ConstraintReader, row_ranges
 from cvxunify.subproblem.closed.read_functions import MAX_DENSE_QUADRATIC, explicit_rows
-from cvxunify.subproblem.derived.structure import triples
 
 _BALLS = ("norm2", "square", "abs", "quad_form")
 _MAX_BALLS = 30  # each costs a solve in every Newton step

@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxunify.arrays import SAME_PRODUCT, Array, compact, probe
 from cvxunify.autodiff import algebra
+from cvxunify.autodiff.algebra import triples
 from cvxunify.autodiff.forms import Form, Node, apply_rule, total
 from cvxunify.autodiff.matrix_rules import NegLogDet, Spectral
 from cvxunify.autodiff.nonlinear_atoms import entrywise
@@ -21,7 +22,6 @@ from cvxunify.subproblem.closed.blocks import blocks_of
 from cvxunify.subproblem.closed.matrix_rules import spectrum_block
 from cvxunify.subproblem.closed.normal_form import Item, NoClosedForm, NormalForm
 from cvxunify.subproblem.closed.read_functions import Argument, selection
-from cvxunify.subproblem.derived.structure import triples
 
 Derive: TypeAlias = Callable[[Form, NormalForm], MirrorMap]
 Leaf: TypeAlias = Callable[[Node, Argument, Operator], Form]
@@ -212,10 +212,8 @@ def by_spectrum(form: Form, normal: NormalForm, derive: Derive) -> MirrorMap:
     _require(found)
     assert found is not None
     inner = NormalForm.free(order)
-    inner.lower, inner.upper = (
-        np.maximum(found.lower[0], -np.inf if symmetric else 0.0),
-        found.upper[0],
-    )
+    inner.lower = np.maximum(found.lower[0], -np.inf if symmetric else 0.0)
+    inner.upper = found.upper[0]
     inner.simple.curvature += whole.constant(normal.simple.curvature)
     for role, features in (("penalty", found.penalties), ("constraint", found.constraints)):
         for feature in features:

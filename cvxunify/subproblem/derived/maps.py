@@ -17,10 +17,9 @@ from cvxunify.kernels.multipliers import Multipliers
 from cvxunify.kernels.smooth_map import SmoothMap
 from cvxunify.methods.objective import Objective
 from cvxunify.modeling.prox_checks import FLAT_IN_ONE_DIRECTION
-from cvxunify.subproblem.closed.blocks import blocks_of
 from cvxunify.subproblem.closed.normal_form import NoClosedForm, NormalForm
 from cvxunify.subproblem.closed.read_functions import read_prox_function, selection
-from cvxunify.subproblem.closed.solver import ClosedForm, Solved
+from cvxunify.subproblem.closed.solver import ClosedForm, solved_blocks
 from cvxunify.subproblem.derived.constraints import Couplings
 from cvxunify.subproblem.derived.entrywise import Entrywises
 from cvxunify.subproblem.derived.invariants import by_norms, by_spectrum
@@ -120,7 +119,7 @@ class _Catalogued(MirrorMap):
         if own.items and normal.simple.curvature.any():
             raise NoClosedForm("Ψ has squares, and d is not Euclidean")
         own.items += normal.items
-        solved = [Solved.of(index, block, own) for index, block in blocks_of(own)]
+        solved = solved_blocks(own)
         self.closed = ClosedForm(own.size, solved, 0.0, None)
         self.rules = self.closed.rules
 

@@ -17,10 +17,9 @@ from cvxunify.kernels.multipliers import Multipliers
 from cvxunify.methods.objective import Pieces
 from cvxunify.methods.setting import LocalForm, Solution
 from cvxunify.modeling.summands import joint_form
-from cvxunify.subproblem.closed.blocks import blocks_of
 from cvxunify.subproblem.closed.normal_form import Diagonal, NoClosedForm, NormalForm
 from cvxunify.subproblem.closed.read_functions import read_simple, simple_atoms
-from cvxunify.subproblem.closed.solver import ClosedForm, Solved
+from cvxunify.subproblem.closed.solver import ClosedForm, solved_blocks
 from cvxunify.subproblem.derived.constraints import Couplings, SplittingReader
 from cvxunify.subproblem.derived.maps import mirror_map
 from cvxunify.subproblem.specification import Specification
@@ -125,7 +124,7 @@ class Derived:
             lower, upper = self.couplings.implied_box(normal.lower, normal.upper)
             for each in (replace(normal, lower=lower, upper=upper), normal):
                 try:
-                    solved = [Solved.of(index, block, each) for index, block in blocks_of(each)]
+                    solved = solved_blocks(each)
                 except NoClosedForm:
                     continue
                 self._widths = np.maximum(np.abs(each.lower), np.abs(each.upper))

@@ -9,20 +9,13 @@ from scipy import sparse
 
 from cvxunify.arrays import TINY, Array, Numbers, probe
 from cvxunify.autodiff import algebra
+from cvxunify.autodiff.algebra import triples
 from cvxunify.autodiff.forms import Form, Node
-from cvxunify.autodiff.operators import Entries, Operator, Select
+from cvxunify.autodiff.operators import Operator
+from cvxunify.autodiff.usage import pruned
 from cvxunify.kernels.inversion import total
 from cvxunify.kernels.mirror_map import DIFFERENCE_STEP
 from cvxunify.subproblem.closed.normal_form import Diagonal, NormalForm
-
-
-def triples(operator: Operator) -> Entries:
-    structural = isinstance(operator, Select | Entries)
-    own: Entries = (
-        operator.entries() if structural else algebra.entries_of(operator.matrix())  # type: ignore[attr-defined]
-    )
-    kept = own.values != 0
-    return Entries(own.rows[kept], own.columns[kept], own.values[kept], own.shape)
 
 
 def extent(node: Node, size: int) -> tuple[Array, Array]:
@@ -56,13 +49,6 @@ def support(node: Node, used: Array, size: int) -> Array:
     return found
 
 
-def _embedding(kept: Array, size: int) -> Select:
-    """From the kept entries to all of them, with zeros elsewhere."""
-    place, scale = np.zeros(size, int), np.zeros(size)
-    place[kept], scale[kept] = np.arange(len(kept)), 1.0
-    return Select(place, scale, len(kept))
-
-
 def weighted(terms: dict[Node, Array]) -> Form:
     return Form(None, {node: algebra.row_vector(w) for node, w in terms.items()}, np.zeros(1))
 
@@ -71,24 +57,16 @@ def on_entries(form: Form, entries: Array, size: int) -> Form:
     """A form that depends on these entries alone, as a function of them."""
     if len(entries) == size:
         return form
-    embedding = _embedding(entries, size)
+    embedding = algebra.embedding(entries, size)
+    moved: dict[Node, Node] = {}
 
-    def moved(source: Form) -> Form:
-        nodes = {}
-        for node, operator in source.nodes.items():
-            used = np.flatnonzero(operator.adjoint(probe(source.size)))
-            if len(used):
-                rows = (np.arange(arg.size).reshape(node.size, -1)[used] for arg in node.args)
-                args = tuple(
-                    moved(arg.select(own)) for arg, own in zip(node.args, rows, strict=True)
-                )
-                nodes[Node(node.rule, args, len(used))] = algebra.compose(
-                    operator, _embedding(used, node.size)
-                )
+    def restated(source: Form) -> Form:
         linear = source.linear and algebra.compose(source.linear, embedding)
-        return Form(linear, nodes, source.offset)
+        return Form(linear, {moved[node]: op for node, op in source.nodes.items()}, source.offset)
 
-    return moved(form)
+    for node in (form := pruned(form)).all_nodes():
+        moved[node] = Node(node.rule, tuple(map(restated, node.args)), node.size)
+    return restated(form)
 
 
 def part_of(normal: NormalForm, entries: Array) -> NormalForm:

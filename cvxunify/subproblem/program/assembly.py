@@ -9,11 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import Array
+from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, Node
 from cvxunify.autodiff.leeway import absolute
-from cvxunify.autodiff.operators import Chain, Entries, Implicit, Operator, Sandwich, Select, Total
+from cvxunify.autodiff.operators import Chain, Implicit, Operator, Sandwich, Total
 
-_MOST_ENTRIES = 12_000_000  # of one operator; a solve keeps several copies, of 12 bytes an entry
+MOST_ENTRIES = 12_000_000  # of one operator; a solve keeps several copies, of 12 bytes an entry
 
 
 class Placed(NamedTuple):
@@ -40,18 +41,6 @@ def entries_in(operator: Operator) -> float:
     )
 
 
-def _triples(operator: Operator) -> tuple[Array, Array, Array]:
-    if isinstance(operator, Select | Entries):
-        own = operator.entries()
-        return own.rows, own.columns, own.values
-    matrix = operator.matrix()
-    if sparse.issparse(matrix):
-        matrix = matrix.tocoo()
-        return matrix.row, matrix.col, matrix.data
-    rows, columns = np.nonzero(matrix)
-    return rows, columns, matrix[rows, columns]
-
-
 def assembled(
     placed: list[Placed], shape: tuple[int, int], of_x: Array, starts: dict[Node, int]
 ) -> tuple[Any, Array]:
@@ -61,11 +50,11 @@ def assembled(
         pieces = [(op, starts[node] + np.arange(node.size)) for node, op in form.nodes.items()]
         for whole, columns in pieces + ([(form.linear, of_x)] if form.linear else []):
             for operator in whole.terms if isinstance(whole, Total) else [whole]:
-                if entries_in(operator) > _MOST_ENTRIES:
+                if entries_in(operator) > MOST_ENTRIES:
                     large.append((operator, rows, columns))
                 else:
-                    own = _triples(operator)
-                    triples.append((rows[own[0]], columns[own[1]], own[2]))
+                    own = algebra.triples(operator)
+                    triples.append((rows[own.rows], columns[own.columns], own.values))
     row, column, values = map(np.concatenate, zip(*triples, strict=True))
     A = sparse.csr_array((values, (row, column)), shape)
     A.eliminate_zeros()

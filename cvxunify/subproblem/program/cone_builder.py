@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cvxunify.arrays import Array, Numbers, largest
+from cvxunify.arrays import Array, Numbers, largest, triangle_places, triangle_scales
 from cvxunify.proof.units import Units
 from cvxunify.subproblem.conic.cones import Cones
 
@@ -16,7 +16,7 @@ _MOST_SLACK = 10.0  # a row with more is scaled down, or it would set the solver
 # The cost of leaving a bound or a kink, beside the other costs, beyond which it changes nothing
 # but the solver's accuracy.
 _DEAREST = 1e4
-AT_REST = 1e-6  # in units: how near a solver comes to a bound or a kink that it means
+RESTING = 1e-6  # in units: how near a solver comes to a bound or a kink that it means
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,8 @@ class Affine:
     def __add__(self, other: Affine | Numbers) -> Affine:
         if not isinstance(other, Affine):
             return Affine(self.rows, self.columns, self.values, self.constant + np.ravel(other))
-        triples = zip(vars(self).values(), vars(other).values(), strict=True)
-        rows, columns, values = (
-            np.concatenate(pair) for pair, _ in zip(triples, range(3), strict=False)
-        )
+        rows, columns = np.append(self.rows, other.rows), np.append(self.columns, other.columns)
+        values = np.append(self.values, other.values)
         return Affine(rows, columns, values, self.constant + other.constant)
 
     def __mul__(self, scale: Numbers) -> Affine:
@@ -139,9 +137,8 @@ class ConeBuilder:
     def semidefinite(self, matrices: Affine, order: int) -> None:
         """Their symmetric parts."""
         count, size = len(matrices) // order**2, order * (order + 1) // 2
-        low, high = np.sort(np.indices((order, order)), axis=0)
-        places = np.arange(count)[:, None, None] * size + high * (high + 1) // 2 + low
-        scale = np.tile(np.where(low == high, 1.0, 0.5**0.5).ravel(), count)
+        places = np.arange(count)[:, None, None] * size + triangle_places(order)
+        scale = np.tile(triangle_scales(order).ravel(), count)
         self._rows["psd"].append((matrices * scale).into(places, count * size))
         self._sizes["psd"] += [order] * count
 
@@ -180,11 +177,9 @@ class ConeBuilder:
     def _objective(self) -> tuple[Array, Array, Array, float]:
         """The costs of δ, and the costs and curvatures of the other variables, with their unit."""
         units, program = self.units, self.units.program
-        costs, curvatures, resting = (
-            np.zeros(self.width),
-            np.zeros(self.width),
-            np.zeros(self.width, bool),
-        )
+        costs = np.zeros(self.width)
+        curvatures = np.zeros(self.width)
+        resting = np.zeros(self.width, bool)
         for rows, still in self._costs:
             costs += np.bincount(rows.columns, rows.values, self.width)
             resting[rows.columns] = still[rows.rows]
@@ -192,7 +187,7 @@ class ConeBuilder:
             curvatures[rows.columns] += 2 * rows.values**2
         direct, box = program.c * units.columns, program.box
         room = np.where(direct > 0, self.centre - box.lower, box.upper - self.centre)
-        held = (room <= AT_REST * units.columns) & self.settled
+        held = (room <= RESTING * units.columns) & self.settled
         unit = max(largest(costs[~resting]), largest(direct[~held]), largest(curvatures))
         dear = np.abs(np.concatenate([costs[resting], direct[held]]))
         unit = unit or float(dear[dear > 0].min(initial=np.inf))

@@ -7,14 +7,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxunify.arrays import Array, Numbers
+from cvxunify.arrays import Array, Numbers, triangle_places
 from cvxunify.autodiff.layout import Layout
 from cvxunify.proof import atoms
 from cvxunify.proof.matrix_atoms import Eigenvalues, NuclearNorm
 from cvxunify.proof.program import Term
 from cvxunify.proof.units import Units
 from cvxunify.subproblem.conic.cones import ConeBlock, compile_block
-from cvxunify.subproblem.program.cone_builder import AT_REST, Affine, ConeBuilder, Expanded, fixed
+from cvxunify.subproblem.program.cone_builder import RESTING, Affine, ConeBuilder, Expanded, fixed
 
 _LARGEST_EXPONENT = 300.0
 
@@ -42,7 +42,7 @@ class _Use:
     @property
     def inside(self) -> Array:
         """A reference for a function that is steep at 0."""
-        return np.where(self.cones.settled & (self.at > AT_REST**2 * self.unit), self.at, self.size)
+        return np.where(self.cones.settled & (self.at > RESTING**2 * self.unit), self.at, self.size)
 
     def top(self, unit: Numbers, centre: Numbers = 0.0, resting: Any = False) -> Affine:
         """A variable for each row's value, which the objective pays for, or which is its height."""
@@ -76,7 +76,7 @@ def _piecewise(use: _Use) -> None:
         scaled = use.v / use.unit
         return use.cones.nonnegative(-scaled) if atom.low == 0 else use.cones.zero(scaled)
     at = use.at[:, 0]
-    resting = np.where(atom.low < 0, np.abs(at), at) <= AT_REST * use.unit[:, 0]
+    resting = np.where(atom.low < 0, np.abs(at), at) <= RESTING * use.unit[:, 0]
     top = use.top(use.unit, atom.value(use.at), resting)
     for slope in (atom.low, atom.high):
         use.cones.nonnegative((top - use.v * slope if slope else top) / use.unit)
@@ -162,7 +162,7 @@ def _norm(use: _Use) -> None:
     p, cones, size = use.atom.p, use.cones, use.size.max(axis=1)  # type: ignore[attr-defined]
     v = use.v / size[use.each]
     if p > 1:
-        top = use.top(size, resting=(np.abs(use.at) <= AT_REST * use.unit).all(axis=1)) / size
+        top = use.top(size, resting=(np.abs(use.at) <= RESTING * use.unit).all(axis=1)) / size
         if p == 2:
             return cones.second_order(top, v)
     else:
@@ -184,10 +184,8 @@ def _geo_mean(use: _Use) -> None:
     while (width := weights.shape[1]) > 1:
         index, half = np.arange(weights.size).reshape(weights.shape), width // 2
         left, right = (slice(start, 2 * half, 2) for start in (0, 1))
-        joint, above = (
-            weights[:, left] + weights[:, right],
-            use.cones.new(use.count * (width - half)),
-        )
+        joint = weights[:, left] + weights[:, right]
+        above = use.cones.new(use.count * (width - half))
         places = np.arange(len(above)).reshape(use.count, -1)
         use.cones.power(
             level[index[:, left]],
@@ -218,9 +216,8 @@ def _relative_entropy(use: _Use) -> None:
 
 def _symmetric(use: _Use, order: int) -> tuple[Affine, Affine]:
     """A new symmetric matrix for each row, and their traces."""
-    low, high = np.sort(np.indices((order, order)), axis=0)
     own = use.cones.new(use.count * order * (order + 1) // 2)
-    index = np.arange(len(own)).reshape(use.count, -1)[:, high * (high + 1) // 2 + low]
+    index = np.arange(len(own)).reshape(use.count, -1)[:, triangle_places(order)]
     return own[index], own[index.diagonal(axis1=1, axis2=2)].summed(use.count)
 
 
@@ -247,10 +244,8 @@ def _eigenvalues(use: _Use) -> None:
     v = use.v / (
         size[use.each] if atom.shares_unit else np.sqrt(diagonal[:, :, None] * diagonal[:, None])
     )
-    name, identity = (
-        atom.inner.curve and atom.inner.curve.name,
-        np.tile(np.eye(order).ravel(), use.count),
-    )
+    name = atom.inner.curve and atom.inner.curve.name
+    identity = np.tile(np.eye(order).ravel(), use.count)
     if atom.is_cone:
         cones.semidefinite(-v, order)
     elif name == "-log":  # the determinant is at least that of the diagonal of a triangular Z

@@ -44,12 +44,12 @@ class Judge:
     def misses(self, x: Array, centred: bool = False) -> Misses | None:
         found = self.region.misses(x)
         # Far from the origin, a small share of a row's terms may still be the whole width of Q.
-        if found and not centred and not self._is_ordinary:
+        if found and not centred and not self.is_ordinary:
             return self.region.misses(x, SOLVED_TO / 10)
         return found
 
     @cached_property
-    def _is_ordinary(self) -> bool:
+    def is_ordinary(self) -> bool:
         try:
             program = self._bare.program
         except NoProgram:
@@ -72,7 +72,7 @@ class Judge:
         ]
         units = (
             rough_units(program, point, np.zeros(1))
-            if self._is_ordinary
+            if self.is_ordinary
             else self._bare.passes.opening[0]
         )
         for found in (

@@ -112,12 +112,7 @@ class Lowering:
             elif atom is None or (len(used) < node.size and isinstance(atom, atoms.GeoMean)):
                 rest.append(Form(None, {node: form.nodes[node]}, np.zeros(1)))
             else:
-                whole = len(used) == node.size
-                args = [
-                    a if whole else a.select(positions((node.size, a.size // node.size))[used])
-                    for a in node.args
-                ]
-                self._use(None, atom, args, weights[used], 0)
+                self._use(None, atom, node.args_for(used), weights[used], 0)
         self._cost.append(self._declared(total(rest), 1))
 
     def _replacement(self, node: Node) -> Form | None:
@@ -154,21 +149,17 @@ class Lowering:
         for (depth, *_), batch in sorted(self._batches.items(), key=lambda item: item[0][0]):
             first = row
             for owner, args, outer in batch.members:
-                index, row = (
-                    row + positions((outer.size, batch.width)),
-                    row + outer.size * batch.width,
-                )
+                index = row + positions((outer.size, batch.width))
+                row = row + outer.size * batch.width
                 self.spans[owner] = slice(int(index[0, 0]), row)
                 widths = np.cumsum([arg.size // outer.size for arg in args])
                 placed += [
                     Placed(a, own.ravel())
                     for a, own in zip(args, np.split(index, widths[:-1], 1), strict=True)
                 ]
-            outers, rows, count = (
-                [outer for *_, outer in batch.members],
-                slice(first, row),
-                (row - first) // batch.width,
-            )
+            outers = [outer for *_, outer in batch.members]
+            rows = slice(first, row)
+            count = (row - first) // batch.width
             if not depth:
                 weights = np.concatenate([each for each in outers if not isinstance(each, Node)])
                 terms.append(Term(batch.atom, rows, count, weights, None, batch.factored))
@@ -184,32 +175,18 @@ class Lowering:
         for node, weights in cost.weights().items():
             c[starts[node] : starts[node] + node.size] += weights
         A, b = assembled(placed, (row, len(c)), columns, starts)
-        curvatures = [(diagonal, _evaluator(form)) for diagonal, form in self._curvatures]
+        curvatures = [(diagonal, form.at) for diagonal, form in self._curvatures]
         self._shape = columns, len(c)
         return Program(A, b, c, float(cost.offset[0]), terms, columns, curvatures)
 
     def lift(self, x: Array) -> Array:
         """ξ for this x, with 0 for what only a solver can tell."""
-        point, values = np.zeros(self._shape[1]), {}  # type: ignore[var-annotated]
+        point = np.zeros(self._shape[1])
+        values: dict[Node, Array] = {}
         point[self._shape[0]] = x
         for node, start in self.starts.items():
-            point[start : start + node.size] = _value(node.as_form(), x, values)
+            point[start : start + node.size] = node.as_form().at(x, values)
         return np.where(np.isfinite(point), point, 0.0)
-
-
-def _evaluator(form: Form) -> object:
-    return lambda x: _value(form, x, {})
-
-
-def _value(form: Form, x: Array, known: dict[Node, Array]) -> Array:
-    value = form.offset if form.linear is None else form.offset + form.linear.apply(x)
-    for node, operator in form.nodes.items():
-        if node not in known:
-            known[node] = node.rule.value(
-                *(_value(a, x, known).reshape(node.size, -1) for a in node.args)
-            )
-        value = value + operator.apply(known[node])
-    return value
 
 
 def _columns(layout: Layout) -> Array:

@@ -7,17 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from cvxunify.arrays import SOLVER_TOLERANCE, Array, largest
-from cvxunify.auto.refinement import INFEASIBLE, SOLVED, UNBOUNDED, Proposal
+from cvxunify.auto.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Proposal
 from cvxunify.kernels.normal_equations import OrthogonalEquations
 from cvxunify.proof.correction import is_small
 from cvxunify.proof.program import Program
 from cvxunify.proof.units import Equilibration, Units, is_ordinary, plain_units
-from cvxunify.subproblem.conic import solvers
 from cvxunify.subproblem.conic.checked_solve import attempt
 from cvxunify.subproblem.conic.named import options_for
 from cvxunify.subproblem.conic.selection import by_preference
 from cvxunify.subproblem.conic.solvers import Highs
-from cvxunify.subproblem.program.cone_builder import AT_REST
+from cvxunify.subproblem.program.cone_builder import RESTING
 from cvxunify.subproblem.program.expansions import expanded
 
 PASSES = 8
@@ -64,20 +63,20 @@ class Passes:
             self.reports.append(f"{kind.name}: {answer.status}")
             tolerance, units = max(tolerance / _MARGIN, SOLVER_TOLERANCE), cones.units
             move = cones.move(answer.xi) if len(answer.xi) else np.full(len(centre), np.nan)
-            if answer.status == solvers.INFEASIBLE and len(answer.y):
+            if answer.status == INFEASIBLE and len(answer.y):
                 yield Proposal(INFEASIBLE, units, centre, cones.multipliers(None, answer.y))
-            elif answer.status == solvers.UNBOUNDED and np.isfinite(move).all():
+            elif answer.status == UNBOUNDED and np.isfinite(move).all():
                 yield Proposal(UNBOUNDED, units, move, np.zeros(len(units.rows)))
                 if (far := _blocked_at(units, centre, move)) is not None:
                     units, centre = _zoomed(units, largest((far - centre) / units.columns)), far
                     continue
             elif np.isfinite(move).all() and len(answer.y) == len(cones.b):
                 yield Proposal(SOLVED, units, centre + move, cones.multipliers(answer.xi, answer.y))
-                if number or answer.status == solvers.SOLVED:
-                    noise = AT_REST * max(largest(move / units.columns), 1.0) * units.rows
+                if number or answer.status == SOLVED:
+                    noise = RESTING * max(largest(move / units.columns), 1.0) * units.rows
                     centre, settled = centre + move, True
                     units = replace(self.scaling.around(centre, noise), program=program)
-                    failures += answer.status != solvers.SOLVED
+                    failures += answer.status != SOLVED
                     continue
             # Nothing to go on: start afresh, in units that are by turns larger and smaller.
             failures += number > 0 or not is_ordinary(program.A, program.b)
@@ -98,5 +97,5 @@ def _blocked_at(units: Units, centre: Array, direction: Array) -> Array | None:
     program = units.program
     v, rates = program.image(centre), program.A @ direction
     blocks = program.marks(lambda term: term.is_linear_constraint) & (v < -_ZOOM * units.rows)
-    blocks &= rates > AT_REST * largest(direction / units.columns) * units.rows
+    blocks &= rates > RESTING * largest(direction / units.columns) * units.rows
     return centre + direction * (-v[blocks] / rates[blocks]).min() if blocks.any() else None

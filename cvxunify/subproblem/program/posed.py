@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cvxunify.arrays import Array
-from cvxunify.auto.refinement import Proposal
+from cvxunify.auto.proposals import Proposal
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.trees import Constraint, Expression

@@ -9,7 +9,15 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from cvxunify.arrays import EPS, AnyMatrix, Array, Numbers, symmetric_part
+from cvxunify.arrays import (
+    EPS,
+    AnyMatrix,
+    Array,
+    Numbers,
+    symmetric_part,
+    triangle_places,
+    triangle_scales,
+)
 from cvxunify.autodiff import algebra, rules
 from cvxunify.autodiff.affine_atoms import positions, sum_rows
 from cvxunify.autodiff.fallback import Fallback
@@ -67,11 +75,10 @@ def root_of(node: Node) -> tuple[Form, Array]:
     scales = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     if not sparse.issparse(matrix) and 10 * np.count_nonzero(matrix) < matrix.size:
         matrix = sparse.csr_array(matrix)
-    root = _root(
-        matrix * (1 / scales) * (1 / scales)[:, None]
-        if not sparse.issparse(matrix)
-        else sparse.diags_array(1 / scales) @ matrix @ sparse.diags_array(1 / scales)
-    )
+    if sparse.issparse(matrix):
+        root = _root(sparse.diags_array(1 / scales) @ matrix @ sparse.diags_array(1 / scales))
+    else:
+        root = _root(matrix * (1 / scales) * (1 / scales)[:, None])
     root = root @ sparse.diags_array(scales) if sparse.issparse(root) else root * scales
     if not root.shape[0]:
         return Form.constant(0.0), diagonal
@@ -195,8 +202,8 @@ def epigraph(node: Node) -> Iterator[Rows]:
 def _schur_complement(node: Node, order: int) -> Iterator[Rows]:
     """T ⪰ XᵀP⁻¹X, and the top is at least its trace."""
     (X, P), width = node.args, node.args[0].size // order
-    own = np.triu(np.ones((width, width), int)).cumsum().reshape(width, width) - 1
-    T = _free(own.max() + 1).select(np.where(np.tri(width, dtype=bool), own.T, own))
+    own = triangle_places(width)
+    T = _free(own.max() + 1).select(own)
     beside = P.size + positions((order, width))
     index = np.block(
         [[positions((order, order)), beside], [beside.T, P.size + X.size + positions(own.shape)]]
@@ -238,11 +245,8 @@ def block_rows(block: ConeBlock, inputs: Form) -> tuple[list[Rows], Form]:
         found.append(second_order_rows(slack(index[:, 0]), slack(index[:, 1:])))
     sizes = [order * (order + 1) // 2 for order in cones.psd]
     for order, own in zip(cones.psd, np.split(parts[3], np.cumsum(sizes)), strict=False):
-        low, high = np.sort(np.indices((order, order)), axis=0)
-        scale = np.where(low == high, -1.0, -(0.5**0.5)).ravel()
-        found.append(
-            Rows("semidefinite", slack(own[high * (high + 1) // 2 + low], scale), order=order)
-        )
+        matrices = slack(own[triangle_places(order)], -triangle_scales(order).ravel())
+        found.append(Rows("semidefinite", matrices, order=order))
     if cones.exp:
         found.append(exponential_rows(*map(slack, parts[4].reshape(-1, 3).T)))
     if cones.power:
