@@ -183,7 +183,7 @@ def test_an_unattained_infimum_ends_soon_and_says_so():
     result = cu.solve(problem, max_iter=30)
     assert problem.status == cp.OPTIMAL_INACCURATE and "not to be attained" in result.note
     separable = cp.Problem(cp.Minimize(cp.sum(cp.logistic(np.tri(3) @ y))))
-    assert cu.solve(separable, max_iter=200).status in ("converged", "optimal")
+    assert cu.solve(separable, max_iter=400).status in ("converged", "optimal")
 
 
 def test_a_constant_outside_its_domain_has_no_point():

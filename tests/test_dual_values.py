@@ -92,3 +92,33 @@ def test_they_are_cleared_without_a_bound():
     reference(fit, constraints)
     assert cu.Problem(cp.sum(x), constraints).solve().status == "unbounded"
     assert constraints[0].dual_value is None
+
+
+def lagrangian_minimum(f, constraints):
+    priced = sum(cp.sum(cp.multiply(each.dual_value, each.expr)) for each in constraints)
+    return reference(f + priced)
+
+
+def many_balls():
+    rng, sites = np.random.default_rng(0), cp.Variable((60, 2))
+    pulls = cp.norm(sites[rng.integers(60, size=600)] - rng.random((600, 2)), axis=1)
+    return cp.sum(pulls) + cp.sum_squares(sites) / 100, [cp.norm(sites, axis=1) <= 0.72]
+
+
+def interior_of_a_spectraplex():
+    P, W = cp.Variable((3, 3), PSD=True), np.random.default_rng(0).normal(size=(13, 9))
+    return cp.sum_squares(W @ cp.vec(P - 0.1 * np.eye(3), order="C")), [cp.trace(P) == 1]
+
+
+def ridge_in_a_box():
+    return fit + cp.norm1(x) / 3 + 2 * cp.sum_squares(x), [x >= -0.05, x <= 0.2]
+
+
+@pytest.mark.parametrize("method", ["auto", "tseng2"])
+@pytest.mark.parametrize("make", [many_balls, interior_of_a_spectraplex, ridge_in_a_box])
+def test_dual_values_prove_the_bound_by_themselves(make, method):
+    f, constraints = make()
+    f = cu.Smoothed(f, mu=1e-3) if make is many_balls else f
+    result = cu.Problem(f, constraints).solve(method, tol=1e-3)
+    assert result.route == "first_order"
+    assert lagrangian_minimum(getattr(f, "expr", f), constraints) >= result.bound * (1 - 1e-6)

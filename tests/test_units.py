@@ -152,3 +152,8 @@ def test_entries_that_nothing_holds_get_a_bound_from_the_run_s_own_point(name, f
     assert result.bound <= optimum + 1e-7 * abs(optimum) and result.value == pytest.approx(
         optimum, rel=2e-5
     )
+
+
+@pytest.mark.parametrize("seed", [10652, 15081, 17078])
+def test_units_survive_a_centre_at_which_every_row_vanishes(seed):
+    assert restated.check(seed, max_iter=8)

@@ -119,13 +119,11 @@ class Bounder:
         if self.strong is None:
             return None
         pull = self.strong.moduli * y
-        bowl = Bowl(cut.slope - pull, self.strong.moduli)
+        bowl = Bowl(cut.slope - pull, self.strong.moduli, self.strong.closed)
         least = self.strong.closed.minimum(bowl.slope)
-        return (
-            None
-            if least is None
-            else (_less_rounding(cut.constant + pull.dot(y) / 2, least), cut.duals, bowl)
-        )
+        if least is None:
+            return None
+        return _less_rounding(cut.constant + pull.dot(y) / 2, least), cut.duals, bowl
 
     def by_conic_solve(self, cuts: Sequence[Cut], pieces: Pieces) -> Found:
         if self.conic is None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxunify.arrays import EPS, Array
+from cvxunify.arrays import EPS, Array, largest
 from cvxunify.proof.atoms import Entries
 from cvxunify.proof.matrix_atoms import Eigenvalues
 from cvxunify.proof.program import Program, Term
@@ -30,6 +30,11 @@ class Certificate:
     """The largest slope that is left where ξ has no bound to hold it, relative to its terms."""
     exposure: tuple[Array, Array] | None = None
     """For each entry of x: the rounding in its slope, and the size at which that was charged."""
+    residual: float = np.inf
+    """The same slope relative to the largest terms of any, which tells near misses from far."""
+
+    def merit(self) -> tuple[float, float]:
+        return self.bound, -self.residual
 
 
 def fitted(program: Program, u: Array) -> Array:
@@ -89,7 +94,8 @@ def _certify(program: Program, u: Array, near: Array) -> Certificate:
     imbalance = float((np.abs(slope[loose]) / terms[loose]).max(initial=0.0))
     doubt = np.where((to_bound >= level) & (slope != 0), 0.0, ROUNDING * terms + np.abs(slope))
     exposure = doubt[program.columns], np.abs(near)[program.columns]
-    return Certificate(bound if bound < np.inf else -np.inf, u, imbalance, exposure)
+    residual = largest(slope[loose]) / (largest(terms) or 1.0)
+    return Certificate(bound if bound < np.inf else -np.inf, u, imbalance, exposure, residual)
 
 
 def emptiness(program: Program, certificate: Certificate) -> Certificate | None:

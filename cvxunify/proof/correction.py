@@ -53,13 +53,13 @@ def corrected(
         and not is_small(program)
         and (taken := _absorbed(program, u)) is not None
     ):
-        best = max(best, certify(program, taken, point), key=lambda each: each.bound)
+        best = max(best, certify(program, taken, point), key=Certificate.merit)
     for orthogonal in (False, True):
         if best.bound >= enough or (orthogonal and (best.bound > -np.inf or not is_small(program))):
             break
         try:
             for found in _corrections(units, point, v, fitted(program, u), stiffness, orthogonal):
-                best = max(best, found, key=lambda each: (each.bound, -each.imbalance))
+                best = max(best, found, key=Certificate.merit)
                 if best.bound >= enough:
                     break
         except np.linalg.LinAlgError:

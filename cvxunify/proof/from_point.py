@@ -1,5 +1,7 @@
 """Multipliers for a point that came without any, such as one from a closed form."""
 
+from itertools import islice
+
 import numpy as np
 
 from cvxunify.arrays import Array
@@ -10,6 +12,10 @@ from cvxunify.proof.program import Program
 from cvxunify.proof.units import rough_units
 
 _AT_A_KINK = 1e-9  # of a row's terms, for a point that a closed form has put there
+# In units. So small a weight lends a constraint no curvature, and the first correction is then a
+# plain fit of the multipliers to the gradients.
+_FIRST_WEIGHT = 1e-9
+_NEWTON_STEPS = 3  # from so near, more would add nothing
 _FEW_ROWS = 20  # for which a dense least-squares fit costs next to nothing
 
 
@@ -29,18 +35,17 @@ def from_point(program: Program, point: Array, enough: float) -> Certificate:
     nested = [term for term in program.terms if term.heights is not None]
     if nested:  # a weight of 0 would hide the kinks of a function that is constrained
         binding = program.marks(lambda term: term.atom == NONPOSITIVE) & (v == 0)
-        binding[program.box.rows] = False
-        u[binding] = units.objective / units.rows[binding]
+        rows, columns, _ = program.singles(binding)
+        binding[rows[columns <= program.columns.max()]] = False  # bounds on x itself
+        u[binding] = _FIRST_WEIGHT * units.objective / units.rows[binding]
     for term in nested:  # each comes after the terms that use its value
         slopes = (program.c + program.transposed @ u)[program.height_columns(term)]
         u[term.heights] = -np.maximum(slopes, 0.0)
         term.of(u)[:] = term.weights_in(u) * term.atom.fit(term.atom.slope(term.of(v)))
     best = corrected(units, point, u, enough, v, RIGID)
     if not best.bound >= enough:
-        for _, (nearer, better) in zip(
-            range(3), polished(units, point, best.multipliers), strict=False
-        ):
-            best = max(best, corrected(units, nearer, better, enough), key=lambda each: each.bound)
+        for nearer, better in islice(polished(units, point, best.multipliers), _NEWTON_STEPS):
+            best = max(best, corrected(units, nearer, better, enough), key=Certificate.merit)
             if best.bound >= enough:
                 break
     return best

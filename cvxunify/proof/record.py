@@ -9,9 +9,10 @@ import numpy as np
 from cvxunify.arrays import Array, Numbers, largest
 from cvxunify.errors import ModelError
 from cvxunify.methods.objective import Duals
-from cvxunify.methods.setting import Setting
+from cvxunify.methods.setting import ClosedSolver, Setting
 from cvxunify.proof.tolerance import AT_REST, NEAR, NEAR_ENOUGH, WHILE_MOVING, Tolerance
 
+_LONG_STEP = 1e6  # times the inverse curvature
 _REFUTED_BEYOND = 1e-6  # of the span: a bound this far above f is no rounding error
 
 
@@ -26,10 +27,17 @@ Misses: TypeAlias = list[tuple[list[int], Array]]  # some constraints, and their
 
 
 class Bowl(NamedTuple):
-    """A lower model whose gradient at x is slope + moduli·x."""
+    """A lower model whose gradient at x is slope + moduli·x. `closed` has that quadratic in Ψ."""
 
     slope: Array
     moduli: Numbers
+    closed: ClosedSolver
+
+    def slope_at_bottom(self, near: Array) -> Array:
+        """The step is long beside the curvature, and yet holds the entries that have none."""
+        length = _LONG_STEP / largest(np.asarray(self.moduli))
+        bottom = self.closed.argmin(length * self.slope - near, 1.0, length).z
+        return np.asarray(self.slope + self.moduli * bottom)
 
 
 @dataclass
@@ -191,7 +199,7 @@ class Record:
         if self._prices is None and self.bound > -np.inf:
             source = self.evidence
             if isinstance(source, Bowl):
-                source = source.slope + source.moduli * self.x
+                source = source.slope_at_bottom(self.x)
             self._prices = (
                 source() if isinstance(source, Priced) else self.judge.prices(source, self.x)
             )

@@ -164,7 +164,14 @@ class Equilibration:
         program, relative = self.program, self.relative
         v = program.image(point)
         floor = np.maximum(noise, _NOISE * program.sizes(point))
+        for term in program.terms:  # a nested value has the noise of its argument
+            if term.heights is not None:
+                inherited = term.of(floor / relative.rows).max(axis=1) * relative.rows[term.heights]
+                floor[term.heights] = np.maximum(floor[term.heights], inherited)
         known = (np.abs(v) > floor) & ~self._unitless
+        if not known.any() and not np.any(noise):  # all rows vanish here, so only terms have sizes
+            v = program.sizes(point)
+            known = (v > floor) & ~self._unitless
         loose = self._inequalities & (v < 0)
         sizes = np.where(known, np.abs(v) / relative.rows, 0.0)
         rows = np.flatnonzero(known & ~(loose & (sizes > ORDINARY**2 * _typical(sizes, ~loose))))

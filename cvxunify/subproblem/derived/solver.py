@@ -30,7 +30,7 @@ _MAX_PRODUCTS = 200  # rows, where the derivative is known only by a product for
 _MAX_DENSE_ROWS = 3000  # beyond this, one dense factorisation takes about a second
 # With many more inequalities than entries, the dual is so degenerate that its signs never settle.
 _INEQUALITIES_PER_ENTRY, _FEW_INEQUALITIES = 2, 100
-_LONGEST_REST = 64  # steps that go straight to the conic solver after repeated stalls
+_LONGEST_REST = 256  # steps that go straight to the conic solver after repeated stalls
 
 
 def derive(specification: Specification, rescue: Rescue, has_rescue: bool = True) -> Derived:
@@ -104,7 +104,7 @@ class Derived:
                     raise NoMinimiser(
                         "The subproblem is unbounded below: d grows too slowly for this s."
                     )
-                self._next_rest = 0
+                self._next_rest = max(self._next_rest - 1, 0)  # a stall costs many successes
                 return Solution(z.copy() if self.iterative else z, mirror)  # the multipliers keep z
         self.rescues += 1
         solution = self._rescue(slope, prox, simple)

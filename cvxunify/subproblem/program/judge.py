@@ -25,6 +25,7 @@ _NOISE_LEVELS = (0.0, 1e-12, 1e-9, 1e-7)  # of the largest entry: what a solver 
 # A proximal step this long, relative to x, has the multipliers of the minimum to six digits, and
 # leaves its point ten.
 _LONG_STEP = 1e6
+_USABLE = 1e-6  # of their terms: prices that miss by more are worth a conic solve
 
 
 class Judge:
@@ -98,16 +99,17 @@ class Judge:
             closed = self._projection()
             if closed is None and isinstance(found := self._minimise(slope), Priced):
                 return found()
-            z, slope = _landed(closed, slope, x)
-            simple = self.simple
-            posed = (Posed(self.region, [joint_form(simple)]) if simple else self._bare).with_cost(
-                slope
-            )
+            z, balanced = _landed(closed, slope, x)
+            posed = Posed(self.region, [joint_form(self.simple)]) if self.simple else self._bare
         except NoProgram:
             return None
-        point = posed.lowering.lift(z)
-        terms = np.abs(posed.program.c) @ np.abs(point) + abs(value := posed.program.value(point))
-        return posed.prices(from_point(posed.program, point, value - FEASIBLE * terms).multipliers)
+        program, point = (posed := posed.with_cost(balanced)).program, posed.lowering.lift(z)
+        terms = np.abs(program.c) @ np.abs(point) + abs(value := program.value(point))
+        own = from_point(program, point, value - FEASIBLE * terms)
+        loss = own.residual if own.bound == -np.inf else (value - own.bound) / (terms or 1.0)
+        if loss <= _USABLE or closed is None:
+            return posed.prices(own.multipliers)
+        return found() if isinstance(found := self._minimise(slope), Priced) else None
 
 
 def _landed(closed: ClosedSolver | None, slope: Array, x: Array) -> tuple[Array, Array]:
