@@ -102,15 +102,14 @@ def test_numba_needs_no_cache(monkeypatch):
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "tseng2"])
-def test_a_general_power_cone_beside_a_ball(algorithm):
+def test_a_general_power_cone_beside_a_ball(algorithm, capfd):
     x = cp.Variable(5)
     sides, exponents = cp.reshape(x[:3] + 0.5, (3, 1), order="F"), np.array([[0.5], [0.25], [0.25]])
     Q = [cp.PowConeND(sides, x[3:4] + 1, exponents), cp.norm(x) <= 1]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - np.array([-1, 0, 1, 2, 3]))), Q)
-    expected = problem.solve(solver=cp.CLARABEL)
-    assert cu.solve(problem, method=algorithm, max_iter=50).value == pytest.approx(
-        expected, rel=1e-5
-    )
+    expected = problem.solve(solver=cp.SCS, eps=1e-9)
+    result = cu.solve(problem, method=algorithm, max_iter=50)
+    assert result.value == pytest.approx(expected, rel=1e-5) and not capfd.readouterr().err
 
 
 def test_a_map_too_large_to_write_out_goes_to_the_conic_solver():

@@ -104,8 +104,7 @@ class InnerMaximum(DualSet):
         cones = self.conic_form.cones
         blocks = [sparse.eye_array(sum(cones.heights()[1:4]))]
         blocks += [np.array([[0, -1, 0], [-1, 0, 0], [0, 0, np.e]])] * cones.exp
-        exponents = [*((alpha, 1 - alpha) for alpha in cones.power), *cones.general_power]
-        blocks += [np.diag(1 / np.array([*alphas, 1.0])) for alphas in exponents]
+        blocks += [np.diag([1 / alpha, 1 / (1 - alpha), 1.0]) for alpha in cones.power]
         rows = sparse.block_diag(blocks, format="coo")
         free = sparse.coo_array((rows.shape[0], cones.zero))
         return sparse.hstack([free, rows]), replace(cones, zero=self.conic_form.c.size)

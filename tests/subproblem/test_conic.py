@@ -187,3 +187,18 @@ def test_a_solver_s_chatter_is_dropped_and_other_threads_are_heard(monkeypatch, 
     stream = sys.stdout
     assert cu.Problem(f, polytope).solve(solver="SCS").status == "optimal"
     assert set(capsys.readouterr().out.splitlines()) == {"mine"} and sys.stdout is stream
+
+
+@pytest.mark.parametrize("solver", ["CLARABEL", "SCS"])
+@pytest.mark.parametrize("weights", [[1, 1], [1, 2, 3], [5, 1, 1, 2, 4, 3, 1]])
+def test_power_cones_of_any_width(weights, solver):
+    y, shares = cp.Variable(len(weights)), np.array(weights) / sum(weights)
+    Q = [cp.geo_mean(y, weights, approx=False) >= 1, cp.geo_mean(y[::-1], approx=False) >= 0.1]
+    z = cu.Subproblem(cu.Euclidean(y), Q, backend="generic", solver=solver).argmin(0 * shares)
+    np.testing.assert_allclose(z, (shares / np.prod(shares**shares)) ** 0.5, rtol=1e-4)
+
+
+def test_a_subproblem_that_cvxpy_fails_to_compile():
+    y, s = cp.Variable(3), np.array([0.0, 3, -4])
+    z = cu.Subproblem(-cp.log(1 - cp.sum_squares(y)), backend="generic").argmin(s)
+    np.testing.assert_allclose(2 * z / (1 - z @ z), -s, atol=1e-3)

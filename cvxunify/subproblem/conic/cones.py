@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -20,10 +21,15 @@ from cvxunify.cvxpy_internals import (
     variable_columns,
     with_traits_of,
 )
+from cvxunify.errors import ModelError, SubproblemError
 from cvxunify.guest import without_warnings
 
 _NO_INDEX, _NO_VALUE = np.zeros(0, int), np.zeros(0)
 Triples = tuple[Array, Array, Array]
+
+
+class NotCompiled(SubproblemError):
+    """CVXPY has failed on a valid problem."""
 
 
 @dataclass(frozen=True)
@@ -36,12 +42,10 @@ class Cones:
     psd: tuple[int, ...] = ()
     exp: int = 0
     power: tuple[float, ...] = ()
-    general_power: tuple[tuple[float, ...], ...] = ()
 
     def heights(self) -> list[int]:
         triangles = sum(order * (order + 1) // 2 for order in self.psd)
-        powers = [3 * len(self.power), sum(len(alphas) + 1 for alphas in self.general_power)]
-        return [self.zero, self.nonneg, sum(self.soc), triangles, 3 * self.exp, *powers]
+        return [self.zero, self.nonneg, sum(self.soc), triangles, 3 * self.exp, 3 * len(self.power)]
 
     def __add__(self, other: Cones) -> Cones:
         return Cones(
@@ -112,6 +116,10 @@ def compile_block(
             if not quadratic:
                 raise
             return compile_block(layout, source, constraints, quadratic=False)
+        except ModelError:
+            raise
+        except ValueError as error:  # as it does on log(1 - sum_squares(x))
+            raise NotCompiled(f"CVXPY cannot compile the subproblem ({error}).") from error
     try:
         return _read_block(data, objective_offset(inverse), stand_ins)
     except (KeyError, AttributeError, IndexError, ValueError) as error:
@@ -120,7 +128,16 @@ def compile_block(
 
 def _read_block(data: dict[str, Any], constant: float, stand_ins: StandIns) -> ConeBlock:
     layout, starts, dims = stand_ins.layout, variable_columns(data), data["dims"]
-    column = np.full(len(data["c"]), -1)
+    cones = Cones(
+        dims.zero, dims.nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)
+    )
+    A, b, costs = sparse.coo_array(data["A"]), np.array(data["b"], dtype=float), data["c"]
+    if wide := getattr(dims, "pnd", ()):
+        rows, links, exponents = _as_trees(wide, sum(cones.heights()))
+        A = sparse.block_diag([A, -sparse.eye_array(links)], format="csr")[rows].tocoo()
+        b, costs = np.append(b, np.zeros(links))[rows], np.append(costs, np.zeros(links))
+        cones += Cones(power=exponents)
+    column = np.full(len(costs), -1)
     for old, new in zip(layout.variables, stand_ins.variables, strict=True):
         if new.id in starts:
             own = layout.indices([old]).reshape(old.shape).ravel(order="F")
@@ -128,12 +145,7 @@ def _read_block(data: dict[str, Any], constant: float, stand_ins: StandIns) -> C
     extra = column < 0
     column[extra] = layout.size + np.arange(extra.sum())
     c = np.zeros(layout.size + extra.sum())
-    c[column] = data["c"]
-    A, b = sparse.coo_array(data["A"]), np.array(data["b"], dtype=float)
-    general = tuple(tuple(map(float, alphas)) for alphas in getattr(dims, "pnd", ()))
-    cones = Cones(
-        dims.zero, dims.nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d), general
-    )
+    c[column] = costs
     if sum(cones.heights()) != len(b):
         raise UnexpectedInternals
     # Rows like x ≤ ∞ become 0 ≤ 1, and rows like x ≤ −∞ become 0 ≤ −1.
@@ -146,6 +158,27 @@ def _read_block(data: dict[str, Any], constant: float, stand_ins: StandIns) -> C
     )
 
 
+def _as_trees(wide: Any, start: int) -> tuple[Array, int, tuple[float, ...]]:
+    """Power cones of any width, from row `start` on, as three-dimensional ones. Every solver has
+    those, and Clarabel panics on the others. It returns the rows to take, where those past the end
+    stand for new variables, the number of these, and the exponents."""
+    height = start + sum(len(weights) + 1 for weights in wide)
+    rows, exponents, links = list(range(start)), [], 0
+    for weights in wide:
+        level = deque(enumerate(map(float, weights), start))
+        if len(level) == 1:
+            level *= 2
+        while len(level) > 1:
+            (left, first), (right, second) = level.popleft(), level.popleft()
+            above = height + links if level else start + len(weights)
+            rows += left, right, above
+            exponents.append(first / (first + second))
+            links += bool(level)
+            level.append((above, first + second))
+        start += len(weights) + 1
+    return np.array(rows), links, tuple(exponents)
+
+
 class ConeProgram:
     """Blocks side by side. The objective weighs each block by a number given at each solve."""
 
@@ -155,7 +188,7 @@ class ConeProgram:
         extras = np.cumsum([0] + [len(block.c) - size for block in blocks])
         self.width = size + int(extras[-1])
         self._own = [slice(size + extras[i], size + extras[i + 1]) for i in range(len(blocks))]
-        kinds = np.concatenate([np.repeat(np.arange(7), block.cones.heights()) for block in blocks])
+        kinds = np.concatenate([np.repeat(np.arange(6), block.cones.heights()) for block in blocks])
         row_of = np.empty(len(kinds), int)
         row_of[np.argsort(kinds, kind="stable")] = np.arange(len(kinds))
         self.rows = np.split(row_of, np.cumsum([len(block.b) for block in blocks])[:-1])

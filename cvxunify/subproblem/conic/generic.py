@@ -19,7 +19,7 @@ from cvxunify.proof.bounds import Solved
 from cvxunify.proof.units import ORDINARY, is_ordinary
 from cvxunify.subproblem.conic.careful import Careful
 from cvxunify.subproblem.conic.checked_solve import CheckedProgram, Optimum, Session, typical_size
-from cvxunify.subproblem.conic.cones import ConeBlock, ConeProgram, compile_block
+from cvxunify.subproblem.conic.cones import ConeBlock, ConeProgram, NotCompiled, compile_block
 from cvxunify.subproblem.conic.domains import Domains
 from cvxunify.subproblem.conic.pieces import ConicPiece
 from cvxunify.subproblem.conic.public_solve import PublicSolve
@@ -146,6 +146,11 @@ class GenericSolver:
         except UnexpectedInternals:
             self._public = True
             return self.argmin(*step)
+        except NotCompiled:
+            self._is_ordinary = False  # the careful path does its own compiling
+            with suppress(NoProgram):
+                return self.careful.argmin(*step, self.deadline)
+            raise
         except SubproblemError as error:
             slow = (
                 isinstance(error, NoMinimiser) and not self.specification.prox_function.is_quadratic
@@ -188,7 +193,7 @@ class GenericSolver:
             return self._by_public_route.least_value(slope)
         except NoMinimiser:
             return -np.inf
-        except EmptySet:
+        except (EmptySet, NotCompiled):
             return self.careful.least_value(slope, self.deadline)
 
     @cached_property

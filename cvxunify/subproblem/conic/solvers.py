@@ -117,7 +117,6 @@ class Clarabel(Adapter):
             *map(clarabel.PSDTriangleConeT, cones.psd),
             *(clarabel.ExponentialConeT() for _ in range(cones.exp)),
             *map(clarabel.PowerConeT, cones.power),
-            *(clarabel.GenPowerConeT(list(alphas), 1) for alphas in cones.general_power),
         ]
 
 
@@ -180,10 +179,6 @@ class Scs(Adapter):
     name, talks, takes_ctrl_c = "SCS", True, True
     _STATUSES = {1: SOLVED, 2: SOLVED, -1: UNBOUNDED, -2: INFEASIBLE}
 
-    @staticmethod
-    def accepts(cones: Cones) -> bool:
-        return not cones.general_power
-
     def _solve(self, P: Any, c: Array, b: Array, seconds: float, unchanged: bool) -> Answer:
         import scs
 
@@ -237,7 +232,7 @@ class Ecos(Adapter):
 
     @staticmethod
     def accepts(cones: Cones) -> bool:
-        return not (cones.psd or cones.power or cones.general_power)
+        return not (cones.psd or cones.power)
 
     def _solve(self, P: Any, c: Array, b: Array, seconds: float, unchanged: bool) -> Answer:
         if not unchanged:

@@ -254,9 +254,4 @@ def block_rows(block: ConeBlock, inputs: Form) -> tuple[list[Rows], Form]:
         found.append(
             power_rows(slack(index[:, :2]), np.column_stack([alpha, 1 - alpha]), slack(index[:, 2]))
         )
-    widths = [len(alphas) + 1 for alphas in cones.general_power]
-    for alphas, own in zip(
-        cones.general_power, np.split(parts[6], np.cumsum(widths)), strict=False
-    ):
-        found.append(power_rows(slack(own[:-1]), np.array([alphas]), slack(own[-1:])))
     return found, whole.mapped(algebra.row_vector(block.c)).shifted(block.constant)
