@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from time import perf_counter
 
 import numpy as np
 
@@ -33,6 +34,7 @@ _NEWTON_STEPS = 20  # what a step with multipliers of its own costs, in plain on
 _LONGEST = 600.0  # seconds; beyond that, first-order steps at least show progress
 # By whether the user left the model to the library, and then by whether steps are conic.
 _PATIENCE = {True: (60, 20), False: (2000, 400)}
+_HOPELESS = 3.0  # times the time left: such a route would only hold up the steps, and overrun
 _TIGHTER = 0.01  # for a bound that serves another method, whose own error takes the tolerance
 
 
@@ -156,7 +158,8 @@ class WholeProblem:
         return Refinement(self.posed, ForRecord(self.posed, record), self.routes[0][1].name)
 
     def solve(self, steps: float, best: Array | None) -> Outcome | None:
-        if not self.costs_less_than(steps):
+        seconds_left = self.plan.backend.generic.deadline - perf_counter()
+        if not self.costs_less_than(steps) or self.routes[0][0] > _HOPELESS * seconds_left:
             return None
         asked = self.tolerance
         tighter = replace(
