@@ -12,6 +12,7 @@ from cvxunify.modeling.declaration import depth_limit
 from cvxunify.problem import Problem
 from cvxunify.restatement import Restatement
 from cvxunify.result import Result
+from cvxunify.run.whole import SEEMS_EMPTY
 
 _STATUSES = {
     "optimal": cp.OPTIMAL,
@@ -99,6 +100,7 @@ def solve(
     restatement, setup_time = kept.restatement, perf_counter() - began
     result = kept.problem.solve(**restatement.options(options))
     status = _STATUSES.get(result.status, cp.USER_LIMIT)
+    status = cp.INFEASIBLE_INACCURATE if result.note == SEEMS_EMPTY else status
     result = restatement.restore(result, status)
     solution = solution_of(restatement.variables, cvxpy_problem.constraints, status, result.value)
     details = {"bound": result.bound, "gap": result.gap, "route": result.route}

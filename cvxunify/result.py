@@ -33,7 +33,7 @@ class State:
 class Result:
     x: Point
     """The best point seen, in Q, or the last x̂_k if the value is unknown; None if the problem is
-    infeasible or unbounded."""
+    infeasible or unbounded, or if no point of Q was found."""
     value: float
     """f(x). With an inexact oracle, the largest value that f(x) can have. NaN if it is unknown,
     because a StochasticOracle has no `value`."""

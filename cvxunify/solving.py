@@ -28,7 +28,7 @@ from cvxunify.run.driver import HISTORY_COLUMNS, Run, drive, drive_whole
 from cvxunify.run.efforts import STEPS
 from cvxunify.run.monitor import Monitor
 from cvxunify.run.sampled import SampledRecord, drive_sampled
-from cvxunify.run.whole import Outcome
+from cvxunify.run.whole import SEEMS_EMPTY, Outcome
 
 
 def state_of(step: Step, k: int, layout: Layout) -> State:
@@ -63,7 +63,7 @@ class Solve:
             with suppress(NoQuickStart):
                 return self._take_steps_or_fall_back(x0, warm)
         outcome, run = self._solve_whole(x0), self.run
-        if run.status != "iteration_limit" or not run.steps_left(1):
+        if run.status != "iteration_limit" or self.note or not run.steps_left(1):
             return None
         assert self.whole is not None and self.record is not None
         if (note := self.whole.why_steps_are_no_use(self.record)) is not None:
@@ -87,7 +87,7 @@ class Solve:
             if not (is_free and whole and whole.is_affordable):
                 raise
             self.monitor = None
-            if self._solve_whole(x0).verdict is None:
+            if self._solve_whole(x0).verdict is None and not self.note:
                 (self.record, self.monitor), self.run.status = earlier, "stopped"
                 raise
 
@@ -117,6 +117,8 @@ class Solve:
         if x0 is not None:
             record.consider(x0)
         drive_whole(self.run, refinement, record, watch)
+        if refinement.verdict is None and refinement.seems_empty and record.value == np.inf:
+            self.note = SEEMS_EMPTY
         return outcome_of(refinement, record)
 
     def _take_steps(

@@ -13,6 +13,7 @@ from cvxunify.auto.goals import AnyPoint, Goal
 from cvxunify.auto.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Posed, Proposal
 from cvxunify.proof.certificates import (
     BACKWARD_ERROR,
+    ROUNDING,
     Certificate,
     at_infinity,
     certify,
@@ -20,7 +21,7 @@ from cvxunify.proof.certificates import (
     proves_descent,
     softened,
 )
-from cvxunify.proof.correction import corrected, is_small, polished, repaired
+from cvxunify.proof.correction import corrected, is_small, polished, purified, repaired
 from cvxunify.proof.program import Program
 from cvxunify.proof.record import Price
 from cvxunify.proof.tolerance import FEASIBLE
@@ -28,6 +29,7 @@ from cvxunify.proof.units import Units
 
 # In units: entries this near to 0 or to a bound may be a solver's way of saying so.
 _NOISE_LEVELS = (1e-10, 1e-6)
+_SHARE_OF_DOUBT = 1e-3  # of a suspected contradiction, which a point's misses may add up to
 
 
 class Refinement:
@@ -39,6 +41,12 @@ class Refinement:
         self.refutation: Callable[[], list[Price]] | None = None
         """The multipliers that prove Q empty."""
         self._has_point = False
+        self._doubts: list[Array] = []
+        """Rays that were said to prove Q empty and did not, each scaled to a contradiction of 1."""
+
+    @property
+    def seems_empty(self) -> bool:
+        return bool(self._doubts) and not self._has_point
 
     def passes(self) -> Iterator[None]:
         """One for each proposal, until there is a verdict."""
@@ -93,7 +101,7 @@ class Refinement:
             for nearer, better in polished(units, point, u, orthogonal):
                 if self._offer(nearer, units) and self._meets(units, nearer, better, correct=False):
                     return True
-                if _is_accurate(units, nearer):
+                if _is_accurate(units, nearer, self._doubts):
                     last = nearer, better
             if last and (self._meets(units, *last) or self._snap(units, *last)):
                 return True
@@ -107,7 +115,7 @@ class Refinement:
 
     def _offer(self, point: Array, units: Units) -> bool:
         point = self.program.clipped(point)
-        inside = _is_accurate(units, point) and self.goal.offer(point, units)
+        inside = _is_accurate(units, point, self._doubts) and self.goal.offer(point, units)
         self._has_point |= inside
         return inside
 
@@ -137,11 +145,16 @@ class Refinement:
             )
             self.refutation = None if proof is None else self.posed.pricing(proof)
         self.verdict = INFEASIBLE if self.refutation else None
+        ray = proposal.multipliers
+        if proposal.claim == INFEASIBLE and (size := ray @ self.program.image(proposal.point)) > 0:
+            self._doubts.append(np.abs(ray) / size)
 
     def _rays(self, proposal: Proposal) -> Iterator[Certificate]:
         """The solver's own, and then the multipliers of the least total violation."""
         (units, centre, ray), positive = proposal[1:4], float(np.nextafter(0, 1))
         yield corrected(units.per(largest(ray * units.rows) or 1.0), centre, ray, positive, 0 * ray)
+        for level in _NOISE_LEVELS:
+            yield from purified(units, centre, ray, level)
         soft = self.posed.with_program(softened(self.program, units.rows))
         for claim, units, point, u, *_ in islice(soft.proposals(FEASIBLE), 2):
             if claim == SOLVED:
@@ -164,10 +177,16 @@ def snapped(program: Program, point: Array, noise: Array | float) -> Array:
     return point
 
 
-def _is_accurate(units: Units, point: Array) -> bool:
-    """Far from the origin a row's own terms are large, and say little of what a miss means."""
+def _is_accurate(units: Units, point: Array, doubts: list[Array]) -> bool:
+    """Far from the origin a row's own terms are large, and say little of what a miss means. Far
+    enough out, their share would even cover a contradiction, which `doubts` weigh."""
     program = units.program
-    v, slack = program.image(point), FEASIBLE * units.rows + BACKWARD_ERROR * program.sizes(point)
+    v, sizes = program.image(point), program.sizes(point)
+    slack = FEASIBLE * units.rows + BACKWARD_ERROR * sizes
+    for ray in doubts:
+        if ROUNDING * (ray @ sizes) > 1:
+            return False
+        slack = slack / max(1.0, float(ray @ slack) / _SHARE_OF_DOUBT)
     for term in program.terms:
         if term.heights is not None or term.atom.is_cone:
             most = 0.0 if term.heights is None else v[term.heights] + 10 * slack[term.heights]

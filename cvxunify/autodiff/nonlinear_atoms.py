@@ -20,6 +20,7 @@ from cvxunify.autodiff.affine_atoms import (
     reduced_rows,
     sum_rows,
 )
+from cvxunify.autodiff.algebra import embedding
 from cvxunify.autodiff.forms import Form, Node, apply_rule, stack
 from cvxunify.autodiff.matrix_rules import MatrixFraction, NegLogDet, Spectral
 from cvxunify.autodiff.operators import Entries, Select, dense
@@ -81,6 +82,8 @@ def _power(atom: Any, args: list[Any]) -> Form:
     if p in (0, 1, 2):
         return Form.constant(np.ones(form.size)) if p == 0 else form if p == 1 else square(form)
     if p > 1:
+        if not (atom.args[0].is_affine() or atom.args[0].is_nonneg() or has_whole_line_domain(p)):
+            form = hinge(form)  # CVXPY asks for a sign of the epigraph, and not of the argument
         return entrywise(scalars.AbsPower(p), _inside_abs(form) or form)
     return (
         entrywise(scalars.InversePower(p), form) if p < 0 else -entrywise(scalars.NegRoot(p), form)
@@ -151,16 +154,18 @@ def _quad_form(atom: Any, args: list[Any]) -> Form:
 def _relative_entropy(first: Form, second: Form) -> Form:
     if any(form.is_constant and form.offset.min() < 0 for form in (first, second)):
         raise ModelError("kl_div and rel_entr need non-negative data. Remove the negative entries.")
-    if second.is_constant and second.offset.all():
-        linear: Form = first * compact(np.log(second.offset))
-        return entrywise(scalars.XLogX(), first) - linear
-    if not first.is_constant:
+    if not (first.is_constant or second.is_constant):
         return apply_rule(rules.RelativeEntropy(), first.size, first, second)
-    counts = first.offset
-    seen = np.flatnonzero(counts)
-    spread = Entries(seen, np.arange(len(seen)), counts[seen], (len(counts), len(seen)))
+    # Beside a 0 in the data the term is 0, and Q has its domain.
+    data = (second if second.is_constant else first).offset
+    seen = np.flatnonzero(data)
+    if second.is_constant:
+        weights = first if data.all() else first.select(seen)
+        terms: Form = entrywise(scalars.XLogX(), weights) - weights * compact(np.log(data[seen]))
+        return terms if data.all() else terms.mapped(embedding(seen, len(data)))
+    spread = Entries(seen, np.arange(len(seen)), data[seen], (len(data), len(seen)))
     logs = entrywise(scalars.NegLog(), second.select(seen)).mapped(spread)
-    return logs.shifted(special.xlogy(counts, counts))
+    return logs.shifted(special.xlogy(data, data))
 
 
 def _kl_div(atom: Any, args: list[Any]) -> Form:

@@ -104,6 +104,9 @@ def dual_values(constraint: Constraint, own: Array, inner: list[Array]) -> list[
     else:
         found = [own]
     shapes = [arg.shape for arg in constraint.args] if len(found) > 1 else [constraint.shape]
+    if name == "soc":  # a column or a row for each cone, even for one
+        vectors = _by_cone(constraint, 1).shape[:: 1 if constraint.axis else -1]
+        shapes = [(own.size,), vectors if shapes[1] else ()]
     shaped = [np.reshape(each + 0.0, shape) for each, shape in zip(found, shapes, strict=True)]
     return [each if each.ndim else float(each) for each in shaped]
 

@@ -11,6 +11,7 @@ from cvxunify.autodiff.affine_atoms import AFFINE_ATOMS
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.layout import Layout, is_symmetric
 from cvxunify.autodiff.nonlinear_atoms import has_whole_line_domain
+from cvxunify.autodiff.operators import dense
 from cvxunify.autodiff.trees import (
     Constraint,
     Expression,
@@ -27,6 +28,7 @@ from cvxunify.errors import ModelError
 from cvxunify.modeling.summands import with_tested_quadratics
 
 _INEQUALITIES = ("inequality", "nonpos", "nonneg")
+_OF_SYMMETRIC = ("lambda_max", "lambda_sum_largest", "matrixfrac")
 
 
 @dataclass(frozen=True)
@@ -117,23 +119,29 @@ def _closed_domain(atom: Expression, compiler: Compiler) -> list[Constraint]:
             "An indicator cannot be a term. Pass its constraints as constraints, or pass a "
             "cp.Problem to cvxunify.solve."
         )
-    if name not in ("power", "xexp", "kl_div", "rel_entr", "lambda_max", "lambda_sum_largest"):
+    if name in ("kl_div", "rel_entr"):
+        return _beside_zeros(atom)
+    if name not in ("power", "xexp", *_OF_SYMMETRIC) or (arg := atom.args[-1]).is_constant():
         return []
-    arg = atom.args[-1]
-    if arg.is_constant():
-        return []
-    if name.startswith("lambda"):
+    if name in _OF_SYMMETRIC:
         return [] if _stays_symmetric(arg, compiler) else [arg == cp.swapaxes(arg, -1, -2)]
     if name == "power" and (atom.p.value < 1 or has_whole_line_domain(float(atom.p.value))):
         return []
-    if name in ("kl_div", "rel_entr"):
-        if not atom.args[0].is_constant():
-            return []
-        unseen = np.broadcast_to(atom.args[0].value == 0, atom.shape)
-        if not unseen.any():
-            return []
-        arg = arg[unseen] if arg.shape == unseen.shape != () else arg
-    return [] if arg.is_nonneg() else [arg >= 0]
+    return [arg >= 0] if arg.is_affine() and not arg.is_nonneg() else []
+
+
+def _beside_zeros(divergence: Expression) -> list[Constraint]:
+    """0·log(0/y) needs y ≥ 0, and x·log(x/0) needs x = 0."""
+    first, second = divergence.args
+    data, arg = (first, second) if first.is_constant() else (second, first)
+    if arg.is_constant() or not data.is_constant():
+        return []
+    zeros = np.broadcast_to(dense(data.value) == 0, divergence.shape)
+    if not zeros.any() or (data is first and arg.is_nonneg()):
+        return []
+    if arg.size > 1:
+        arg = (arg if arg.shape == zeros.shape else cp.broadcast_to(arg, zeros.shape))[zeros]
+    return [arg >= 0 if data is first else arg == 0]
 
 
 def _idle_domains(

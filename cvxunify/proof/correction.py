@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxunify.arrays import EPS, Array, largest
 from cvxunify.kernels.scalars import Square
+from cvxunify.proof.atoms import ZERO
 from cvxunify.proof.certificates import BACKWARD_ERROR, Certificate, certify, fitted
 from cvxunify.proof.newton import Linearisation
 from cvxunify.proof.program import Program
@@ -15,7 +16,8 @@ from cvxunify.proof.units import Units
 # For the multipliers alone, a kink need only give way more easily than a curve does. For a point,
 # it has to hold, as far as a factorisation in double precision allows.
 _PLIANT, RIGID = 1e2, 1e7
-_ROUNDS = 12
+_ROUNDS, _HALVINGS, _SETBACKS = 12, 100, 8
+_PINNED = EPS**2  # of the largest multiplier: the size at which a 0 is taken to be
 _AS_PLANNED = 0.01  # a step that leaves more of its slope, or is more refused, needs a new model
 _SHORTENING = 0.8  # after the first three, Newton steps that shorten less are not converging
 _CANCELLED = 1e-6  # of what it was before a step: the step meant 0, which only an exact 0 can prove
@@ -156,3 +158,33 @@ def repaired(units: Units, point: Array) -> Iterator[Array]:
             return
         point = _moved(point, move * units.columns)
         yield point
+
+
+def purified(units: Units, point: Array, ray: Array, noise: float) -> Iterator[Certificate]:
+    """For a proof of emptiness on a face of its cones, where Newton steps only halve the error.
+
+    Each multiplier moves in proportion to its size, so those below `noise` stay at exactly 0, and
+    a matrix keeps its rank.
+    """
+    program, least, failures = units.program, np.inf, 0
+    for _ in range(_HALVINGS):
+        scaled = np.abs(ray) * units.rows
+        ray = fitted(program, np.where(scaled > noise * largest(scaled), ray, 0.0))
+        yield (found := certify(program, ray, point))
+        failures = 0 if found.imbalance < _SHORTENING * least else failures + 1
+        if failures > _SETBACKS or not ray.any():
+            return
+        least, sizes, inward = min(least, found.imbalance), np.abs(ray), np.zeros(len(ray))
+        for term in program.terms:
+            atom, own = term.atom, term.of(sizes)
+            own[:] = own.max(axis=1, keepdims=True) if atom.shares_unit else atom.sizes(own)
+            if atom.is_cone and atom != ZERO:
+                term.of(inward)[:] = -np.eye(round(own.shape[1] ** 0.5)).ravel()
+        rows = 1 / np.maximum(sizes, _PINNED * largest(scaled) / units.rows)
+        terms = program.magnitudes_transposed @ (1 / rows)
+        relative = Units(program, 1 / np.where(terms > 0, terms, 1.0), rows)
+        try:
+            linear = Linearisation(relative, inward * rows, ray, RIGID)
+            ray = ray + linear.solver(EPS, False)(_slope(relative, ray), False)[1] / rows
+        except np.linalg.LinAlgError:
+            return

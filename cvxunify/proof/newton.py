@@ -115,7 +115,7 @@ class Linearisation:
         blocks = [A, self.ranks[0] @ A] if self._ranks else [A]
         for term, (rotate, _), _, _ in self.rotated:
             own = A[term.rows]
-            used = np.unique(own.indices)
+            used = np.unique(own.indices) if own.nnz else np.zeros(1, int)
             if len(used) * own.shape[0] > _LARGEST_ROTATED:
                 return None
             dense = rotate(own[:, used].T.toarray().reshape(len(used), term.count, -1))

@@ -273,4 +273,4 @@ class Record:
         if not self.gap < np.inf:
             return False
         near = max(NEAR * self.tolerance(AT_REST), NEAR_ENOUGH * abs(self.value + self.offset))
-        return self.gap + self.charge <= max(near, self.rounding(WHILE_MOVING))
+        return abs(self.gap + self.charge) <= max(near, self.rounding(WHILE_MOVING))

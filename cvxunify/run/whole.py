@@ -5,6 +5,8 @@ from typing import NamedTuple, Protocol
 from cvxunify.arrays import Array
 from cvxunify.proof.record import Evidence
 
+SEEMS_EMPTY = "a conic solver finds the problem infeasible, but no certificate of that holds"
+
 
 class Outcome(NamedTuple):
     verdict: str | None
