@@ -268,3 +268,30 @@ def test_scalar_constraints_from_a_loop_are_read_together(monkeypatch):
     problem = cp.Problem(cp.Minimize(cp.sum_squares(y - 1)), rows)
     assert cu.solve(problem).value == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-6)
     assert len(reads) < 10
+
+
+def test_rounding_in_a_filter_s_response_does_not_set_the_units():
+    frequencies, taps = np.linspace(0, np.pi, 150), cp.Variable(10)
+    response = np.exp(-1j * np.outer(frequencies, np.arange(10))) @ taps
+    problem = cp.Problem(cp.Minimize(cp.max(cp.abs(response - np.exp(-4.25j * frequencies)))))
+    result = cu.solve(problem, max_iter=5)
+    assert result.status == "optimal" and result.value == pytest.approx(0.5**0.5)
+
+
+def test_a_constant_inside_a_nuclear_norm_does_not_hide_a_descent():
+    X = cp.Variable((2, 2))
+    assert cu.Problem(cp.sum(X), [cp.normNuc(0 * X) <= 5]).solve().status == "unbounded"
+
+
+def test_an_optimum_of_zero_without_multipliers_ends_soon_and_says_so():
+    x = cp.Variable(2)
+    result = cu.Problem(x[1], [cp.norm(x) <= 1, x[0] >= 1]).solve()
+    assert result.status in ("optimal", "converged") and result.iterations <= 10
+    assert abs(result.value) < 1e-6 and result.bound <= 0
+
+
+@pytest.mark.parametrize("make", [least_norm, posynomial])
+def test_a_restated_problem_may_end_without_a_point(make):
+    problem = make()
+    cu.solve(problem, gp=make is posynomial, time_limit=1e-9)
+    assert problem.status == cp.USER_LIMIT

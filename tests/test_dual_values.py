@@ -122,3 +122,16 @@ def test_dual_values_prove_the_bound_by_themselves(make, method):
     result = cu.Problem(f, constraints).solve(method, tol=1e-3)
     assert result.route == "first_order"
     assert lagrangian_minimum(getattr(f, "expr", f), constraints) >= result.bound * (1 - 1e-6)
+
+
+@pytest.mark.parametrize("shape, axis", [((), 0), ((3,), 0), ((3, 2), 0), ((3, 2), 1)])
+def test_a_cone_s_dual_values_have_cvxpy_s_shapes(shape, axis):
+    X = cp.Variable(shape)
+    t = cp.Variable(shape[1 - axis] if len(shape) == 2 else ())
+    cone = cp.SOC(t, X - 1, axis=axis)
+    problem = cp.Problem(cp.Minimize(cp.sum(t)), [cone, X <= 0])
+    problem.solve(solver=cp.CLARABEL)
+    expected = cone.dual_value
+    cu.solve(problem)
+    for own, theirs in zip(cone.dual_value, expected, strict=True):
+        assert np.shape(own) == np.shape(theirs) and own == pytest.approx(theirs, abs=1e-3)

@@ -94,7 +94,8 @@ class _Anderson:
 
 
 class Splitting:
-    def __init__(self, units: Units, centre: Array) -> None:
+    def __init__(self, units: Units, centre: Array, affordable_steps: int = _MOST_STEPS) -> None:
+        self.most_steps = min(affordable_steps, _MOST_STEPS)
         program, rows = units.program, units.rows.copy()
         self._terms: list[tuple[Array, Callable[[Array, Numbers], Array], Array]] = []
         for term in program.terms:
@@ -131,7 +132,7 @@ class Splitting:
         A, b, c = units.matrix, program.image(self.centre) / units.rows, program.c * units.columns
         w, step, memory, move = b * self.free, 1.0, _Anderson(len(b)), np.zeros(len(c))
         least, since, bar, balanced = np.inf, 0, 1.0, np.zeros(len(b))
-        for k in range(_MOST_STEPS):
+        for k in range(self.most_steps):
             y = self._prox(w, step)
             # The equations keep their multipliers, so that their weight need not be infinite.
             pull = np.where(self.free, b - 2 * y + w, _FIRM * b + balanced)

@@ -158,7 +158,8 @@ def _relative_entropy(first: Form, second: Form) -> Form:
         return apply_rule(rules.RelativeEntropy(), first.size, first, second)
     # Beside a 0 in the data the term is 0, and Q has its domain.
     data = (second if second.is_constant else first).offset
-    seen = np.flatnonzero(data)
+    if not len(seen := np.flatnonzero(data)):
+        return Form.constant(data)
     if second.is_constant:
         weights = first if data.all() else first.select(seen)
         terms: Form = entrywise(scalars.XLogX(), weights) - weights * compact(np.log(data[seen]))
@@ -199,6 +200,8 @@ def _geo_mean(atom: Any, args: list[Any]) -> Form:
     exponents = geo_mean_weights(atom)
     rows = reduced_rows(atom.args[0].shape, getattr(atom, "axis", None), "F")
     kept = args[0].select(rows[:, exponents > 0])
+    if atom.is_atom_convex():  # the mean of one entry is that entry, of either sign
+        return as_form(kept)
     return -apply_rule(rules.NegGeoMean(exponents[exponents > 0]), atom.size, kept)
 
 

@@ -178,7 +178,8 @@ def atom_domains(expression: Expression) -> list[Constraint]:
 
 
 def _convex_domains(atom: Expression) -> list[Constraint]:
-    return [c for c in own_domain(atom) if c.variables() and c.is_dcp() and not _is_plainly_true(c)]
+    domain = [] if isinstance(atom, Atom) and atom.is_atom_affine() else own_domain(atom)
+    return [c for c in domain if c.variables() and c.is_dcp() and not _is_plainly_true(c)]
 
 
 def _is_plainly_true(domain: Constraint) -> bool:

@@ -5,7 +5,8 @@ come from sizes alone, so that the route that a solve takes never depends on a c
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from cvxunify.auto import interior, splitting
@@ -20,6 +21,7 @@ from cvxunify.subproblem.program.assembly import entries_in
 from cvxunify.subproblem.program.posed import Posed
 
 CONIC = "conic"
+_OVERRUN = 1.5  # times the estimate for the conic route
 _TINY = 1500  # coefficients and rows, below which a compiled solver is done before NumPy has begun
 # Seconds for a multiplication in a sparse product, for the vector work on one row in a
 # step, and for a decomposition over the cube of its order.
@@ -55,16 +57,14 @@ def _by_interior_point(sizes: Sizes) -> float:
     )
 
 
+def _splitting_step(sizes: Sizes) -> float:
+    linear = 6 * _ENTRY * sizes.entries + 8 * _ROW * sizes.rows + sizes.factor / 30
+    return 2e-4 + linear + sizes.decomposing
+
+
 def _by_splitting(sizes: Sizes) -> float:
     """Without a matrix to decompose, it is the flat faces that make its steps many."""
-    step = (
-        2e-4
-        + 6 * _ENTRY * sizes.entries
-        + 8 * _ROW * sizes.rows
-        + sizes.factor / 30
-        + sizes.decomposing
-    )
-    return splitting.TYPICAL_STEPS * (1 if sizes.orders else 20) * step
+    return splitting.TYPICAL_STEPS * (1 if sizes.orders else 20) * _splitting_step(sizes)
 
 
 @dataclass(frozen=True)
@@ -96,8 +96,17 @@ def ranked(posed: Posed, conic_only: bool) -> list[tuple[float, Route]]:
     factor = 0.0 if tiny else posed.passes.opening[0].equations.seconds
     sizes = Sizes(program.A.nnz, len(program.b), factor, orders)
     usable = ROUTES[:1] if tiny or conic_only else [r for r in ROUTES if r.suits(program)]
-    found = sorted(((route.seconds(sizes), route) for route in usable), key=lambda pair: pair[0])
+    found = [(route.seconds(sizes), _limited(route, sizes)) for route in usable]
+    found.sort(key=lambda pair: pair[0])
     return found[: 1 + [route.name for _, route in found].index(CONIC)]
+
+
+def _limited(route: Route, sizes: Sizes) -> Route:
+    """Splitting may take any number of steps, so it gives way to what is sure to cost less."""
+    if route.name != splitting.ROUTE:
+        return route
+    steps = int(_OVERRUN * _by_conic_solver(sizes) / _splitting_step(sizes))
+    return replace(route, proposer=partial(route.proposer, affordable_steps=steps))
 
 
 def rough_sizes(forms: Iterable[Form], width: int) -> Sizes:

@@ -6,7 +6,7 @@ from time import perf_counter
 
 import numpy as np
 
-from cvxunify.arrays import EPS, Array, probe
+from cvxunify.arrays import EPS, Array, largest, probe
 from cvxunify.auto.goals import ForRecord
 from cvxunify.auto.refinement import Refinement
 from cvxunify.autodiff.forms import nodes_below
@@ -21,7 +21,7 @@ from cvxunify.planning.plan import Plan
 from cvxunify.planning.routes import Route, Sizes, ranked, rough_seconds, rough_sizes, step_seconds
 from cvxunify.proof.from_point import from_point
 from cvxunify.proof.record import Record
-from cvxunify.proof.tolerance import FEASIBLE, Tolerance
+from cvxunify.proof.tolerance import FEASIBLE, NEAR_ENOUGH, Tolerance
 from cvxunify.run.runaway import UNATTAINED, nears_an_infimum
 from cvxunify.run.whole import Outcome
 from cvxunify.subproblem.conic.named import checked_solver_name
@@ -181,12 +181,15 @@ class WholeProblem:
         """After every solve of the whole has failed: the note of a run that has converged."""
         if record.is_near():
             return ""
-        if not record.gap < np.inf or not self.plan.backend.obstacle:
+        if not record.gap < np.inf:
             return None
-        if nears_an_infimum(record, record.x, EPS):
+        if self.plan.backend.obstacle and nears_an_infimum(record, record.x, EPS):
             return UNATTAINED
-        unseen = record.rounding(FEASIBLE) if self.judge.is_ordinary else 0.0
-        if max(abs(record.value + record.offset), record.gap + record.charge) <= unseen:
+        # A solver's error in each entry is a share of the largest.
+        level = self.judge.rounding(np.abs(record.x) + largest(record.x), NEAR_ENOUGH)
+        unseen = max(record.rounding(FEASIBLE), level if level < np.inf else 0.0)
+        doubt = max(abs(record.value + record.offset), record.gap + record.charge)
+        if self.judge.is_ordinary and doubt <= unseen:
             return "the optimum is 0 to within the accuracy of a conic solver"
         return None
 

@@ -70,6 +70,30 @@ def is_ordinary(A: Any, b: Array | float = 0.0) -> bool:
     return bool(((tops == 0) | ((tops > 1 / ORDINARY) & (tops < ORDINARY))).all())
 
 
+def is_ordinary_program(program: Program) -> bool:
+    found = program.cached(
+        "ordinary",
+        lambda: is_ordinary(program.A, program.b) or is_ordinary(_significant(program), program.b),
+    )
+    return bool(found)
+
+
+def _significant(program: Program) -> Any:
+    """A without what is rounding beside its column's other rows in one norm, as sin(π) is beside
+    cos(π). Such rows share a unit, so this holds in any units."""
+    leaders = np.arange(len(program.b))
+    for term in program.terms:
+        if term.atom.shares_unit:
+            term.of(leaders)[:] = term.of(leaders)[:, :1]
+    if np.diff(leaders).all():
+        return program.A
+    A = program.A.tocoo()
+    groups = np.unique(leaders[A.row] * A.shape[1] + A.col, return_inverse=True)[1]
+    np.maximum.at(tops := np.zeros(A.nnz), groups, np.abs(A.data))
+    kept = np.abs(A.data) > _NOISE * tops[groups]
+    return sparse.csr_array((A.data[kept], (A.row[kept], A.col[kept])), A.shape)
+
+
 def rough_units(program: Program, point: Array, u: Array) -> Units:
     """Read off a point and its multipliers, at the cost of a few products."""
     columns = np.full(len(point), np.abs(point).max(initial=0.0) or 1.0)
@@ -90,7 +114,7 @@ class Equilibration:
         self.program = program
         self.height, self.width = height, width = program.A.shape
         self._hints: list[tuple[Array, Array, Array, Array]] = []
-        own = program.A.tocoo()
+        own = _significant(program).tocoo()
         self._hint([own.row, height + own.col], [1.0, -1.0], np.log(np.abs(own.data)), 1.0)
         used, objective = np.flatnonzero(program.c), height + width
         costs = np.log(np.abs(program.c[used]))

@@ -94,7 +94,10 @@ class Monitor:
             self._next_full_check = max(int(1.5 * self.k) + 1, self.k + self._shortest_wait)
             self.efforts.scheduled(check)
         self.rest.gaps.note(record.gap, self.k)
-        if self.runaway.is_unbounded(check):
+        outcome = self.efforts.outcome
+        if outcome and outcome.verdict == "infeasible" and record.value == np.inf:
+            self.verdict = "infeasible"  # Q has no point in the domain of Ψ
+        elif self.runaway.is_unbounded(check):
             self.verdict = "unbounded"
         elif record.is_optimal(hurried=not scheduled or self.efforts.outcome is None):
             self.verdict = "optimal"

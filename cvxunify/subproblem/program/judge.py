@@ -17,7 +17,7 @@ from cvxunify.proof.correction import repaired
 from cvxunify.proof.from_point import from_point
 from cvxunify.proof.record import Evidence, Misses, Price, Priced
 from cvxunify.proof.tolerance import FEASIBLE
-from cvxunify.proof.units import is_ordinary, rough_units
+from cvxunify.proof.units import is_ordinary_program, rough_units
 from cvxunify.subproblem.program.posed import Posed
 from cvxunify.subproblem.program.rewriting import NoProgram
 
@@ -55,7 +55,7 @@ class Judge:
             program = self._bare.program
         except NoProgram:
             return True
-        return not program.is_explicit or is_ordinary(program.A, program.b)
+        return not program.is_explicit or is_ordinary_program(program)
 
     @cached_property
     def _bare(self) -> Posed:

@@ -11,7 +11,7 @@ from cvxunify.auto.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Proposal
 from cvxunify.kernels.normal_equations import OrthogonalEquations
 from cvxunify.proof.correction import is_small
 from cvxunify.proof.program import Program
-from cvxunify.proof.units import Equilibration, Units, is_ordinary, plain_units
+from cvxunify.proof.units import Equilibration, Units, is_ordinary_program, plain_units
 from cvxunify.subproblem.conic.checked_solve import attempt
 from cvxunify.subproblem.conic.named import options_for
 from cvxunify.subproblem.conic.selection import by_preference
@@ -43,7 +43,7 @@ class Passes:
 
     @cached_property
     def opening(self) -> tuple[Units, Array]:
-        if is_ordinary(self.program.A, self.program.b):
+        if is_ordinary_program(self.program):
             return plain_units(self.program), np.zeros(len(self.program.c))
         return self._fresh()
 
@@ -79,7 +79,7 @@ class Passes:
                     failures += answer.status != SOLVED
                     continue
             # Nothing to go on: start afresh, in units that are by turns larger and smaller.
-            failures += number > 0 or not is_ordinary(program.A, program.b)
+            failures += number > 0 or not is_ordinary_program(program)
             (units, centre), settled = self._fresh(), False
             units = _zoomed(units, _ZOOM ** ((failures + 1) // 2 * (-1) ** (failures + 1)))
 
