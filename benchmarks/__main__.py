@@ -15,12 +15,15 @@ from benchmarks import (
     solves,
     structures,
 )
+from benchmarks.families import FAMILIES
+from benchmarks.held_out import HELD_OUT
 
 
 def main() -> None:
     run = {
         "solves": lambda: solves.main(arguments.problems, arguments.against, arguments.limit),
-        "families": lambda: structures.families(arguments.limit),
+        "held-out": lambda: structures.families(HELD_OUT, arguments.limit),
+        "families": lambda: structures.families(FAMILIES, arguments.limit),
         "small": structures.small,
         "regressions": lambda: regressions.main("held-out"),
         "derived": derived.main,

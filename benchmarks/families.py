@@ -1,7 +1,7 @@
 """Problem families as a CVXPY user writes them, at sizes where a conic solver needs a second or so.
 
-Each takes a random generator and returns an objective to minimise, and constraints. The routes'
-constants were not tuned on any of them.
+Each takes a random generator and returns an objective to minimise, and constraints. Faults that
+they showed have been mended, so the headline figure comes from `held_out.py`.
 """
 
 import cvxpy as cp
@@ -17,15 +17,15 @@ def family(build):
     return build
 
 
-def _correlated(rng, m, n, share=0.3):
+def correlated(rng, m, n, share=0.3):
     return rng.normal(size=(m, n)) * (1 - share) ** 0.5 + share**0.5 * rng.normal(size=(m, 1))
 
 
-def _spikes(rng, n, count):
+def spikes(rng, n, count):
     return rng.normal(size=n) * (rng.permutation(n) < count)
 
 
-def _incidence(rng, nodes, arcs):
+def incidence_of(rng, nodes, arcs):
     tails = np.append(np.arange(nodes), rng.integers(nodes, size=arcs - nodes))
     heads = (tails + np.append(np.ones(nodes, int), rng.integers(1, nodes, arcs - nodes))) % nodes
     places = np.append(tails, heads), np.tile(np.arange(arcs), 2)
@@ -34,7 +34,7 @@ def _incidence(rng, nodes, arcs):
 
 @family
 def quantile_regression(rng):
-    A, x = _correlated(rng, 3000, 120), cp.Variable(120)
+    A, x = correlated(rng, 3000, 120), cp.Variable(120)
     residual = A @ rng.normal(size=120) + rng.standard_t(2, 3000) - A @ x - cp.Variable()
     return cp.sum(cp.maximum(0.8 * residual, -0.2 * residual)), []
 
@@ -51,20 +51,20 @@ def support_vector_machine(rng):
 @family
 def dantzig_selector(rng):
     A, x = rng.normal(size=(150, 450)) / 150**0.5, cp.Variable(450)
-    b = A @ _spikes(rng, 450, 20) + 0.02 * rng.normal(size=150)
+    b = A @ spikes(rng, 450, 20) + 0.02 * rng.normal(size=150)
     return cp.norm1(x), [cp.norm_inf(A.T @ A @ x - A.T @ b) <= 0.06]
 
 
 @family
 def noisy_sparse_recovery(rng):
     A, x = rng.normal(size=(300, 1000)), cp.Variable(1000)
-    b = A @ _spikes(rng, 1000, 50) + 0.1 * rng.normal(size=300)
+    b = A @ spikes(rng, 1000, 50) + 0.1 * rng.normal(size=300)
     return cp.norm1(x), [cp.norm(A @ x - b) <= 0.1 * 300**0.5]
 
 
 @family
 def risk_limited_portfolio(rng):
-    returns, w = _correlated(rng, 900, 600) * rng.uniform(0.5, 2, 600), cp.Variable(600)
+    returns, w = correlated(rng, 900, 600) * rng.uniform(0.5, 2, 600), cp.Variable(600)
     sectors = rng.integers(12, size=600) == np.arange(12)[:, None]
     limits = [cp.sum(w) == 1, w >= 0, w <= 0.03, sectors @ w <= 0.12]
     return -rng.uniform(0, 1, 600) @ w, [*limits, cp.quad_form(w, np.cov(returns.T)) <= 0.3]
@@ -72,14 +72,14 @@ def risk_limited_portfolio(rng):
 
 @family
 def congested_network_flow(rng):
-    incidence, flow = _incidence(rng, 1500, 12_000), cp.Variable(12_000)
+    incidence, flow = incidence_of(rng, 1500, 12_000), cp.Variable(12_000)
     cost = rng.uniform(1, 5, 12_000) @ flow + cp.sum(cp.square(flow)) / 10
     return cost, [incidence @ flow == incidence @ rng.random(12_000), flow >= 0, flow <= 1.5]
 
 
 @family
 def fair_logistic_regression(rng):
-    A, w = _correlated(rng, 2000, 150), cp.Variable(150)
+    A, w = correlated(rng, 2000, 150), cp.Variable(150)
     labels = np.sign(A @ rng.normal(size=150) + 3 * rng.normal(size=2000))
     groups = rng.normal(size=(30, 2000)) @ A / 2000
     loss = cp.sum(cp.logistic(-cp.multiply(labels, A @ w)))
@@ -104,7 +104,7 @@ def convex_smoothing(rng):
 def facility_location(rng):
     clients, sites = rng.random((6000, 2)), cp.Variable((300, 2))
     served = sparse.csr_array((np.ones(6000), (np.arange(6000), rng.integers(300, size=6000))))
-    links = _incidence(rng, 300, 2000).T
+    links = incidence_of(rng, 300, 2000).T
     trips = cp.sum(cp.norm(served @ sites - clients, axis=1))
     return trips + 0.3 * cp.sum(cp.norm(links @ sites, axis=1)), [cp.norm(sites, axis=1) <= 0.72]
 
@@ -118,7 +118,7 @@ def exact_matrix_completion(rng):
 
 @family
 def sparse_principal_component(rng):
-    samples, X = _correlated(rng, 60, 110, 0.2), cp.Variable((110, 110), PSD=True)
+    samples, X = correlated(rng, 60, 110, 0.2), cp.Variable((110, 110), PSD=True)
     gain = cp.trace(np.cov(samples.T) @ X)
     return 0.2 * cp.sum(cp.abs(X)) - gain, [cp.trace(X) == 1]
 

@@ -7,7 +7,6 @@ import cvxpy as cp
 import numpy as np
 
 import cvxunify as cu
-from benchmarks.families import FAMILIES
 from benchmarks.timing import duration, header, median_seconds, row, timed, timed_in_child
 
 ACCURACY = 1e-4
@@ -54,10 +53,10 @@ def _ours(f, constraints, **options):
     return cu.Problem(f, constraints).solve(**options)
 
 
-def families(limit: float = 20.0) -> None:
+def families(builders, limit: float = 20.0) -> None:
     header("Family", "Route", "Status", "cvxunify", "CVXPY", "Ratio")
     ratios = []
-    for name, build in FAMILIES.items():
+    for name, build in builders.items():
         f, constraints = build(np.random.default_rng(0))
         seconds, result = timed(partial(_ours, f, constraints, tol=ACCURACY, time_limit=limit))
         assert (

@@ -11,8 +11,8 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```$", page.read_text(), re.S | re.M)
+def blocks(page, language="python"):
+    return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(), re.S | re.M)
 
 
 def run(script, folder):
@@ -24,7 +24,8 @@ def run(script, folder):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
 def test_a_page_s_code_runs_in_order(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(blocks(page)))
-    run(tmp_path / "page.py", tmp_path)
+    printed, shown = run(tmp_path / "page.py", tmp_path), blocks(page, "text")
+    assert page.name != "tutorial.md" or printed == "".join(shown)
 
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
