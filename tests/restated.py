@@ -280,6 +280,8 @@ def check(seed, **options):
         )
         allowed = {"optimal": 1e-6, "converged": 1e-5}.get(result.status, np.inf) * abs(p.value)
         assert result.value / scale - p.value <= allowed + room, f"{result.status}, but far off"
+    if result.status == "optimal":
+        assert result.gap <= max(1e-6 * abs(result.value), result.abs_tol), "optimal, with a gap"
     return result.status == "optimal"
 
 

@@ -42,5 +42,6 @@ def reference(objective, constraints=()):
 def assert_proven(result, optimum, tol=1e-6):
     """Optimal, as near as it claims, and with a bound that does not pass the minimum."""
     assert result.status == "optimal", result
+    assert result.gap <= max(tol * abs(result.value), result.abs_tol)
     assert abs(result.value - optimum) <= (tol + 1e-8) * abs(optimum)
     assert result.bound <= optimum + 1e-8 * abs(optimum)

@@ -290,6 +290,15 @@ def test_an_optimum_of_zero_without_multipliers_ends_soon_and_says_so():
     assert abs(result.value) < 1e-6 and result.bound <= 0
 
 
+@pytest.mark.parametrize("size", [2, 3, 4])
+@pytest.mark.parametrize("weight", [0.7, 1.0, 1.3154374871981343, 1.9])
+def test_a_value_below_the_bound_does_not_cancel_the_charge_for_a_miss(size, weight):
+    x = cp.Variable(size)  # Q is one point, and a miss of 1e-8 is worth 1e-4
+    result = cu.Problem(weight * x[1], [cp.norm(x) <= 1, x[0] >= 1]).solve(max_iter=10)
+    assert result.bound <= 0 and abs(result.value) < 3e-5
+    assert result.status != "optimal" or result.gap <= result.abs_tol
+
+
 @pytest.mark.parametrize("make", [least_norm, posynomial])
 def test_a_restated_problem_may_end_without_a_point(make):
     problem = make()

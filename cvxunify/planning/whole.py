@@ -188,7 +188,7 @@ class WholeProblem:
         # A solver's error in each entry is a share of the largest.
         level = self.judge.rounding(np.abs(record.x) + largest(record.x), NEAR_ENOUGH)
         unseen = max(record.rounding(FEASIBLE), level if level < np.inf else 0.0)
-        doubt = max(abs(record.value + record.offset), record.gap + record.charge)
+        doubt = max(abs(record.value + record.offset), max(record.gap, 0.0) + record.charge)
         if self.judge.is_ordinary and doubt <= unseen:
             return "the optimum is 0 to within the accuracy of a conic solver"
         return None

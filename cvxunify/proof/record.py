@@ -99,6 +99,8 @@ class Record:
         self._checked = np.inf, self._best, self._misses
         """The best value, point and misses that a check has passed."""
         self._prices: list[Price] | None = None
+        self._earlier: tuple[float, Duals | None, Evidence] = -np.inf, None, None
+        """The latest bound that was replaced while it lay below the best value."""
         self._roundings: dict[float, float] = {}
 
     @property
@@ -156,8 +158,9 @@ class Record:
         if (misses := self.judge.misses(x, centred)) is None:
             return False
         value = self.evaluate(lifted := self.setting.objective.lift(x), self.setting)
-        # The best point so far may owe its value to what it misses.
-        if self._is_better(value + self._charge(misses) - self._charge(self._misses), self.setting):
+        # A point may owe its value to what it misses. One charge makes that a tie, and two a loss.
+        penalty = 2 * (self._charge(misses) - self._charge(self._misses))
+        if self._is_better(value + penalty, self.setting):
             self._keep(lifted, self.setting, value, misses, True)
         return value < np.inf
 
@@ -192,6 +195,8 @@ class Record:
         if bound is not None and isinstance(evidence, Priced) and self.value < np.inf:
             bound -= evidence.further_charge(self.x)
         if bound is not None and bound > self.bound:
+            if self.gap >= 0:
+                self._earlier = self.bound, self.duals, self.evidence
             self.bound, self.duals, self.evidence, self._prices = bound, duals, evidence, None
 
     def prices(self) -> list[Price] | None:
@@ -256,7 +261,7 @@ class Record:
         if above > max(tolerance, _REFUTED_BEYOND * self.span) and above > self.rounding(AT_REST):
             self._refute()
             return False
-        return self.gap + charge <= tolerance
+        return max(self.gap, 0.0) + charge <= tolerance
 
     def _refute(self) -> None:
         if self.asked.radius is not None or self.setting.rests_on_users_word:
@@ -267,10 +272,14 @@ class Record:
             )
         # The bound held for data within rounding of the user's, and this run has told them apart.
         self.bound, self.duals, self.evidence, self._prices = -np.inf, None, None, None
+        earlier, self._earlier = self._earlier, (-np.inf, None, None)
+        if earlier[0] < self.value:
+            self.prove(*earlier)
 
     def is_near(self) -> bool:
         """Whether the proven gap rules out that the best point is far from optimal."""
         if not self.gap < np.inf:
             return False
         near = max(NEAR * self.tolerance(AT_REST), NEAR_ENOUGH * abs(self.value + self.offset))
-        return abs(self.gap + self.charge) <= max(near, self.rounding(WHILE_MOVING))
+        charge = self.charge
+        return max(abs(self.gap + charge), charge) <= max(near, self.rounding(WHILE_MOVING))

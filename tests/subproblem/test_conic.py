@@ -73,10 +73,10 @@ def test_compilation_happens_once_and_survives_a_new_weight(monkeypatch):
     problem = cu.Problem(
         cu.Smooth(cp.sum_squares(A @ x - b)) + cu.Simple(weight * cp.norm_inf(x)), polytope
     )
-    problem.solve(tol=0, max_iter=3)
+    problem.solve(tol=0, max_iter=3, backend="generic")
     first, weight.value = len(count), 0.2
-    problem.solve(tol=0, max_iter=50)
-    assert len(count) == first <= 3
+    problem.solve(tol=0, max_iter=50, backend="generic")
+    assert 0 < len(count) == first <= 3
 
 
 def test_memory_is_linear_in_the_problem():
