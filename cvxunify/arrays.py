@@ -40,6 +40,22 @@ def is_exactly(values: Numbers, number: float) -> bool:
     return isinstance(values, float) and values == number
 
 
+def outlasts_rounding(total: Numbers, magnitudes: Numbers, count: Numbers) -> Numbers:
+    """Where a sum of `count` terms is more than the error in adding them."""
+    return abs(total) > magnitudes * ((count - 1) * EPS / 2)
+
+
+def clean_sum(terms: Sequence[Numbers]) -> Numbers:
+    """Of floats, arrays or sparse arrays, with an exact 0 where they cancel. Otherwise the diagonal
+    of Y == Y.T could read 1e-17·x = 0, and that holds in no units but for x = 0."""
+    total = sum(terms[1:], terms[0])
+    if len(terms) == 1:
+        return total
+    magnitudes = sum(map(abs, terms[1:]), abs(terms[0]))
+    kept = outlasts_rounding(total, magnitudes, len(terms))
+    return total * kept if sparse.issparse(total) else total * (kept | (magnitudes == np.inf))
+
+
 def weighted_sum(weights: Numbers, values: Array) -> float:
     if isinstance(weights, float):
         return weights * float(values.sum())

@@ -5,7 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from cvxunify.arrays import AnyMatrix, Array, Numbers, compact, is_exactly, pick
+from cvxunify.arrays import (
+    AnyMatrix,
+    Array,
+    Numbers,
+    clean_sum,
+    compact,
+    is_exactly,
+    outlasts_rounding,
+    pick,
+)
 from cvxunify.autodiff.operators import Chain, Entries, Implicit, Matrix, Operator, Select, Total
 
 _Structural = (Select, Entries)
@@ -73,7 +82,8 @@ def compose(outer: Operator, inner: Operator) -> Operator:
     if (moved := _rearranged_rows(outer, inner)) is not None:
         return moved
     if shape[0] == 1:
-        return row_vector(inner.adjoint(outer.adjoint(np.ones(1))))
+        weights = outer.adjoint(np.ones(1))
+        return row_vector(clean_sum([term.adjoint(weights) for term in terms_of(inner)]))
     if isinstance(outer, _Structural):
         if isinstance(inner, Entries) and _stays_sparse(outer.entries(), inner):
             return _sparse_product(outer.entries(), inner)
@@ -136,8 +146,12 @@ def transposed(operator: Operator) -> Operator:
     return Implicit(operator.adjoint, operator.apply, (operator.shape[1], operator.shape[0]))
 
 
+def terms_of(operator: Operator) -> Sequence[Operator]:
+    return operator.terms if isinstance(operator, Total) else [operator]
+
+
 def add(operators: Sequence[Operator]) -> Operator:
-    terms = [term for op in operators for term in (op.terms if isinstance(op, Total) else [op])]
+    terms = [term for operator in operators for term in terms_of(operator)]
     structural = [term for term in terms if isinstance(term, _Structural)]
     if len(structural) > 1:
         terms = [term for term in terms if not isinstance(term, _Structural)]
@@ -150,14 +164,28 @@ def _add_structural(terms: Sequence[Select | Entries]) -> Operator:
     if isinstance(first, Select):
         alike = [t for t in terms if isinstance(t, Select) and np.array_equal(t.index, first.index)]
         if len(alike) == len(terms):
-            return Select(first.index, sum(term.scale for term in alike), first.shape[1])
-    triples = [term.entries() for term in terms]
-    return Entries(
-        np.concatenate([triple.rows for triple in triples]),
-        np.concatenate([triple.columns for triple in triples]),
-        np.concatenate([triple.values for triple in triples]),
-        first.shape,
+            return Select(first.index, clean_sum([term.scale for term in alike]), first.shape[1])
+    return joined([term.entries() for term in terms])
+
+
+def joined(terms: Sequence[Entries]) -> Entries:
+    """The sum, without the triples that cancel. The others stay as they are, to show a stencil."""
+    if len(terms) == 1:
+        return terms[0]
+    own = Entries(
+        np.concatenate([term.rows for term in terms]),
+        np.concatenate([term.columns for term in terms]),
+        np.concatenate([term.values for term in terms]),
+        terms[0].shape,
     )
+    places = own.rows.astype(np.int64, copy=False) * own.shape[1] + own.columns
+    ordered = np.sort(places, kind="stable")
+    if (ordered[1:] != ordered[:-1]).all():
+        return own
+    group = np.searchsorted(ordered, places)
+    sums = (np.bincount(group, each) for each in (own.values, np.abs(own.values), None))
+    kept = outlasts_rounding(*sums)[group]
+    return Entries(own.rows[kept], own.columns[kept], own.values[kept], own.shape)
 
 
 def placed(operator: Operator, start: int, height: int) -> Operator:

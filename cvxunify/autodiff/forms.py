@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxunify.arrays import Array, Numbers, probe
+from cvxunify.arrays import Array, Numbers, clean_sum, probe
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.operators import Operator, Select
 from cvxunify.autodiff.rules import Norm, Rule
@@ -171,10 +171,11 @@ def total(forms: Iterable[Form]) -> Form:
     for form in forms:
         for node, operator in form.nodes.items():
             by_node.setdefault(node, []).append(operator)
+    offsets = [form.offset for form in forms if form.offset.any()]
     return Form(
         algebra.add(linear) if linear else None,
         {node: algebra.add(operators) for node, operators in by_node.items()},
-        sum((form.offset for form in forms[1:]), forms[0].offset),
+        clean_sum(offsets or [forms[0].offset]),
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cvxunify.arrays import AnyMatrix, Array, Numbers, dot_rows, is_exactly, pick
+from cvxunify.arrays import AnyMatrix, Array, Numbers, clean_sum, dot_rows, is_exactly, pick, probe
 from cvxunify.autodiff.stencil import Stencil, as_stencil
 from cvxunify.errors import ModelError
 
@@ -327,6 +327,12 @@ class Total(Operator):
     def adjoint(self, y: Array) -> Array:
         return sum((term.adjoint(y) for term in self.terms[1:]), self.terms[0].adjoint(y))
 
+    @cached_property
+    def _may_cancel(self) -> bool:
+        """Whether two terms share a column."""
+        used = [term.adjoint(probe(self.shape[0])) != 0 for term in self.terms]
+        return bool((np.sum(used, axis=0) > 1).any())
+
     def matrix(self, columns: Array | None = None) -> AnyMatrix:
         matrices = [term.matrix(columns) for term in self.terms]
-        return sum(matrices[1:], matrices[0])
+        return clean_sum(matrices) if self._may_cancel else sum(matrices[1:], matrices[0])

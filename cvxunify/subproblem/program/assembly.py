@@ -49,12 +49,15 @@ def assembled(
         b[rows] = form.offset
         pieces = [(op, starts[node] + np.arange(node.size)) for node, op in form.nodes.items()]
         for whole, columns in pieces + ([(form.linear, of_x)] if form.linear else []):
-            for operator in whole.terms if isinstance(whole, Total) else [whole]:
+            small = []
+            for operator in algebra.terms_of(whole):
                 if entries_in(operator) > MOST_ENTRIES:
                     large.append((operator, rows, columns))
                 else:
-                    own = algebra.triples(operator)
-                    triples.append((rows[own.rows], columns[own.columns], own.values))
+                    small.append(operator)
+            if small:  # together, since they may cancel
+                own = algebra.joined([algebra.triples(operator) for operator in small])
+                triples.append((rows[own.rows], columns[own.columns], own.values))
     row, column, values = map(np.concatenate, zip(*triples, strict=True))
     A = sparse.csr_array((values, (row, column)), shape)
     A.eliminate_zeros()

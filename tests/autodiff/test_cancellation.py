@@ -1,0 +1,54 @@
+"""Rows in which an expression meets itself are empty, and not rounding times x."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from support import assert_proven
+
+import cvxunify as cu
+
+n, rng = 4, np.random.default_rng(0)
+A, B, C, M = rng.normal(size=(4, n, n))
+W, X = rng.uniform(0.1, 1, (n, n)), cp.Variable((n, n))
+SUMS = {
+    "scalars": 0.1 * X + 0.2 * X.T + 0.3 * X,
+    "products": A @ X @ B + C @ X,
+    "entrywise": cp.multiply(W, X) + cp.multiply(A, X.T),
+    "mixed": A @ X + 0.1 * X + cp.multiply(W, X) + X @ B,
+    "offsets": 2 * X + A + B + C,
+}
+CONSTRAINTS = {
+    "symmetric": lambda Y: [Y == Y.T],
+    "negated first": lambda Y: [-Y.T + Y == 0],
+    "below its transpose": lambda Y: [Y <= Y.T],
+    "diagonal": lambda Y: [cp.diag(cp.diag(Y)) == Y],
+    "in an atom": lambda Y: [cp.abs(Y - Y.T) <= 0.1 * (1 - np.eye(n))],
+    "equal columns": lambda Y: [Y[:, [0]] @ np.ones((1, n)) == Y],
+    "entry by entry": lambda Y: [(Y - Y.T)[i, j] == 0 for i in range(n) for j in range(i + 1)],
+    "trace": lambda Y: [cp.trace(Y - Y.T) == 0],
+}
+
+
+@pytest.mark.parametrize("loss", [cp.sum_squares, cp.norm1])
+@pytest.mark.parametrize("constraints", CONSTRAINTS)
+@pytest.mark.parametrize("name", SUMS)
+def test_what_cancels_does_not_cut_the_set(name, constraints, loss):
+    problem = cp.Problem(cp.Minimize(loss(X - M) + 1), CONSTRAINTS[constraints](SUMS[name]))
+    optimum = problem.solve(solver=cp.CLARABEL, tol_gap_rel=1e-10, tol_gap_abs=1e-10)
+    assert_proven(cu.solve(problem), optimum)
+
+
+def test_a_matrix_that_is_diagonal_in_a_complex_basis():
+    U = np.linalg.qr(A + 1j * B)[0]
+    H = cp.Variable((n, n), hermitian=True)
+    Y = U.conj().T @ H @ U
+    problem = cp.Problem(
+        cp.Minimize(cp.lambda_max(H)), [cp.diag(cp.diag(Y)) == Y, cp.real(cp.trace(H)) == n]
+    )
+    assert_proven(cu.solve(problem), 1.0)
+
+
+def test_a_small_difference_that_is_no_rounding_stays():
+    x = cp.Variable(2)
+    row = (1 + 2.0**-40) * x[0] - x[0] + x[1]
+    assert_proven(cu.Problem(-x[0], [row <= 1, x >= 0]).solve(), -(2.0**40), tol=1e-3)
