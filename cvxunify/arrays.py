@@ -21,6 +21,7 @@ SOLVER_TOLERANCE = 1e-11  # about the most that a conic solver can be asked for 
 SAME_PRODUCT = 1e-14
 # The share of its terms by which a linear solve in double precision may miss an equation.
 SOLVED_TO = 1e-12
+CANCELLED = 16 * EPS  # of its terms: a coefficient this small is what rounding left of a 0
 FAR_OUT = 1e100  # the square or the cube of such a number is still a float
 
 
@@ -40,20 +41,19 @@ def is_exactly(values: Numbers, number: float) -> bool:
     return isinstance(values, float) and values == number
 
 
-def outlasts_rounding(total: Numbers, magnitudes: Numbers, count: Numbers) -> Numbers:
-    """Where a sum of `count` terms is more than the error in adding them."""
-    return abs(total) > magnitudes * ((count - 1) * EPS / 2)
+def cleaned(sums: Numbers, magnitudes: Numbers, share: float = CANCELLED) -> Numbers:
+    """With an exact 0 for each sum that is only rounding beside its terms. Otherwise the diagonal
+    of Y == Y.T could read 1e-17·x = 0, which in its own units says that x is 0."""
+    if sparse.issparse(sums):
+        return sums * (abs(sums) > share * magnitudes)
+    return sums * ((abs(sums) > share * magnitudes) | (magnitudes == np.inf))
 
 
-def clean_sum(terms: Sequence[Numbers]) -> Numbers:
-    """Of floats, arrays or sparse arrays, with an exact 0 where they cancel. Otherwise the diagonal
-    of Y == Y.T could read 1e-17·x = 0, and that holds in no units but for x = 0."""
-    total = sum(terms[1:], terms[0])
+def clean_sum(terms: Sequence[Numbers], share: float = CANCELLED) -> Numbers:
+    """Of floats, arrays or sparse arrays."""
     if len(terms) == 1:
-        return total
-    magnitudes = sum(map(abs, terms[1:]), abs(terms[0]))
-    kept = outlasts_rounding(total, magnitudes, len(terms))
-    return total * kept if sparse.issparse(total) else total * (kept | (magnitudes == np.inf))
+        return terms[0]
+    return cleaned(sum(terms[1:], terms[0]), sum(map(abs, terms[1:]), abs(terms[0])), share)
 
 
 def weighted_sum(weights: Numbers, values: Array) -> float:

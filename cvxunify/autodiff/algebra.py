@@ -10,15 +10,26 @@ from cvxunify.arrays import (
     Array,
     Numbers,
     clean_sum,
+    cleaned,
     compact,
     is_exactly,
-    outlasts_rounding,
     pick,
+    random_direction,
 )
-from cvxunify.autodiff.operators import Chain, Entries, Implicit, Matrix, Operator, Select, Total
+from cvxunify.autodiff.operators import (
+    Chain,
+    Entries,
+    Implicit,
+    Matrix,
+    Operator,
+    Select,
+    Total,
+    absolute,
+)
 
 _Structural = (Select, Entries)
 _SMALL = 256
+_SUSPECT = 1e-9  # of a sum of the same terms with random weights
 
 
 def diagonal(scale: Numbers, size: int) -> Select:
@@ -82,8 +93,7 @@ def compose(outer: Operator, inner: Operator) -> Operator:
     if (moved := _rearranged_rows(outer, inner)) is not None:
         return moved
     if shape[0] == 1:
-        weights = outer.adjoint(np.ones(1))
-        return row_vector(clean_sum([term.adjoint(weights) for term in terms_of(inner)]))
+        return row_vector(_combination(inner, outer.adjoint(np.ones(1))))
     if isinstance(outer, _Structural):
         if isinstance(inner, Entries) and _stays_sparse(outer.entries(), inner):
             return _sparse_product(outer.entries(), inner)
@@ -96,6 +106,21 @@ def compose(outer: Operator, inner: Operator) -> Operator:
         ):
             return Matrix(outer.times(inner.data))
     return Chain(outer, inner)
+
+
+def _combination(operator: Operator, weights: Array) -> Array:
+    """Of its rows. The magnitudes take a copy of the data, so a second product screens first."""
+    if isinstance(operator, Total):
+        return np.asarray(clean_sum([_combination(term, weights) for term in operator.terms]))
+    if isinstance(operator, Chain):
+        return _combination(operator.inner, _combination(operator.outer, weights))
+    row = operator.adjoint(weights)
+    if np.count_nonzero(weights) < 2 or isinstance(operator, Select) and operator.span:
+        return row
+    typical = np.abs(operator.adjoint(weights * random_direction(len(weights))))
+    if not row[np.abs(row) < _SUSPECT * typical].any():
+        return row
+    return np.asarray(cleaned(row, absolute(operator).adjoint(np.abs(weights))))
 
 
 def _rearranged_rows(outer: Operator, inner: Operator) -> Entries | None:
@@ -128,7 +153,7 @@ def _sparse_product(outer: Entries, inner: Entries) -> Entries:
         return Entries(
             inner.rows + outer.rows[0], inner.columns, inner.values * outer.values, shape
         )
-    return entries_of(outer.matrix() @ inner.matrix())
+    return entries_of(Chain(outer, inner).matrix())
 
 
 def transposed(operator: Operator) -> Operator:
@@ -183,8 +208,8 @@ def joined(terms: Sequence[Entries]) -> Entries:
     if (ordered[1:] != ordered[:-1]).all():
         return own
     group = np.searchsorted(ordered, places)
-    sums = (np.bincount(group, each) for each in (own.values, np.abs(own.values), None))
-    kept = outlasts_rounding(*sums)[group]
+    sums = cleaned(np.bincount(group, own.values), np.bincount(group, np.abs(own.values)))
+    kept = sums[group] != 0
     return Entries(own.rows[kept], own.columns[kept], own.values[kept], own.shape)
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxunify.arrays import Array, Numbers, clean_sum, probe
+from cvxunify.arrays import EPS, Array, Numbers, clean_sum, probe
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.operators import Operator, Select
 from cvxunify.autodiff.rules import Norm, Rule
@@ -175,7 +175,8 @@ def total(forms: Iterable[Form]) -> Form:
     return Form(
         algebra.add(linear) if linear else None,
         {node: algebra.add(operators) for node, operators in by_node.items()},
-        clean_sum(offsets or [forms[0].offset]),
+        # Offsets may be as large as time stamps, so they lose no more than adding them does.
+        clean_sum(offsets or [forms[0].offset], (len(offsets) - 1) * EPS / 2),
     )
 
 

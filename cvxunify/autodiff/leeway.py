@@ -2,43 +2,9 @@
 
 import numpy as np
 
-from cvxunify.arrays import Array, probe
+from cvxunify.arrays import Array
 from cvxunify.autodiff.forms import Form, Node
-from cvxunify.autodiff.operators import (
-    Chain,
-    Entries,
-    Implicit,
-    Matrix,
-    Operator,
-    Product,
-    Select,
-    Total,
-)
-
-_COPIED_UP_TO = 20_000_000  # entries of the user's data
-
-
-def absolute(operator: Operator) -> Operator:
-    """With every entry's magnitude. Where the entries are unknown or too many, its products with
-    non-negative vectors are estimates from below, by random signs."""
-    if isinstance(operator, Select):
-        return Select(operator.index, abs(operator.scale), operator.shape[1])
-    if isinstance(operator, Entries):
-        return Entries(operator.rows, operator.columns, np.abs(operator.values), operator.shape)
-    if isinstance(operator, Chain):
-        return Chain(absolute(operator.outer), absolute(operator.inner))
-    if isinstance(operator, Total):
-        return Total([absolute(term) for term in operator.terms])
-    if isinstance(operator, Matrix) and operator.work <= _COPIED_UP_TO:
-        return Matrix(abs(operator.data))
-    if isinstance(operator, Product) and operator.data.size <= _COPIED_UP_TO:
-        return Product(abs(operator.data), operator.x_shape, operator.on_left)
-    up, across = (np.sign(probe(size) - 1) for size in operator.shape)
-    return Implicit(
-        lambda x: np.maximum(*(np.abs(operator.apply(each)) for each in (x, x * across))),
-        lambda y: np.maximum(*(np.abs(operator.adjoint(each)) for each in (y, y * up))),
-        operator.shape,
-    )
+from cvxunify.autodiff.operators import Operator, absolute
 
 
 class Leeway:

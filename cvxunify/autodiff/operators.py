@@ -7,11 +7,22 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cvxunify.arrays import AnyMatrix, Array, Numbers, clean_sum, dot_rows, is_exactly, pick, probe
+from cvxunify.arrays import (
+    AnyMatrix,
+    Array,
+    Numbers,
+    clean_sum,
+    cleaned,
+    dot_rows,
+    is_exactly,
+    pick,
+    probe,
+)
 from cvxunify.autodiff.stencil import Stencil, as_stencil
 from cvxunify.errors import ModelError
 
 MAX_EXPLICIT_ENTRIES = 200_000_000
+_COPIED_UP_TO = 20_000_000  # entries of the user's data
 _BAND_ENTRIES = 32_000  # 256 kB, which a second-level cache holds
 _LOWEST_BAND = 64  # rows: a lower band would write less than a few cache lines at a time
 
@@ -49,6 +60,11 @@ class Operator:
     has_matrix = True
     """Whether `matrix` costs about as little as a product or reading the data."""
 
+    @property
+    def adds_up(self) -> bool:
+        """Whether a row may have several entries."""
+        return True
+
     def apply(self, x: Array) -> Array:
         """May return a view of x."""
         raise NotImplementedError
@@ -81,6 +97,10 @@ class Select(Operator):
     def __init__(self, index: Array, scale: Numbers, width: int) -> None:
         self.index, self.scale = index, scale
         self.shape, self.work = (len(index), width), len(index)
+
+    @property
+    def adds_up(self) -> bool:
+        return False
 
     @cached_property
     def span(self) -> slice | None:
@@ -130,6 +150,10 @@ class Entries(Operator):
 
     def entries(self) -> "Entries":
         return self
+
+    @property
+    def adds_up(self) -> bool:
+        return not (self.rows[1:] > self.rows[:-1]).all()
 
     @cached_property
     def is_identity(self) -> bool:
@@ -299,7 +323,10 @@ class Chain(Operator):
         inner = self.inner
         if isinstance(self.outer, Matrix) and isinstance(inner, Select) and inner.span:
             return _placed_columns(self.outer, inner, columns)
-        return self.outer.times(inner.matrix(columns))
+        product = self.outer.times(right := inner.matrix(columns))
+        if self.outer.adds_up and inner.adds_up:
+            return cleaned(product, absolute(self.outer).times(abs(right)))
+        return product
 
 
 def _placed_columns(outer: Matrix, inner: Select, columns: Array | None) -> AnyMatrix:
@@ -336,3 +363,26 @@ class Total(Operator):
     def matrix(self, columns: Array | None = None) -> AnyMatrix:
         matrices = [term.matrix(columns) for term in self.terms]
         return clean_sum(matrices) if self._may_cancel else sum(matrices[1:], matrices[0])
+
+
+def absolute(operator: Operator) -> Operator:
+    """With every entry's magnitude. Where the entries are unknown or too many, its products with
+    non-negative vectors are estimates from below, by random signs."""
+    if isinstance(operator, Select):
+        return Select(operator.index, abs(operator.scale), operator.shape[1])
+    if isinstance(operator, Entries):
+        return Entries(operator.rows, operator.columns, np.abs(operator.values), operator.shape)
+    if isinstance(operator, Chain):
+        return Chain(absolute(operator.outer), absolute(operator.inner))
+    if isinstance(operator, Total):
+        return Total([absolute(term) for term in operator.terms])
+    if isinstance(operator, Matrix) and operator.work <= _COPIED_UP_TO:
+        return Matrix(abs(operator.data))
+    if isinstance(operator, Product) and operator.data.size <= _COPIED_UP_TO:
+        return Product(abs(operator.data), operator.x_shape, operator.on_left)
+    up, across = (np.sign(probe(size) - 1) for size in operator.shape)
+    return Implicit(
+        lambda x: np.maximum(*(np.abs(operator.apply(each)) for each in (x, x * across))),
+        lambda y: np.maximum(*(np.abs(operator.adjoint(each)) for each in (y, y * up))),
+        operator.shape,
+    )

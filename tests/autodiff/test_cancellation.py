@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy import linalg, sparse
 from support import assert_proven
 
 import cvxunify as cu
@@ -36,6 +37,34 @@ def test_what_cancels_does_not_cut_the_set(name, constraints, loss):
     problem = cp.Problem(cp.Minimize(loss(X - M) + 1), CONSTRAINTS[constraints](SUMS[name]))
     optimum = problem.solve(solver=cp.CLARABEL, tol_gap_rel=1e-10, tol_gap_abs=1e-10)
     assert_proven(cu.solve(problem), optimum)
+
+
+def identities(x):
+    """Constraints that every x meets, such as laws of conservation that the data already obey."""
+    links, eye = np.random.default_rng(1).random((x.size, x.size)), np.eye(x.size)
+    laplacian, chain = np.diag(links.sum(axis=0)) - links, links / links.sum(axis=0)
+    tall = np.vstack([links, links[:2] * 0.3 + links[2]])
+    return {
+        "centred": cp.sum(x - cp.mean(x)) == 0,
+        "centred with weights": chain[:, 0] @ (x - chain[:, 0] @ x) == 0,
+        "laplacian": cp.sum(laplacian @ x) == 0,
+        "sparse laplacian": cp.sum(sparse.csr_array(laplacian) @ x) == 0,
+        "mass": cp.sum(chain @ x) == cp.sum(x),
+        "change of mass": cp.sum(chain @ x - x) == 0,
+        "null space": linalg.null_space(tall.T).T @ (tall @ x) == 0,
+        "running sums": cp.cumsum(laplacian @ x) <= 1e3 * (1 - eye[-1]),
+        "last running sum": cp.cumsum(laplacian @ x)[-1] == 0,
+    }
+
+
+@pytest.mark.parametrize("loss", [cp.sum_squares, cp.norm1])
+@pytest.mark.parametrize("name", identities(cp.Variable(3)))
+@pytest.mark.parametrize("size", [7, 60])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_identity_constrains_nothing(sign, size, name, loss):
+    x = cp.Variable(size)
+    target = sign * np.linspace(-1, 2, size)
+    assert_proven(cu.Problem(loss(x - target) + 1, [identities(x)[name]]).solve(), 1.0)
 
 
 def test_a_matrix_that_is_diagonal_in_a_complex_basis():

@@ -11,8 +11,7 @@ from scipy import sparse
 from cvxunify.arrays import Array
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, Node
-from cvxunify.autodiff.leeway import absolute
-from cvxunify.autodiff.operators import Chain, Implicit, Operator, Sandwich, Total
+from cvxunify.autodiff.operators import Chain, Implicit, Operator, Sandwich, Total, absolute
 
 MOST_ENTRIES = 12_000_000  # of one operator; a solve keeps several copies, of 12 bytes an entry
 
