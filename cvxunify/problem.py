@@ -1,6 +1,7 @@
 """`Problem`, which wires a declaration to a method."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from time import perf_counter
@@ -8,7 +9,7 @@ from typing import Any
 
 from cvxunify.arrays import Array
 from cvxunify.autodiff.layout import Point
-from cvxunify.errors import EmptySet, ModelError
+from cvxunify.errors import EmptySet, ModelError, SubproblemError
 from cvxunify.guest import quiet_arithmetic
 from cvxunify.methods.method import Method
 from cvxunify.methods.setting import DEFAULT_TOLERANCE, Setting
@@ -103,8 +104,14 @@ class Problem:
         with quiet_arithmetic():
             with depth_limit():
                 solve = Solve(Plan(declaration, choices, self._blocks), options, began)
+            warm = self._last_point if warm_start else None
             try:
-                solve.drive(self._x0, self._last_point if warm_start else None)
+                solve.drive(self._x0, warm)
+                if second := solve.second_try():
+                    with suppress(SubproblemError):
+                        second.drive(self._x0, warm)
+                        if second.has_point and second.run.status != "unbounded":
+                            solve = second
             finally:
                 if solve.has_begun:
                     self.result, self._last_point = solve.finish(), solve.best

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from time import perf_counter
 
 import numpy as np
@@ -18,6 +19,7 @@ from cvxunify.methods.step import Step
 from cvxunify.modeling.constraint_rows import dual_values
 from cvxunify.modeling.declaration import depth_limit
 from cvxunify.options import STEPS_AFTER_WHOLE, STEPS_OF_AUTO, STEPS_OTHERWISE, Options
+from cvxunify.planning.easing import Easing, easing_of
 from cvxunify.planning.explain import explain
 from cvxunify.planning.plan import Plan
 from cvxunify.planning.start import NoInterior, NoQuickStart
@@ -40,7 +42,10 @@ def state_of(step: Step, k: int, layout: Layout) -> State:
 
 
 class Solve:
-    def __init__(self, plan: Plan, options: Options, began: float) -> None:
+    def __init__(
+        self, plan: Plan, options: Options, began: float, eased: Easing | None = None
+    ) -> None:
+        self.eased = eased
         self.plan, self.options, self.sign = plan, options, plan.declaration.sign
         deadline = np.inf if options.time_limit is None else began + options.time_limit
         plan.backend.generic.set_deadline(deadline)
@@ -56,6 +61,29 @@ class Solve:
     def has_begun(self) -> bool:
         return self.record is not None or self.run.status != "stopped"
 
+    @property
+    def has_point(self) -> bool:
+        return self.record is not None and self.record.value < np.inf
+
+    @cached_property
+    def _easing(self) -> Easing | None:
+        """To be asked once a search for a point of Q has failed."""
+        gave_up = self.run.status in ("infeasible", "iteration_limit") and self.run.steps_left(1)
+        if not gave_up or self.eased or self.plan.choices.method.split != "auto":
+            return None
+        with depth_limit():
+            return easing_of(self.plan, self.run.refutation)
+
+    def second_try(self) -> "Solve | None":
+        """With the rows moved a little, if this solve has found no point and that may give one."""
+        if self.has_point or (easing := self._easing) is None:
+            return None
+        with depth_limit():
+            plan = Plan(easing.declaration, self.plan.choices, {})
+            second = Solve(plan, self.options, self.run.began, easing)
+        second.display = self.display
+        return second
+
     def drive(self, x0: Array | None, warm: Array | None) -> None:
         with depth_limit():
             at_once = self.run.max_iter != 0 and self.whole and self.whole.reason_to_go_first()
@@ -64,6 +92,8 @@ class Solve:
                 return self._take_steps_or_fall_back(x0, warm)
         outcome, run = self._solve_whole(x0), self.run
         if run.status != "iteration_limit" or self.note or not run.steps_left(1):
+            return None
+        if not self.has_point and self._easing:
             return None
         assert self.whole is not None and self.record is not None
         if (note := self.whole.why_steps_are_no_use(self.record)) is not None:
@@ -87,7 +117,8 @@ class Solve:
             if not (is_free and whole and whole.is_affordable):
                 raise
             self.monitor = None
-            if self._solve_whole(x0).verdict is None and not self.note:
+            is_settled = self._solve_whole(x0).verdict or self.note
+            if not (is_settled or (not self.has_point and self._easing)):
                 (self.record, self.monitor), self.run.status = earlier, "stopped"
                 raise
 
@@ -193,6 +224,9 @@ class Solve:
         if monitor is not None:
             monitor.salvage()
             self.route, self.note = monitor.efforts.route, monitor.note
+        if self.eased and self.has_point:
+            self.note = self.eased.note
+            run.status = "converged" if run.status == "optimal" else run.status
         value, bound, gap = self._figures()
         x = None if self.best is None else plan.layout.point(self.best)
         history = self._history(value, bound)
@@ -224,6 +258,8 @@ class Solve:
         if record is None:
             return np.inf, -np.inf, np.inf
         least = -record.charge + min(record.bound, record.value)
+        if self.eased and least > -np.inf:
+            least -= self.eased.charge(record.prices())
         self.best = None if record.value == np.inf else record.x  # a sampled run's may be NaN
         gap = float(record.value - least) if least > -np.inf else np.inf
         return record.value + record.offset, least + record.offset, gap

@@ -87,6 +87,8 @@ def compose(outer: Operator, inner: Operator) -> Operator:
         if isinstance(outer, Select):
             scale = outer.scale * pick(inner.scale, outer.index)
             return Select(inner.index[outer.index], scale, shape[1])
+        if isinstance(outer, Matrix) and outer.work <= _SMALL and 8 * outer.shape[1] <= shape[1]:
+            outer = entries_of(outer.data)  # one of many, as in a loop over time
         if isinstance(outer, Entries):
             values = outer.values * pick(inner.scale, outer.columns)
             return Entries(outer.rows, inner.index[outer.columns], values, shape)

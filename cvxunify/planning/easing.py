@@ -1,0 +1,103 @@
+"""Q that is empty only by rounding, as when a controller's last answer leaves its state at −1e-17.
+
+No point meets such rows in their own terms, and yet every conic solver returns one. So the rows are
+moved to the point that misses them least, and the result says so.
+"""
+
+from collections.abc import Callable
+from copy import copy
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxunify.arrays import Array, largest
+from cvxunify.auto.proposals import SOLVED
+from cvxunify.autodiff.layout import Layout
+from cvxunify.autodiff.trees import Constraint, describe
+from cvxunify.cvxpy_internals import UnexpectedInternals
+from cvxunify.errors import OutOfTime
+from cvxunify.modeling.constraint_rows import Rows
+from cvxunify.modeling.declaration import Declaration
+from cvxunify.modeling.feasible_set import as_nonpositive
+from cvxunify.planning.plan import Plan
+from cvxunify.proof.certificates import BACKWARD_ERROR, softened
+from cvxunify.proof.record import Price
+from cvxunify.proof.tolerance import FEASIBLE
+from cvxunify.proof.units import is_ordinary
+from cvxunify.subproblem.program.posed import Posed
+from cvxunify.subproblem.program.rewriting import NoProgram
+
+
+class Easing(NamedTuple):
+    declaration: Declaration
+    moves: list[Array]
+    """Of the rows of each of the user's constraints."""
+    note: str
+
+    def charge(self, prices: list[Price] | None) -> float:
+        """What turns a bound for the moved rows into one for the user's."""
+        if prices is None:
+            return np.inf
+        pairs = zip(prices, self.moves, strict=False)  # the rest of Q has not moved
+        return sum(float(np.abs(price.rows) @ np.abs(move)) for price, move in pairs)
+
+
+def easing_of(plan: Plan, refutation: Callable[[], list[Price]] | None) -> Easing | None:
+    """None unless the coefficients are near 1, since only then is a small miss known as such."""
+    if refutation and FEASIBLE * sum(np.abs(price.rows).sum() for price in refutation()) < 1:
+        return None  # it proves that every point misses some row by more
+    try:
+        bare = Posed(plan.judge.region).until(plan.backend.generic.deadline)
+        program = bare.program
+        if not (program.is_explicit and is_ordinary(program.A)):
+            return None
+        allowed = max(FEASIBLE * min(largest(program.b), 1.0), BACKWARD_ERROR)
+        soft = bare.with_program(softened(program, np.ones(len(program.b))))
+        own = plan.judge.region.rows[: len(plan.declaration.constraints)]
+        for claim, _, point, *_ in islice(soft.proposals(0.0), 3):
+            if claim == SOLVED:
+                x = _within_attributes(point[program.columns], plan.layout)
+                moves = [_move(rows, x) for rows in own]
+                if all(largest(move) <= allowed for move in moves) and any(map(np.any, moves)):
+                    return _eased(plan.declaration, moves)
+    except (NoProgram, UnexpectedInternals, OutOfTime):
+        pass
+    return None
+
+
+def _within_attributes(x: Array, layout: Layout) -> Array:
+    x = layout.symmetrised(x).copy()
+    for variable in layout.variables:
+        if variable.attributes["sparsity"] is False and not variable.attributes["diag"]:
+            span = layout.span(variable)
+            x[span] = np.ravel(variable.project(x[span].reshape(variable.shape)))
+    return x
+
+
+def _move(rows: Rows, x: Array) -> Array:
+    """Cones stay where they are."""
+    if rows.cone or rows.sense not in ("zero", "nonpositive"):
+        return np.zeros(rows.form.size)
+    value = rows.form.at(x)
+    return value if rows.sense == "zero" else np.maximum(value, 0.0)
+
+
+def _moved(constraint: Constraint, move: Array) -> Constraint:
+    if not move.any():
+        return constraint
+    side, by = as_nonpositive(constraint), move.reshape(constraint.shape)
+    moved = constraint.expr == by if side is None else side <= by
+    moved.dual_variables = constraint.dual_variables
+    return moved
+
+
+def _eased(declaration: Declaration, moves: list[Array]) -> Easing:
+    worst = int(np.argmax([largest(move) for move in moves]))
+    note = (
+        f"Q is empty, or all but, so rows were moved by up to {largest(moves[worst]):.1e}, "
+        f"in {describe(declaration.constraints[worst])}"
+    )
+    eased = copy(declaration)  # like a pickle, it compiles afresh
+    eased.constraints = list(map(_moved, declaration.constraints, moves))
+    return Easing(eased, moves, note)
