@@ -45,8 +45,8 @@ def cleaned(sums: Numbers, magnitudes: Numbers, share: float = CANCELLED) -> Num
     """With an exact 0 for each sum that is only rounding beside its terms. Otherwise the diagonal
     of Y == Y.T could read 1e-17·x = 0, which in its own units says that x is 0."""
     if sparse.issparse(sums):
-        return sums * (abs(sums) > share * magnitudes)
-    return sums * ((abs(sums) > share * magnitudes) | (magnitudes == np.inf))
+        return sums.multiply(abs(sums) > share * magnitudes).asformat(sums.format)
+    return np.multiply(sums, (abs(sums) > share * magnitudes) | (magnitudes == np.inf))
 
 
 def clean_sum(terms: Sequence[Numbers], share: float = CANCELLED) -> Numbers:

@@ -117,7 +117,7 @@ def _combination(operator: Operator, weights: Array) -> Array:
     if isinstance(operator, Chain):
         return _combination(operator.inner, _combination(operator.outer, weights))
     row = operator.adjoint(weights)
-    if np.count_nonzero(weights) < 2 or isinstance(operator, Select) and operator.span:
+    if np.count_nonzero(weights) < 2 or (isinstance(operator, Select) and operator.span):
         return row
     typical = np.abs(operator.adjoint(weights * random_direction(len(weights))))
     if not row[np.abs(row) < _SUSPECT * typical].any():

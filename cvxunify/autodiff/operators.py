@@ -324,7 +324,7 @@ class Chain(Operator):
         if isinstance(self.outer, Matrix) and isinstance(inner, Select) and inner.span:
             return _placed_columns(self.outer, inner, columns)
         product = self.outer.times(right := inner.matrix(columns))
-        if self.outer.adds_up and inner.adds_up:
+        if self.outer.adds_up and inner.adds_up and self.outer.work <= _COPIED_UP_TO:
             return cleaned(product, absolute(self.outer).times(abs(right)))
         return product
 

@@ -16,6 +16,7 @@ SUMS = {
     "products": A @ X @ B + C @ X,
     "entrywise": cp.multiply(W, X) + cp.multiply(A, X.T),
     "mixed": A @ X + 0.1 * X + cp.multiply(W, X) + X @ B,
+    "sparse": sparse.csr_matrix(A) @ (sparse.csc_matrix(B) @ X) + sparse.csr_matrix(C) @ X,
     "offsets": 2 * X + A + B + C,
 }
 CONSTRAINTS = {
@@ -75,6 +76,16 @@ def test_a_matrix_that_is_diagonal_in_a_complex_basis():
         cp.Minimize(cp.lambda_max(H)), [cp.diag(cp.diag(Y)) == Y, cp.real(cp.trace(H)) == n]
     )
     assert_proven(cu.solve(problem), 1.0)
+
+
+@pytest.mark.parametrize("first", [np.array, sparse.csr_matrix, sparse.csc_array])
+@pytest.mark.parametrize("second", [np.array, sparse.csr_matrix, sparse.csc_array])
+def test_every_kind_of_matrix_is_cleaned_entry_by_entry(first, second):
+    x = cp.Variable(n)
+    limits = [first(A) @ x + second(B) @ x <= 1, first(C) @ (second(W) @ x) <= 1]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 3)), limits)
+    optimum = problem.solve(solver=cp.CLARABEL, tol_gap_rel=1e-10, tol_gap_abs=1e-10)
+    assert_proven(cu.solve(problem), optimum)
 
 
 def test_a_small_difference_that_is_no_rounding_stays():
