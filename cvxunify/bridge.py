@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxunify.arrays import largest
 from cvxunify.autodiff.trees import Constraint, describe
 from cvxunify.cvxpy_internals import solution_of, store_outcome
 from cvxunify.errors import ModelError
@@ -134,7 +135,7 @@ def _held_by_rounding(constraints: list[Constraint], value: float) -> Constraint
     huge = _HUGE_PRICE * (max(abs(value), 1.0) if np.isfinite(value) else 1.0)
     for constraint in constraints:
         duals = (dual.value for dual in constraint.dual_variables)
-        if any(dual is not None and np.size(dual) and np.abs(dual).max() > huge for dual in duals):
+        if any(dual is not None and largest(dual) > huge for dual in duals):
             return constraint
     return None
 

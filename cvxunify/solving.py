@@ -65,9 +65,11 @@ class Solve:
     def has_point(self) -> bool:
         return self.record is not None and self.record.value < np.inf
 
+    def _needed_easing(self) -> Easing | None:
+        return None if self.has_point else self._easing
+
     @cached_property
     def _easing(self) -> Easing | None:
-        """To be asked once a search for a point of Q has failed."""
         gave_up = self.run.status in ("infeasible", "iteration_limit") and self.run.steps_left(1)
         if not gave_up or self.eased or self.plan.choices.method.split != "auto":
             return None
@@ -76,7 +78,7 @@ class Solve:
 
     def second_try(self) -> "Solve | None":
         """With the rows moved a little, if this solve has found no point and that may give one."""
-        if self.has_point or (easing := self._easing) is None:
+        if (easing := self._needed_easing()) is None:
             return None
         with depth_limit():
             plan = Plan(easing.declaration, self.plan.choices, {})
@@ -93,7 +95,7 @@ class Solve:
         outcome, run = self._solve_whole(x0), self.run
         if run.status != "iteration_limit" or self.note or not run.steps_left(1):
             return None
-        if not self.has_point and self._easing:
+        if self._needed_easing():
             return None
         assert self.whole is not None and self.record is not None
         if (note := self.whole.why_steps_are_no_use(self.record)) is not None:
@@ -117,8 +119,7 @@ class Solve:
             if not (is_free and whole and whole.is_affordable):
                 raise
             self.monitor = None
-            is_settled = self._solve_whole(x0).verdict or self.note
-            if not (is_settled or (not self.has_point and self._easing)):
+            if not (self._solve_whole(x0).verdict or self.note or self._needed_easing()):
                 (self.record, self.monitor), self.run.status = earlier, "stopped"
                 raise
 

@@ -25,7 +25,6 @@ from cvxunify.proof.certificates import BACKWARD_ERROR, softened
 from cvxunify.proof.record import Price
 from cvxunify.proof.tolerance import FEASIBLE
 from cvxunify.proof.units import is_ordinary
-from cvxunify.subproblem.program.posed import Posed
 from cvxunify.subproblem.program.rewriting import NoProgram
 
 
@@ -48,7 +47,7 @@ def easing_of(plan: Plan, refutation: Callable[[], list[Price]] | None) -> Easin
     if refutation and FEASIBLE * sum(np.abs(price.rows).sum() for price in refutation()) < 1:
         return None  # it proves that every point misses some row by more
     try:
-        bare = Posed(plan.judge.region).until(plan.backend.generic.deadline)
+        bare = plan.judge.bare.until(plan.backend.generic.deadline)
         program = bare.program
         if not (program.is_explicit and is_ordinary(program.A)):
             return None

@@ -52,20 +52,21 @@ class Judge:
     @cached_property
     def is_ordinary(self) -> bool:
         try:
-            program = self._bare.program
+            program = self.bare.program
         except NoProgram:
             return True
         return not program.is_explicit or is_ordinary_program(program)
 
     @cached_property
-    def _bare(self) -> Posed:
+    def bare(self) -> Posed:
+        """Q with no objective. Raises `NoProgram`."""
         return Posed(self.region)
 
     def mended(self, x: Array) -> Array | None:
         if not np.isfinite(x).all():
             return None
         try:
-            program, point = self._bare.program, self._bare.lowering.lift(x)
+            program, point = self.bare.program, self.bare.lowering.lift(x)
         except NoProgram:
             return None
         starts = [
@@ -74,7 +75,7 @@ class Judge:
         units = (
             rough_units(program, point, np.zeros(1))
             if self.is_ordinary
-            else self._bare.passes.opening[0]
+            else self.bare.passes.opening[0]
         )
         for found in (
             starts,
@@ -95,12 +96,12 @@ class Judge:
     def prices(self, slope: Array | None, x: Array) -> list[Price] | None:
         try:
             if slope is None:
-                return self._bare.prices(np.zeros(len(self._bare.program.b)))
+                return self.bare.prices(np.zeros(len(self.bare.program.b)))
             closed = self._projection()
             if closed is None and isinstance(found := self._minimise(slope), Priced):
                 return found()
             z, balanced = _landed(closed, slope, x)
-            posed = Posed(self.region, [joint_form(self.simple)]) if self.simple else self._bare
+            posed = Posed(self.region, [joint_form(self.simple)]) if self.simple else self.bare
         except NoProgram:
             return None
         program, point = (posed := posed.with_cost(balanced)).program, posed.lowering.lift(z)
