@@ -5,19 +5,16 @@ from time import perf_counter
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
-from cvxunify.arrays import largest
-from cvxunify.autodiff.trees import Constraint, describe
 from cvxunify.cvxpy_internals import solution_of, store_outcome
 from cvxunify.errors import ModelError
 from cvxunify.modeling.declaration import depth_limit
+from cvxunify.modeling.tiny_rows import TINY_NUMBERS
 from cvxunify.problem import Problem
 from cvxunify.restatement import Restatement
 from cvxunify.result import Result
 from cvxunify.run.whole import SEEMS_EMPTY
 
-_HUGE_PRICE = 1e12  # beside the value, or 1: that of a row whose coefficients are near ε
 _STATUSES = {
     "optimal": cp.OPTIMAL,
     "converged": cp.OPTIMAL_INACCURATE,
@@ -121,23 +118,9 @@ def _solve_method(
         warnings.warn(
             f"cvxunify ended early, so the solution may be inaccurate: {result}", stacklevel=3
         )
-    if (suspect := _held_by_rounding(cvxpy_problem.constraints, result.value)) is not None:
-        warnings.warn(
-            f"{describe(suspect)} has a huge dual value, so it acts through tiny numbers. cvxunify "
-            "counts them in full, unlike a conic solver. If they are rounding, set them to 0.",
-            stacklevel=3,
-        )
+    if TINY_NUMBERS in result.note:
+        warnings.warn(result.note, stacklevel=3)
     return result.value
-
-
-def _held_by_rounding(constraints: list[Constraint], value: float) -> Constraint | None:
-    """Such as sin(πn) @ x == 0, which was meant to say nothing."""
-    huge = _HUGE_PRICE * (max(abs(value), 1.0) if np.isfinite(value) else 1.0)
-    for constraint in constraints:
-        duals = (dual.value for dual in constraint.dual_variables)
-        if any(dual is not None and largest(dual) > huge for dual in duals):
-            return constraint
-    return None
 
 
 cp.Problem.register_solve("cvxunify", _solve_method)

@@ -18,6 +18,7 @@ from cvxunify.methods.curvature import StepCollapsed
 from cvxunify.methods.step import Step
 from cvxunify.modeling.constraint_rows import dual_values
 from cvxunify.modeling.declaration import depth_limit
+from cvxunify.modeling.tiny_rows import tiny_row_note
 from cvxunify.options import STEPS_AFTER_WHOLE, STEPS_OF_AUTO, STEPS_OTHERWISE, Options
 from cvxunify.planning.easing import Easing, easing_of
 from cvxunify.planning.explain import explain
@@ -232,6 +233,7 @@ class Solve:
         x = None if self.best is None else plan.layout.point(self.best)
         history = self._history(value, bound)
         self._store()
+        notes = self.note, tiny_row_note(plan.declaration.constraints, value)
         result = Result(
             x,
             self.sign * float(value),
@@ -244,7 +246,7 @@ class Solve:
             time=perf_counter() - run.began,
             abs_tol=record.absolute if record else self.options.tolerance.absolute or 0.0,
             route=self.route,
-            note=self.note,
+            note="; ".join(filter(None, notes)),
         )
         if self.display is not None:
             self.display.close(result)

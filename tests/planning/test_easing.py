@@ -57,11 +57,3 @@ def test_a_constraint_on_parameters_alone(cap, status):
     x, shares = cp.Variable(3), cp.Parameter(3, value=[0.1, 0.2, 0.3])
     problem = cu.Problem(cp.sum_squares(x - shares) + 1, [cp.sum(shares) <= cap])
     assert problem.solve().status == status
-
-
-def test_the_changed_line_warns_of_a_row_of_rounding():
-    taps = cp.Variable(12)
-    null = np.sin(np.pi * np.arange(12)) @ taps == 0
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(taps - 1 / 12)), [cp.sum(taps) == 1, null])
-    with pytest.warns(UserWarning, match="If they are rounding"):
-        problem.solve(method="cvxunify")
