@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from cvxunify.auto.method import Auto
 from cvxunify.errors import ModelError
 from cvxunify.methods.method import Method
 from cvxunify.methods.named import PUBLISHED
 from cvxunify.modeling.terms import check_constant
 from cvxunify.proof.tolerance import Tolerance
 from cvxunify.result import State
+from cvxunify.solvers.auto import Auto
 
 METHODS: dict[str, Method] = {"auto": Auto(), **PUBLISHED}
 # Steps of a closed-form "auto" are cheap and converge; the others may do neither.

@@ -14,7 +14,9 @@ MOVED = {
     "lab.finite_sum": "modeling.finite_sum",
     "lab.verify_declarations": "lab.verify.declarations",
     "lab.verify_report": "lab.verify.report",
-    "methods.auto": "auto.method",
+    "auto": "solvers",
+    "auto.method": "solvers.auto",
+    "methods.auto": "solvers.auto",
     "subproblem.registry": "subproblem.closed.registry",
 }
 

@@ -8,7 +8,6 @@ from time import perf_counter
 import numpy as np
 
 from cvxunify.arrays import Array
-from cvxunify.auto.method import Auto
 from cvxunify.autodiff.layout import Layout
 from cvxunify.cvxpy_internals import store_duals
 from cvxunify.display import Display, Log, ProgressBar
@@ -25,13 +24,14 @@ from cvxunify.planning.explain import explain
 from cvxunify.planning.plan import Plan
 from cvxunify.planning.start import NoInterior, NoQuickStart
 from cvxunify.planning.whole import outcome_of, whole_of
-from cvxunify.proof.record import Record
 from cvxunify.result import Result, State
 from cvxunify.run.driver import HISTORY_COLUMNS, Run, drive, drive_whole
 from cvxunify.run.efforts import STEPS
 from cvxunify.run.monitor import Monitor
 from cvxunify.run.sampled import SampledRecord, drive_sampled
 from cvxunify.run.whole import SEEMS_EMPTY, Outcome
+from cvxunify.solvers.auto import Auto
+from cvxunify.solvers.incumbent import Record
 
 
 def state_of(step: Step, k: int, layout: Layout) -> State:

@@ -6,7 +6,7 @@ from pathlib import Path
 import cvxunify as cu
 
 PACKAGE = Path(cu.__file__).parent
-ON_ARRAYS = ["kernels", "methods", "proof", "auto", "run"]
+ON_ARRAYS = ["kernels", "methods", "proof", "solvers", "run"]
 LAYERS = [*ON_ARRAYS, "autodiff", "modeling", "subproblem", "planning", "top", "lab"]
 BASE = ("arrays", "errors", "guest", "cvxpy_internals")
 

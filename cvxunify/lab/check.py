@@ -9,7 +9,6 @@ from time import perf_counter
 import numpy as np
 
 from cvxunify.arrays import Array, largest
-from cvxunify.auto.smoothing import Smoothing
 from cvxunify.autodiff.layout import Point
 from cvxunify.autodiff.trees import describe
 from cvxunify.errors import ModelError, SubproblemError
@@ -24,6 +23,7 @@ from cvxunify.modeling.terms import check_constant
 from cvxunify.options import resolve
 from cvxunify.problem import Problem
 from cvxunify.result import Result
+from cvxunify.solvers.smoothing import Smoothing
 
 _ROUGHLY_FEASIBLE = 1e-6  # a solution may come from any solver, at its default accuracy
 _UNITS_OF_NOISE = 1e4  # of an oracle's precision, which the inequalities sum over many steps

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-from cvxunify.auto.method import Auto
 from cvxunify.methods.accelerated import (
     DevolderGlineurNesterov,
     Fista,
@@ -19,6 +18,7 @@ from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Step
 from cvxunify.methods.subgradient import Scales, Subgradient
 from cvxunify.methods.universal import Universal
+from cvxunify.solvers.auto import Auto
 
 
 @dataclass(frozen=True)

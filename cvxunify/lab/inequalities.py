@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxunify.arrays import Array, largest
-from cvxunify.auto.smoothing import Smoothing
 from cvxunify.lab.claims import Claims, declared_L
 from cvxunify.methods.constants import delta_at
 from cvxunify.methods.objective import Piece
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Step
+from cvxunify.solvers.smoothing import Smoothing
 
 STRONG_CONVEXITY, MODEL, RELATION = "σ-strong convexity", "(4)", "(R_k)"
 MINIMISER = "z_k minimises ψ_k"

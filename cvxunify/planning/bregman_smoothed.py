@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxunify.arrays import Array, all_finite, largest
-from cvxunify.auto.smoothing import BEYOND_U, Smoothing
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, stack
 from cvxunify.autodiff.parts import TapedPart, objective_of
 from cvxunify.methods.objective import Model
 from cvxunify.planning.dual_geometries import DualGeometry, Simplices
 from cvxunify.planning.maxima import separate_maxima
+from cvxunify.solvers.smoothing import BEYOND_U, Smoothing
 
 # A centre keeps this share of the start, so that an entry on the edge of dom d can come back.
 _SHARE_OF_START = 1e-8

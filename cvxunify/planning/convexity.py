@@ -8,7 +8,7 @@ from cvxunify.arrays import EPS, Array
 from cvxunify.methods.objective import Objective
 from cvxunify.modeling.declaration import Compiled
 from cvxunify.modeling.terms import Oracle, Smooth
-from cvxunify.proof.bounds import Strong
+from cvxunify.run.bounds import Strong
 from cvxunify.subproblem.closed.normal_form import NoClosedForm
 from cvxunify.subproblem.closed.recognise import recognise
 from cvxunify.subproblem.specification import Specification

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxunify.arrays import Array, largest
-from cvxunify.auto.proposals import SOLVED
 from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.trees import Constraint, describe
 from cvxunify.cvxpy_internals import UnexpectedInternals
@@ -22,9 +21,10 @@ from cvxunify.modeling.declaration import Declaration
 from cvxunify.modeling.feasible_set import as_nonpositive
 from cvxunify.planning.plan import Plan
 from cvxunify.proof.certificates import BACKWARD_ERROR, softened
-from cvxunify.proof.record import Price
 from cvxunify.proof.tolerance import FEASIBLE
-from cvxunify.proof.units import is_ordinary
+from cvxunify.solvers.equilibration import is_ordinary
+from cvxunify.solvers.incumbent import Price
+from cvxunify.solvers.proposals import SOLVED
 from cvxunify.subproblem.program.rewriting import NoProgram
 
 

@@ -1,8 +1,5 @@
 """The text of `Problem.explain`."""
 
-from cvxunify.auto.method import Auto
-from cvxunify.auto.primal_dual import suits_primal_dual
-from cvxunify.auto.smoothing import Smoothing
 from cvxunify.autodiff.trees import describe
 from cvxunify.errors import SubproblemError
 from cvxunify.modeling.feasible_set import atom_domains
@@ -10,6 +7,9 @@ from cvxunify.modeling.summands import joint_form
 from cvxunify.planning.plan import Plan
 from cvxunify.planning.whole import WholeProblem
 from cvxunify.run.efforts import STEPS
+from cvxunify.solvers.auto import Auto
+from cvxunify.solvers.primal_dual import suits_primal_dual
+from cvxunify.solvers.smoothing import Smoothing
 
 
 def explain(plan: Plan, whole: WholeProblem | None) -> str:

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import AnyMatrix, Array, largest
-from cvxunify.auto.smoothing import DualSet
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.trees import Constraint, Expression
 from cvxunify.errors import EmptySet, ModelError, NoMinimiser
@@ -17,6 +16,7 @@ from cvxunify.methods.objective import Cut
 from cvxunify.modeling.feasible_set import FeasibleSet
 from cvxunify.modeling.prox_checks import prox_function_fault
 from cvxunify.modeling.summands import Summand
+from cvxunify.solvers.smoothing import DualSet
 from cvxunify.subproblem.choice import Backend
 from cvxunify.subproblem.conic.cones import ConeBlock, Cones, StandIns, compile_block
 from cvxunify.subproblem.conic.pieces import AffineRows

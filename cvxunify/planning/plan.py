@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from cvxunify.arrays import Array, compact
-from cvxunify.auto.smoothing import calibrate
 from cvxunify.autodiff.forms import Form, total
 from cvxunify.autodiff.operators import Select
 from cvxunify.autodiff.parts import Loss, objective_of
@@ -23,8 +22,9 @@ from cvxunify.modeling.summands import Summand, floor_of
 from cvxunify.planning.convexity import StrongConvexity
 from cvxunify.planning.split import Splitter
 from cvxunify.planning.start import NoInterior, StartFinder
-from cvxunify.proof.bounds import Bounder
-from cvxunify.proof.record import Evidence
+from cvxunify.run.bounds import Bounder
+from cvxunify.solvers.incumbent import Evidence
+from cvxunify.solvers.smoothing import calibrate
 from cvxunify.subproblem.choice import Backend, check_backend, closed_or_reason
 from cvxunify.subproblem.closed.solver import ClosedForm
 from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver

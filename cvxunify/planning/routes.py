@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from cvxunify.auto import interior, splitting
 from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.matrix_rules import NegLogDet, Spectral
 from cvxunify.kernels.factorisations import FLOP
 from cvxunify.methods.objective import Objective
 from cvxunify.proof.matrix_atoms import Eigenvalues, NuclearNorm
 from cvxunify.proof.program import Program
+from cvxunify.solvers import interior, splitting
 from cvxunify.subproblem.conic.selection import LARGE_MATRIX_CONE
 from cvxunify.subproblem.program.assembly import entries_in
 from cvxunify.subproblem.program.posed import Posed

@@ -7,7 +7,6 @@ from typing import Literal
 import numpy as np
 
 from cvxunify.arrays import Array, Numbers, compact
-from cvxunify.auto.smoothing import DualSet, EuclideanSmoothing
 from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.grams import gram
 from cvxunify.autodiff.matrix_rules import Spectral
@@ -16,6 +15,7 @@ from cvxunify.autodiff.parts import AffineArgument
 from cvxunify.autodiff.rules import Rule, Sorted
 from cvxunify.kernels import norms, ordered, simplex, spectral
 from cvxunify.kernels.separable import Separable
+from cvxunify.solvers.smoothing import DualSet, EuclideanSmoothing
 
 _LEFT_BY_ROUNDING = 1e-12  # of a curvature, after subtracting one just as large
 _ON_THE_SPHERE = 1e-9  # a projection misses the norm 1 by rounding in each of its entries

@@ -7,8 +7,6 @@ from time import perf_counter
 import numpy as np
 
 from cvxunify.arrays import EPS, Array, largest, probe
-from cvxunify.auto.goals import ForRecord
-from cvxunify.auto.refinement import Refinement
 from cvxunify.autodiff.forms import nodes_below
 from cvxunify.autodiff.parts import objective_of
 from cvxunify.cvxpy_internals import UnexpectedInternals
@@ -19,11 +17,13 @@ from cvxunify.modeling.summands import Summand, floor_of, joint_form
 from cvxunify.modeling.terms import Plain
 from cvxunify.planning.plan import Plan
 from cvxunify.planning.routes import Route, Sizes, ranked, rough_seconds, rough_sizes, step_seconds
-from cvxunify.proof.from_point import from_point
-from cvxunify.proof.record import Record
 from cvxunify.proof.tolerance import FEASIBLE, NEAR_ENOUGH, Tolerance
 from cvxunify.run.runaway import UNATTAINED, nears_an_infimum
 from cvxunify.run.whole import Outcome
+from cvxunify.solvers.dual_recovery import from_point
+from cvxunify.solvers.goals import ForRecord
+from cvxunify.solvers.incumbent import Record
+from cvxunify.solvers.refinement import Refinement
 from cvxunify.subproblem.conic.named import checked_solver_name
 from cvxunify.subproblem.conic.solvers import ADAPTERS
 from cvxunify.subproblem.program.posed import Posed

@@ -9,14 +9,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from cvxunify.auto.method import Auto, sharpen
-from cvxunify.auto.refinement import Refinement
 from cvxunify.errors import EmptySet, ModelError, OutOfTime, SubproblemError
 from cvxunify.methods.curvature import StepCollapsed
 from cvxunify.methods.method import Method
 from cvxunify.methods.step import OutsideDomain, Step
-from cvxunify.proof.record import Price, Record
 from cvxunify.run.monitor import Monitor
+from cvxunify.solvers.auto import Auto, sharpen
+from cvxunify.solvers.incumbent import Price, Record
+from cvxunify.solvers.refinement import Refinement
 
 AnyStep = TypeVar("AnyStep")
 HISTORY_COLUMNS = ("value", "bound", "oracle_calls", "x_hat_value", "time")

@@ -3,12 +3,12 @@
 import numpy as np
 
 from cvxunify.arrays import Array, largest
-from cvxunify.auto.newton import newton_step
 from cvxunify.errors import SubproblemError
 from cvxunify.methods.step import gradient_step
-from cvxunify.proof.prover import Prover
 from cvxunify.run.check import Check
+from cvxunify.run.prover import Prover
 from cvxunify.run.whole import Outcome, Whole
+from cvxunify.solvers.newton import newton_step
 
 STEPS = "first_order"
 _AFFORDABLE = 10_000  # steps, for a solve of the whole that may end a run that would not end

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cvxunify.proof.record import Record
 from cvxunify.run.check import Check
+from cvxunify.solvers.incumbent import Record
 
 _LEAST_STEPS = 40  # fewer say little of a trend, since adaptive weights start cautiously
 # Every method's error falls at least like 1/√k. So once half of a run gains only a third of δ, less

@@ -7,16 +7,16 @@ from cvxunify.arrays import Array
 from cvxunify.methods.objective import Model
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Step
-from cvxunify.proof.bounds import Bounder
-from cvxunify.proof.prover import Prover
-from cvxunify.proof.record import Record
 from cvxunify.proof.tolerance import AT_REST, WHILE_MOVING
+from cvxunify.run.bounds import Bounder
 from cvxunify.run.check import Check
 from cvxunify.run.efforts import Efforts
 from cvxunify.run.floor import Floor
+from cvxunify.run.prover import Prover
 from cvxunify.run.rest import Rest, estimated_gap
 from cvxunify.run.runaway import UNATTAINED, Runaway, nears_an_infimum
 from cvxunify.run.whole import Whole
+from cvxunify.solvers.incumbent import Record
 
 _LONGEST_INTERVAL = 10
 

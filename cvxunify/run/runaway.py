@@ -4,9 +4,9 @@ problem. A descent that is still going at the end of the floats counts too, with
 import numpy as np
 
 from cvxunify.arrays import EPS, FAR_OUT, Array, largest
-from cvxunify.proof.record import Record
 from cvxunify.run.check import Check
 from cvxunify.run.efforts import Efforts
+from cvxunify.solvers.incumbent import Record
 
 # Beside the values or the start, a gap or a point this many times as large says nothing of them.
 _OUT_OF_SCALE = 1e6

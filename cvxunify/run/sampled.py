@@ -9,8 +9,8 @@ from cvxunify.arrays import Array
 from cvxunify.methods.method import Method
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Step
-from cvxunify.proof.record import Record
 from cvxunify.run.driver import Run, guarded
+from cvxunify.solvers.incumbent import Record
 
 
 class SampledRecord(Record):

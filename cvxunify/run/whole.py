@@ -3,7 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from cvxunify.arrays import Array
-from cvxunify.proof.record import Evidence
+from cvxunify.solvers.incumbent import Evidence
 
 SEEMS_EMPTY = "a conic solver finds the problem infeasible, but no certificate of that holds"
 

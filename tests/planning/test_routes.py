@@ -10,9 +10,9 @@ from programs import FUNCTIONS, as_constraint, as_objective, whole
 from support import assert_proven, reference
 
 import cvxunify as cu
-from cvxunify.auto.goals import ForRecord
-from cvxunify.auto.refinement import Refinement
 from cvxunify.planning.routes import ROUTES
+from cvxunify.solvers.goals import ForRecord
+from cvxunify.solvers.refinement import Refinement
 
 
 def own_routes():

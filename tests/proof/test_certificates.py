@@ -9,7 +9,7 @@ from support import reference
 
 import cvxunify as cu
 from cvxunify.proof.certificates import at_infinity, certify, emptiness, proves_descent
-from cvxunify.proof.correction import corrected
+from cvxunify.solvers.correction import corrected
 from cvxunify.subproblem.conic import solvers
 
 pytestmark = pytest.mark.filterwarnings("ignore")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cvxunify as cu
-from cvxunify.auto import refinement
+from cvxunify.solvers import refinement
 
 
 def lyapunov(seed, growth):

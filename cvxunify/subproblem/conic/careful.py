@@ -6,9 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from cvxunify.arrays import SOLVER_TOLERANCE, Array
-from cvxunify.auto.goals import Goal
-from cvxunify.auto.proposals import INFEASIBLE, UNBOUNDED
-from cvxunify.auto.refinement import Refinement
 from cvxunify.autodiff.trees import Constraint
 from cvxunify.cvxpy_internals import UnexpectedInternals
 from cvxunify.errors import EmptySet, NoMinimiser, SubproblemError
@@ -16,9 +13,12 @@ from cvxunify.methods.objective import Cut, Pieces
 from cvxunify.methods.setting import Solution
 from cvxunify.modeling.constraint_rows import Region
 from cvxunify.modeling.summands import Summand, joint_form
-from cvxunify.proof.bounds import Solved
 from cvxunify.proof.certificates import Certificate
-from cvxunify.proof.correction import corrected
+from cvxunify.run.bounds import Solved
+from cvxunify.solvers.correction import corrected
+from cvxunify.solvers.goals import Goal
+from cvxunify.solvers.proposals import INFEASIBLE, UNBOUNDED
+from cvxunify.solvers.refinement import Refinement
 from cvxunify.subproblem.conic.domains import Domains
 from cvxunify.subproblem.conic.pieces import ConicPiece, ExpressionPiece, MaxPiece
 from cvxunify.subproblem.program.posed import Posed

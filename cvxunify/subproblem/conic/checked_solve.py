@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxunify.arrays import Array, largest
-from cvxunify.auto.proposals import INFEASIBLE, UNBOUNDED
 from cvxunify.errors import EmptySet, NoMinimiser, OutOfTime, SubproblemError
-from cvxunify.proof.units import ORDINARY
+from cvxunify.solvers.equilibration import ORDINARY
+from cvxunify.solvers.proposals import INFEASIBLE, UNBOUNDED
 from cvxunify.subproblem.conic import solvers
 from cvxunify.subproblem.conic.cones import ConeProgram
 from cvxunify.subproblem.conic.interrupts import sharing_ctrl_c

@@ -15,8 +15,8 @@ from cvxunify.errors import EmptySet, ModelError, NoMinimiser, SubproblemError
 from cvxunify.methods.objective import Cut, Pieces
 from cvxunify.methods.setting import Solution
 from cvxunify.modeling.summands import Summand
-from cvxunify.proof.bounds import Solved
-from cvxunify.proof.units import ORDINARY, is_ordinary
+from cvxunify.run.bounds import Solved
+from cvxunify.solvers.equilibration import ORDINARY, is_ordinary
 from cvxunify.subproblem.conic.careful import Careful
 from cvxunify.subproblem.conic.checked_solve import CheckedProgram, Optimum, Session, typical_size
 from cvxunify.subproblem.conic.cones import ConeBlock, ConeProgram, NotCompiled, compile_block

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import SOLVER_TOLERANCE, Array
-from cvxunify.auto.proposals import INFEASIBLE, SOLVED, UNBOUNDED
 from cvxunify.cvxpy_internals import scs_settings
 from cvxunify.errors import EmptySet, ModelError, NoMinimiser, SubproblemError
+from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED
 from cvxunify.subproblem.conic.cones import Cones
 
 _NO_TIME_LIMIT = 1e10

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import Array, Numbers, largest, triangle_places, triangle_scales
-from cvxunify.proof.units import Units
+from cvxunify.solvers.equilibration import Units
 from cvxunify.subproblem.conic.cones import Cones
 
 _MOST_SLACK = 10.0  # a row with more is scaled down, or it would set the solver's scale

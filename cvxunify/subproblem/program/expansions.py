@@ -12,7 +12,7 @@ from cvxunify.autodiff.layout import Layout
 from cvxunify.proof import atoms
 from cvxunify.proof.matrix_atoms import Eigenvalues, NuclearNorm
 from cvxunify.proof.program import Term
-from cvxunify.proof.units import Units
+from cvxunify.solvers.equilibration import Units
 from cvxunify.subproblem.conic.cones import ConeBlock, compile_block
 from cvxunify.subproblem.program.cone_builder import RESTING, Affine, ConeBuilder, Expanded, fixed
 

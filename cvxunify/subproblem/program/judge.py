@@ -6,18 +6,18 @@ from functools import cached_property
 import numpy as np
 
 from cvxunify.arrays import SOLVED_TO, Array, largest
-from cvxunify.auto.refinement import snapped
 from cvxunify.autodiff.leeway import Leeway
 from cvxunify.errors import SubproblemError
 from cvxunify.methods.setting import ClosedSolver
 from cvxunify.modeling.constraint_rows import Region
 from cvxunify.modeling.summands import Summand, joint_form
 from cvxunify.proof.certificates import BACKWARD_ERROR
-from cvxunify.proof.correction import repaired
-from cvxunify.proof.from_point import from_point
-from cvxunify.proof.record import Evidence, Misses, Price, Priced
 from cvxunify.proof.tolerance import FEASIBLE
-from cvxunify.proof.units import is_ordinary_program, rough_units
+from cvxunify.solvers.correction import repaired
+from cvxunify.solvers.dual_recovery import from_point
+from cvxunify.solvers.equilibration import is_ordinary_program, rough_units
+from cvxunify.solvers.incumbent import Evidence, Misses, Price, Priced
+from cvxunify.solvers.refinement import snapped
 from cvxunify.subproblem.program.posed import Posed
 from cvxunify.subproblem.program.rewriting import NoProgram
 

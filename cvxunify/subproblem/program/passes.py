@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from cvxunify.arrays import SOLVER_TOLERANCE, Array, largest
-from cvxunify.auto.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Proposal
 from cvxunify.kernels.normal_equations import OrthogonalEquations
-from cvxunify.proof.correction import is_small
 from cvxunify.proof.program import Program
-from cvxunify.proof.units import Equilibration, Units, is_ordinary_program, plain_units
+from cvxunify.solvers.correction import is_small
+from cvxunify.solvers.equilibration import Equilibration, Units, is_ordinary_program, plain_units
+from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Proposal
 from cvxunify.subproblem.conic.checked_solve import attempt
 from cvxunify.subproblem.conic.named import options_for
 from cvxunify.subproblem.conic.selection import by_preference

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from cvxunify.arrays import Array
-from cvxunify.auto.proposals import Proposal
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.trees import Constraint, Expression
@@ -19,8 +18,9 @@ from cvxunify.modeling.constraint_rows import Region, Rows, rows_of
 from cvxunify.modeling.feasible_set import atom_domains
 from cvxunify.proof.certificates import Certificate
 from cvxunify.proof.program import Program
-from cvxunify.proof.record import Price, Priced
-from cvxunify.proof.units import Units
+from cvxunify.solvers.equilibration import Units
+from cvxunify.solvers.incumbent import Price, Priced
+from cvxunify.solvers.proposals import Proposal
 from cvxunify.subproblem.conic.cones import ConeBlock, compile_block
 from cvxunify.subproblem.program.lowering import Lowering
 from cvxunify.subproblem.program.passes import Passes

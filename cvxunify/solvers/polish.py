@@ -6,11 +6,11 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from cvxunify.arrays import HUGE, Array
-from cvxunify.auto.costs import Costs
-from cvxunify.auto.newton import MAX_FREE_ENTRIES, Face, face_at, factorised_step
-from cvxunify.auto.newton_cg import has_hessian_map, inexact_step
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Step
+from cvxunify.solvers.costs import Costs
+from cvxunify.solvers.newton import MAX_FREE_ENTRIES, Face, face_at, factorised_step
+from cvxunify.solvers.newton_cg import has_hessian_map, inexact_step
 
 _SETTLED = 1e-4  # of the first gain: Newton's method squares it, so the next would be nothing
 _NO_GAIN, _NO_RISE = 1e-13, 1e-14  # changes in the value that rounding explains

@@ -7,9 +7,9 @@ import numpy as np
 from cvxunify.arrays import Array
 from cvxunify.proof.atoms import NONPOSITIVE, Entries
 from cvxunify.proof.certificates import Certificate, certify
-from cvxunify.proof.correction import RIGID, corrected, polished
 from cvxunify.proof.program import Program
-from cvxunify.proof.units import rough_units
+from cvxunify.solvers.correction import RIGID, corrected, polished
+from cvxunify.solvers.equilibration import rough_units
 
 _AT_A_KINK = 1e-9  # of a row's terms, for a point that a closed form has put there
 # In units. So small a weight lends a constraint no curvature, and the first correction is then a

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxunify.arrays import Array, add_multiple, random_direction
-from cvxunify.auto.continuation import newton_steps_pay
-from cvxunify.auto.newton import MAX_FREE_ENTRIES
-from cvxunify.auto.smoothing import EuclideanSmoothing
 from cvxunify.methods.objective import Linear, Model, Objective
 from cvxunify.methods.psi import Psi
 from cvxunify.methods.setting import ClosedSolver, Setting
 from cvxunify.methods.step import Step
-from cvxunify.proof.record import Record
+from cvxunify.solvers.continuation import newton_steps_pay
+from cvxunify.solvers.incumbent import Record
+from cvxunify.solvers.newton import MAX_FREE_ENTRIES
+from cvxunify.solvers.smoothing import EuclideanSmoothing
 
 _REAL_CHANGE = 1e-26  # in squares: a change in the thirteenth digit
 _SHORTEST_STAGE = 6

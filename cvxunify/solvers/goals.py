@@ -3,11 +3,11 @@
 import numpy as np
 
 from cvxunify.arrays import Array
-from cvxunify.auto.proposals import Posed
 from cvxunify.proof.certificates import Certificate
-from cvxunify.proof.record import Record
 from cvxunify.proof.tolerance import AT_REST, NEAR_ENOUGH
-from cvxunify.proof.units import Units
+from cvxunify.solvers.equilibration import Units
+from cvxunify.solvers.incumbent import Record
+from cvxunify.solvers.proposals import Posed
 
 _AIM = 0.5  # of the tolerance, for a bound, which leaves the rest for the charge on a violation
 

@@ -9,9 +9,9 @@ from cvxunify.arrays import EPS, Array, largest
 from cvxunify.kernels.scalars import Square
 from cvxunify.proof.atoms import ZERO
 from cvxunify.proof.certificates import BACKWARD_ERROR, Certificate, certify, fitted
-from cvxunify.proof.newton import Linearisation
 from cvxunify.proof.program import Program
-from cvxunify.proof.units import Units
+from cvxunify.solvers.equilibration import Units
+from cvxunify.solvers.kkt import Linearisation
 
 # For the multipliers alone, a kink need only give way more easily than a curve does. For a point,
 # it has to hold, as far as a factorisation in double precision allows.

@@ -16,7 +16,7 @@ from cvxunify.arrays import TINY, Array, ragged_rows
 from cvxunify.kernels.normal_equations import NormalEquations, OrthogonalEquations
 from cvxunify.proof.atoms import Response
 from cvxunify.proof.program import Term
-from cvxunify.proof.units import Units
+from cvxunify.solvers.equilibration import Units
 
 _LARGEST_ROTATED = 500_000  # entries of a matrix term's rows, which a rotation makes dense
 _CG_STEPS, _CG_GAIN = 500, 1e-6  # the caller repeats the step, so one need not do everything

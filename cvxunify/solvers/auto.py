@@ -7,13 +7,6 @@ from typing import ClassVar
 import numpy as np
 
 from cvxunify.arrays import Array
-from cvxunify.auto.continuation import smoothed_steps
-from cvxunify.auto.opening import Opening, suits_opening
-from cvxunify.auto.primal_dual import PrimalDual, suits_primal_dual
-from cvxunify.auto.restarts import Restarted
-from cvxunify.auto.smoothing import Smoothing
-from cvxunify.auto.watch import Watcher
-from cvxunify.auto.working_sets import uses_working_sets, working_set_steps
 from cvxunify.errors import SubproblemError
 from cvxunify.methods.geometry import DiagonalGeometry
 from cvxunify.methods.method import Method, Split
@@ -21,7 +14,14 @@ from cvxunify.methods.sampled import self_scaling_steps
 from cvxunify.methods.setting import Centre, Setting
 from cvxunify.methods.step import Step, gradient_step
 from cvxunify.methods.subgradient import Subgradient
-from cvxunify.proof.record import Record
+from cvxunify.solvers.continuation import smoothed_steps
+from cvxunify.solvers.incumbent import Record
+from cvxunify.solvers.opening import Opening, suits_opening
+from cvxunify.solvers.primal_dual import PrimalDual, suits_primal_dual
+from cvxunify.solvers.restarts import Restarted
+from cvxunify.solvers.smoothing import Smoothing
+from cvxunify.solvers.watch import Watcher
+from cvxunify.solvers.working_sets import uses_working_sets, working_set_steps
 
 
 class Auto(Method):

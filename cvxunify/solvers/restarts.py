@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxunify.arrays import Array
-from cvxunify.auto.polish import Polisher
-from cvxunify.auto.watch import Watcher
 from cvxunify.methods.curvature import CurvatureSearch, StepCollapsed
 from cvxunify.methods.gradient import FastGradient
 from cvxunify.methods.psi import md
 from cvxunify.methods.setting import Centre, Setting
 from cvxunify.methods.step import Models, Step, before_start
+from cvxunify.solvers.polish import Polisher
+from cvxunify.solvers.watch import Watcher
 
 _HEAVIEST = 1e250  # an S_k that the next steps could overflow
 _METHOD = FastGradient()

@@ -7,11 +7,11 @@ import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.methods.objective import Cut, Duals, Model
-from cvxunify.proof.bounds import Bounder, Found, within_radius
 from cvxunify.proof.certificates import ROUNDING
-from cvxunify.proof.cuts import RunningAverage, collapsed, level_cut
-from cvxunify.proof.record import Record
 from cvxunify.proof.tolerance import AT_REST
+from cvxunify.run.bounds import Bounder, Found, within_radius
+from cvxunify.run.cuts import RunningAverage, collapsed, level_cut
+from cvxunify.solvers.incumbent import Record
 
 
 class Prover:

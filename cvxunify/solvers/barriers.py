@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.proof.program import Term
-from cvxunify.proof.units import Units
+from cvxunify.solvers.equilibration import Units
 
 Rank = tuple[Array, Array, Array]  # combinations of rows: the rows, their coefficients, their rates
 GIVE = 1e-10  # of an equation, about the current multiplier, so it biases nothing

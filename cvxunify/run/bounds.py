@@ -11,8 +11,8 @@ from cvxunify.arrays import Array, Numbers, largest
 from cvxunify.methods.objective import Cut, Duals, Objective, Pieces
 from cvxunify.methods.setting import ClosedSolver, Setting, Solver
 from cvxunify.proof.certificates import ROUNDING
-from cvxunify.proof.cuts import collapsed
-from cvxunify.proof.record import Bowl, Evidence
+from cvxunify.run.cuts import collapsed
+from cvxunify.solvers.incumbent import Bowl, Evidence
 
 _FIRST_RADIUS = 1e-4  # of an entry: where a smooth f leaves its tangent by about the tolerance
 MAX_PROBED_ENTRIES = 120

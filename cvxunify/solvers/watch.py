@@ -7,7 +7,7 @@ import numpy as np
 from cvxunify.arrays import Array
 from cvxunify.methods.objective import Model
 from cvxunify.methods.setting import Setting
-from cvxunify.proof.record import Record
+from cvxunify.solvers.incumbent import Record
 
 
 class Watcher(Protocol):

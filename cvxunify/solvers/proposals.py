@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 from cvxunify.arrays import Array
 from cvxunify.proof.certificates import Certificate
 from cvxunify.proof.program import Program
-from cvxunify.proof.record import Priced
-from cvxunify.proof.units import Units
+from cvxunify.solvers.equilibration import Units
+from cvxunify.solvers.incumbent import Priced
 
 SOLVED, INFEASIBLE, UNBOUNDED = "solved", "infeasible", "unbounded"
 

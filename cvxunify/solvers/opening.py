@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxunify.arrays import FAR_OUT, Array
-from cvxunify.auto.watch import Halvings
 from cvxunify.errors import SubproblemError
 from cvxunify.methods.objective import Model, Objective
 from cvxunify.methods.psi import Psi
 from cvxunify.methods.setting import ClosedSolver, Setting
 from cvxunify.methods.step import Models, OutsideDomain, Step, gradient_step
+from cvxunify.solvers.watch import Halvings
 
 _MEMORY = 5  # a step has to beat the worst of this many values
 _PATIENCE = 8  # steps in which the gradient mapping has to halve

@@ -12,15 +12,15 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import Array, largest, ragged_rows
-from cvxunify.auto.barriers import GIVE, Block, Piecewise, Rank, Smooth
-from cvxunify.auto.proposals import SOLVED, Proposal
-from cvxunify.auto.second_order import SecondOrder
 from cvxunify.errors import OutOfTime
 from cvxunify.kernels.normal_equations import NormalEquations
 from cvxunify.proof.atoms import Entries, LogSumExp, Norm
 from cvxunify.proof.program import Program, Term
 from cvxunify.proof.tolerance import FEASIBLE
-from cvxunify.proof.units import Units
+from cvxunify.solvers.barriers import GIVE, Block, Piecewise, Rank, Smooth
+from cvxunify.solvers.equilibration import Units
+from cvxunify.solvers.proposals import SOLVED, Proposal
+from cvxunify.solvers.second_order import SecondOrder
 
 ROUTE = "interior_point"
 TYPICAL_STEPS, _MOST_STEPS = 18, 120

@@ -10,7 +10,6 @@ from time import perf_counter
 import numpy as np
 
 from cvxunify.arrays import EPS, TINY, Array, Numbers, largest
-from cvxunify.auto.proposals import SOLVED, Proposal
 from cvxunify.errors import OutOfTime
 from cvxunify.kernels import norms, spectral
 from cvxunify.kernels.base import Kernel
@@ -19,7 +18,8 @@ from cvxunify.proof.atoms import ZERO, Entries, Norm
 from cvxunify.proof.matrix_atoms import Eigenvalues, NuclearNorm
 from cvxunify.proof.program import Program, Term
 from cvxunify.proof.tolerance import FEASIBLE
-from cvxunify.proof.units import Units
+from cvxunify.solvers.equilibration import Units
+from cvxunify.solvers.proposals import SOLVED, Proposal
 
 ROUTE = "splitting"
 TYPICAL_STEPS, _MOST_STEPS = 300, 20_000

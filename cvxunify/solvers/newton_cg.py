@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from cvxunify.arrays import Array, largest
-from cvxunify.auto.newton import Face
 from cvxunify.methods.objective import Linear, Objective
+from cvxunify.solvers.newton import Face
 
 _LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03)  # of a pass; one that has to be shorter has found too little
 _PIN_AFTER = 0.2  # the residual's fall, after which an entry beyond its bound is likely to stay so

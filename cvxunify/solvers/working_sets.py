@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from cvxunify.arrays import Array
-from cvxunify.auto.polish import Polisher
-from cvxunify.auto.restarts import Restarted
-from cvxunify.auto.watch import Watcher
 from cvxunify.methods.objective import Model
 from cvxunify.methods.setting import Centre, Setting
 from cvxunify.methods.step import Step, gradient_step
+from cvxunify.solvers.polish import Polisher
+from cvxunify.solvers.restarts import Restarted
+from cvxunify.solvers.watch import Watcher
 
 _FIRST_SIZE = 100  # below it, a step costs only the interpreter's overhead
 _WORTHWHILE_WORK = 50_000  # likewise, in multiplications

@@ -9,8 +9,6 @@ from itertools import islice
 import numpy as np
 
 from cvxunify.arrays import Array, largest
-from cvxunify.auto.goals import AnyPoint, Goal
-from cvxunify.auto.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Posed, Proposal
 from cvxunify.proof.certificates import (
     BACKWARD_ERROR,
     ROUNDING,
@@ -21,11 +19,13 @@ from cvxunify.proof.certificates import (
     proves_descent,
     softened,
 )
-from cvxunify.proof.correction import corrected, is_small, polished, purified, repaired
 from cvxunify.proof.program import Program
-from cvxunify.proof.record import Price
 from cvxunify.proof.tolerance import FEASIBLE
-from cvxunify.proof.units import Units
+from cvxunify.solvers.correction import corrected, is_small, polished, purified, repaired
+from cvxunify.solvers.equilibration import Units
+from cvxunify.solvers.goals import AnyPoint, Goal
+from cvxunify.solvers.incumbent import Price
+from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Posed, Proposal
 
 # In units: entries this near to 0 or to a bound may be a solver's way of saying so.
 _NOISE_LEVELS = (1e-10, 1e-6)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from cvxunify.arrays import Array, dot_rows
-from cvxunify.auto.barriers import Block, Rank, longest_step
 from cvxunify.proof.program import Term
-from cvxunify.proof.units import Units
+from cvxunify.solvers.barriers import Block, Rank, longest_step
+from cvxunify.solvers.equilibration import Units
 
 
 @dataclass

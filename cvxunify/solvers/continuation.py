@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxunify.arrays import Array
-from cvxunify.auto.restarts import Restarted
-from cvxunify.auto.smoothing import Smoothing
-from cvxunify.auto.watch import Watcher
 from cvxunify.methods.objective import Objective
 from cvxunify.methods.setting import Centre, ClosedSolver, Setting
 from cvxunify.methods.step import Step
+from cvxunify.solvers.restarts import Restarted
+from cvxunify.solvers.smoothing import Smoothing
+from cvxunify.solvers.watch import Watcher
 
 _SHORTEST_STAGE = 20
 _STAGE_SHARE = 0.07  # of the steps so far: hard problems need ever longer stages

@@ -7,15 +7,15 @@ from scipy import signal, sparse
 from support import assert_proven
 
 import cvxunify as cu
-from cvxunify.auto import polish
-from cvxunify.auto.newton import Face, factorised_step
-from cvxunify.auto.newton_cg import inexact_step
 from cvxunify.autodiff.grams import KeptGram
 from cvxunify.autodiff.operators import Matrix
 from cvxunify.autodiff.parts import Loss
 from cvxunify.kernels.scalars import Logistic, Square
 from cvxunify.methods.objective import Objective
 from cvxunify.methods.setting import LocalForm
+from cvxunify.solvers import polish
+from cvxunify.solvers.newton import Face, factorised_step
+from cvxunify.solvers.newton_cg import inexact_step
 
 STORES = [np.asarray, np.asfortranarray, sparse.csc_array, sparse.csr_array]
 

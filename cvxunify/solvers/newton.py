@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxunify.arrays import SOLVED_TO, Array, largest
-from cvxunify.auto.box_qp import BoxQuadratic
 from cvxunify.methods.objective import Objective
 from cvxunify.methods.setting import ClosedSolver, LocalForm
+from cvxunify.solvers.box_qp import BoxQuadratic
 
 _HESSIAN_ENTRIES = 5e7  # of the data, beyond one product: the most that is worth gathering
 MAX_FREE_ENTRIES = 2500

@@ -1,1 +1,0 @@
-"""What "auto" adds to the paper. It proposes points, and proves nothing."""

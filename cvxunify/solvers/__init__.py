@@ -1,0 +1,1 @@
+"""Everything that only proposes points, multipliers and rays. Nothing here can affect a proof."""
