@@ -32,13 +32,14 @@ class UnexpectedInternals(Exception):
 def kind(node: Any) -> str:
     """The name under which an atom or a constraint is looked up in the library's tables."""
     cls = type(node)
-    name = cls.__name__.removesuffix("Approx").lower()
-    return name if cls.__module__.startswith("cvxpy.") else f"{cls.__module__}.{name}"
+    if not cls.__module__.startswith("cvxpy."):
+        return f"{cls.__module__}.{cls.__name__.lower()}"
+    return cls.__name__.removesuffix("Approx").removesuffix("Atom").lower()
 
 
 def is_opaque(node: Any) -> bool:
     """Whether a node hides variables or a whole problem outside its `args`."""
-    return kind(node) in ("perspective", "suppfuncatom", "partialproblem", "indicator")
+    return kind(node) in ("perspective", "suppfunc", "partialproblem", "indicator")
 
 
 def has_conic_form(atom: Any) -> bool:

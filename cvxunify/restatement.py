@@ -36,7 +36,7 @@ from cvxunify.cvxpy_internals import (
 from cvxunify.errors import ModelError
 from cvxunify.guest import without_warnings
 from cvxunify.methods.setting import DEFAULT_TOLERANCE
-from cvxunify.modeling.feasible_set import check_continuous
+from cvxunify.modeling.feasible_set import check_continuous, pattern_constraints
 from cvxunify.modeling.terms import check_constant
 from cvxunify.result import Result, State
 
@@ -63,6 +63,7 @@ class Restatement:
         if any(isinstance(node, leaves) and node.is_complex() for node in nodes):
             self.objective, *self.constraints = map(freeze, [self.objective, *self.constraints])
             _check_rules([self.objective, *self.constraints], gp)
+            self.constraints += [c for v in self.variables if v.is_complex() for c in _pattern(v)]
             self._reduce(Complex2Real())
             self._drop_rounding_from_equations(imaginary_ids(self._steps[-1][1]))
         is_constant = not any(variable.size for variable in self.variables)
@@ -180,6 +181,14 @@ class Restatement:
         if result.x is not None:
             result = replace(result, x=self._point(lambda v: _dense(solution.primal_vars[v.id])))
         return _exponentiated(result) if self.gp else result
+
+
+def _pattern(variable: Variable) -> list[Constraint]:
+    """The attributes that CVXPY's reduction to real variables drops."""
+    zeros = pattern_constraints(variable)
+    if variable.attributes["symmetric"]:
+        return [*zeros, variable == cp.swapaxes(variable, -1, -2)]
+    return zeros
 
 
 def _rounding_rows(parts: list[Form], layout: Layout) -> Array:

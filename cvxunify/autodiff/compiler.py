@@ -1,5 +1,7 @@
 """Compiles a CVXPY tree, once, into a `Form` on the flat vector."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +15,7 @@ from cvxunify.autodiff.forms import Form, apply_rule, stack
 from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.nonlinear_atoms import NONLINEAR_ATOMS
 from cvxunify.autodiff.operators import Sandwich, Select, dense
+from cvxunify.autodiff.perspective import Perspective
 from cvxunify.autodiff.quantum import QuantumRelativeEntropy
 from cvxunify.autodiff.trees import Expression, describe, parameter_value
 from cvxunify.autodiff.usage import pruned
@@ -116,8 +119,14 @@ class Compiler:
         forms = [as_form(self._compiled(source, False)) for source in inputs]
         padding = -sum(form.size for form in forms) % node.size
         joined = stack([*forms, Form.constant(np.zeros(padding))])
-        rule = QuantumRelativeEntropy if kind(node) == "quantum_rel_entr" else Fallback
+        rule = _EXACT_FALLBACKS.get(kind(node), Fallback)
         return apply_rule(rule(node, inputs, sign), node.size, joined) * sign
+
+
+_EXACT_FALLBACKS: dict[str, Callable[[Expression, list[Expression], float], Fallback]] = {
+    "quantum_rel_entr": QuantumRelativeEntropy,
+    "perspective": partial(Perspective, compile=lambda layout, f: Compiler(layout).form(f)),
+}
 
 
 def _constant_value(atom: Expression, args: list[Any]) -> Any:

@@ -14,6 +14,8 @@ from cvxunify.autodiff.trees import Expression
 from cvxunify.cvxpy_internals import AffineAtom
 from cvxunify.errors import ModelError
 
+_TRANSPOSE_MISS = 1e-5  # an operator may work in single precision
+
 
 class MatVec(AffineAtom):  # type: ignore[misc]
     def __init__(self, x: Expression, operator: Any) -> None:
@@ -79,13 +81,28 @@ def matvec(operator: Any, x: Expression) -> Expression:
         raise ModelError("The operator is complex. Stack its real and imaginary parts instead.")
     if matrix is not None:
         return MatVec(x, _of_floats(matrix.reshape(operator.shape) if matrix.ndim < 2 else matrix))
+    _check_transpose(operator)
+    return MatVec(x, operator)
+
+
+def _check_transpose(operator: Any) -> None:
+    """The dot-product test: ⟨Av, u⟩ = ⟨v, Aᵀu⟩. Every bound rests on it."""
+    rng = np.random.default_rng(0)
+    u, v = (rng.standard_normal(size) for size in operator.shape)
     try:
-        operator.rmatvec(np.zeros(operator.shape[0]))
+        back = np.ravel(operator.rmatvec(u.copy()))
     except NotImplementedError:
         raise ModelError(
             "The operator has no transpose, which gradients need. Give it an rmatvec."
         ) from None
-    return MatVec(x, operator)
+    image = np.ravel(operator.matvec(v.copy()))
+    typical = np.linalg.norm(image) + np.linalg.norm(back)  # of either inner product
+    if not abs(image @ u - v @ back) <= _TRANSPOSE_MISS * typical:
+        raise ModelError(
+            f"The operator's rmatvec is not the transpose of its matvec: for random u and v, "
+            f"<Av, u> = {image @ u:.6g} but <v, A'u> = {v @ back:.6g}. Check its scale (the "
+            "transpose of a transform is seldom its inverse), and that both are linear."
+        )
 
 
 def _of_floats(matrix: Any) -> Any:

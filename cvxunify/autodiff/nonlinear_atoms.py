@@ -95,11 +95,24 @@ def _huber(atom: Any, args: list[Any]) -> Form:
 
 
 def _maximum(forms: list[Form]) -> Form:
-    affine = [form for form in forms if not form.nodes]
+    """Of two, it is base + (other − base)₊, which has more closed forms. The base's constant
+    cancels wherever the other is larger, so an idle floor of −1e11 must not be the base."""
+    size, affine = forms[0].size, [form for form in forms if not form.nodes]
     if len(forms) == 2 and affine:
         base = min(affine, key=lambda form: not form.is_constant)
-        return base + hinge(forms[forms[0] is base] - base)
-    size = forms[0].size
+        other = forms[forms[0] is base]
+        would_cancel = -base.offset > np.abs(other.offset)
+        if not base.is_constant:  # then a large constant of either sign may be idle
+            would_cancel = np.abs(base.offset) > np.abs(other.offset)
+        if not would_cancel.any():
+            return base + hinge(other - base)
+        if not other.nodes:
+            entries = positions((size,))
+            base, other = (
+                stack([base, other]).select(entries + size * side)
+                for side in (would_cancel, ~would_cancel)
+            )
+            return base + hinge(other - base)
     return _largest(stack(forms).select(positions((len(forms), size)).T), size)
 
 
@@ -229,7 +242,7 @@ NONLINEAR_ATOMS: dict[str, Lowering] = {
     "xexp": lambda atom, args: entrywise(scalars.XExp(), args[0]),
     "logistic": lambda atom, args: entrywise(scalars.Logistic(), args[0]),
     "log": lambda atom, args: -entrywise(scalars.NegLog(), args[0]),
-    "log1p": lambda atom, args: -entrywise(scalars.NegLog(), args[0].shifted(1.0)),
+    "log1p": lambda atom, args: -entrywise(scalars.NegLog1p(), args[0]),
     "entr": lambda atom, args: -entrywise(scalars.XLogX(), args[0]),
     "huber": _huber,
     "power": _power,

@@ -72,8 +72,7 @@ def freeze(root: Any, keep: Sequence[Any] = ()) -> Any:
         if isinstance(node, cp.Parameter) and id(node) not in kept:
             replacements[id(node)] = cp.Constant(_stored(parameter_value(node)))
         elif (constant := parametrised_constant(node)) is not None:
-            remake = cp.huber if kind(node) == "huber" else cp.power
-            replacements[id(node)] = remake(
+            replacements[id(node)] = type(node)(
                 freeze(node.args[0], keep), float(parameter_value(constant))
             )
     return substitute(root, replacements)
@@ -81,7 +80,8 @@ def freeze(root: Any, keep: Sequence[Any] = ()) -> Any:
 
 def parametrised_constant(node: Any) -> Expression | None:
     """Huber's M and a power's p can depend on parameters, and are not among the arguments."""
-    constant = vars(node).get("M") if "M" in vars(node) else vars(node).get("p")
+    name = {"huber": "M", "power": "p"}.get(kind(node))
+    constant = name and getattr(node, name)
     return constant if isinstance(constant, cp.Expression) and constant.parameters() else None
 
 

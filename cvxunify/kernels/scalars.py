@@ -38,6 +38,11 @@ class Scalar:
     conic: ClassVar[bool] = True  # whether CVXPY can hand it to a solver
 
     @property
+    def edge(self) -> float:
+        """The lower end of the domain."""
+        return 0.0 if self.nonnegative_domain else -np.inf
+
+    @property
     def has_inverse(self) -> bool:
         return self.strictly_convex
 
@@ -59,7 +64,7 @@ class Scalar:
         return np.where(np.isfinite(v), y * v - self.value(v), np.inf)
 
     def prox(self, v: Array, step: Numbers) -> Numbers:
-        edge = 0.0 if self.nonnegative_domain else -np.inf
+        edge = self.edge
 
         def residual(x: Array) -> Numbers:
             return x - v + step * self.slope(np.maximum(x, edge))
@@ -215,6 +220,28 @@ class NegLog(Scalar):
     def prox(self, v: Array, step: Numbers) -> Numbers:
         larger = (np.abs(v) + np.sqrt(v * v + 4 * step)) / 2
         return np.where(v >= 0, larger, step / larger)  # the second form does not cancel
+
+
+class NegLog1p(Scalar):
+    """−log(1 + v), which keeps the digits of a small v."""
+
+    name, steep, floor, edge = "-log1p", True, -np.inf, -1.0
+
+    def value(self, v: Array) -> Numbers:
+        return -np.log1p(v)
+
+    def slope(self, v: Array) -> Numbers:
+        return NegLog().slope(1 + v)
+
+    def curvature(self, v: Array) -> Numbers:
+        return NegLog().curvature(1 + v)
+
+    def inverse_slope(self, y: Array) -> Numbers:
+        return np.where(y < 0, -(1 + y) / y, np.inf)
+
+    def prox(self, v: Array, step: Numbers) -> Numbers:
+        shifted = NegLog().prox(1 + v, step)
+        return np.where(np.abs(v) + step < 0.5, v + step / shifted, shifted - 1)
 
 
 class XLogX(Scalar):

@@ -82,7 +82,7 @@ def feasible_set(
     roots = [*expressions, *(arg for constraint in found for arg in constraint.args)]
     atoms = list(walk(roots))
     for variable in compiler.layout.variables:
-        found += map(freeze, _attribute_constraints(variable))
+        found += map(freeze, [*variable.domain, *pattern_constraints(variable)])
     for atom in atoms:
         found += _closed_domain(atom, compiler)
     return FeasibleSet(compiler.layout, found + _idle_domains(atoms, roots, compiler))
@@ -100,15 +100,15 @@ def _checked(constraint: Constraint, compiler: Compiler) -> Constraint:
     return marked
 
 
-def _attribute_constraints(variable: Variable) -> list[Constraint]:
-    constraints = list(variable.domain)
+def pattern_constraints(variable: Variable) -> list[Constraint]:
+    """The zeros of a diagonal or a sparse variable."""
     if variable.attributes["diag"]:
         zeros = ~np.eye(variable.shape[0], dtype=bool)
     elif variable.attributes["sparsity"] is not False:
         zeros = ~sparsity_pattern(variable)
     else:
-        return constraints
-    return constraints + ([variable[zeros] == 0] if zeros.any() else [])
+        return []
+    return [variable[zeros] == 0] if zeros.any() else []
 
 
 def _closed_domain(atom: Expression, compiler: Compiler) -> list[Constraint]:

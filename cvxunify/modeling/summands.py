@@ -6,9 +6,10 @@ from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
-from cvxunify.arrays import TINY
+from cvxunify.arrays import EPS, TINY, AnyMatrix
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.forms import Form, apply_rule, total
@@ -19,7 +20,7 @@ from cvxunify.cvxpy_internals import kind
 from cvxunify.errors import ModelError
 from cvxunify.kernels.scalars import Square
 
-_INDEFINITE_BEYOND = 1e-11  # of the trace: a computed Gram matrix may be this far from semidefinite
+_INDEFINITE_BEYOND = 1e-11  # of the trace, on a unit diagonal: what rounding does to a Gram matrix
 
 
 @dataclass(eq=False)
@@ -145,17 +146,27 @@ def with_tested_quadratics(root: Expression) -> Expression | None:
     for node in walk([root]):
         if kind(node) == "quadform" and kind(node.args[1]) != "psd_wrap":
             matrix = node.args[1].value
-            if isinstance(matrix, np.ndarray):
-                sign = 1.0 if matrix.trace() >= 0 else -1.0
-                shifted = (matrix + matrix.T) * (sign / 2)
-                shifted.flat[:: len(matrix) + 1] += _INDEFINITE_BEYOND * abs(matrix.trace()) + TINY
-                if lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1]:
-                    return None
-                inner = with_tested_quadratics(node.args[0])
-                signed = node.args[1] if sign > 0 else -matrix
-                marked = cp.quad_form(inner, signed, assume_PSD=True)
-                replacements[id(node)] = marked if sign > 0 else -marked
+            sign = 1.0 if matrix.diagonal().sum() >= 0 else -1.0
+            inner = with_tested_quadratics(node.args[0])
+            if inner is None or not _is_semidefinite((matrix + matrix.T) * (sign / 2)):
+                return None
+            marked = cp.quad_form(inner, node.args[1] if sign > 0 else -matrix, assume_PSD=True)
+            replacements[id(node)] = marked if sign > 0 else -marked
     return substitute(root, replacements)
+
+
+def _is_semidefinite(matrix: AnyMatrix) -> bool:
+    """Each row is judged in its own unit, so that a large entry elsewhere hides nothing. It
+    overwrites the matrix."""
+    diagonal, order = np.abs(matrix.diagonal()), matrix.shape[0]
+    shift = _INDEFINITE_BEYOND * order * diagonal + TINY
+    if (diagonal <= order * EPS * diagonal.max()).any():  # a row of zeros may hold rounding
+        shift += np.minimum(order * EPS * ((matrix != 0) @ diagonal), _INDEFINITE_BEYOND)
+    if sparse.issparse(matrix):  # a factor could fill in
+        unit = sparse.diags_array((diagonal + shift) ** -0.5)
+        return bool(cp.Constant(unit @ (matrix + sparse.diags_array(shift)) @ unit).is_psd())
+    matrix.flat[:: order + 1] += shift
+    return not lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)[1]
 
 
 def floor_of(summands: list[Summand]) -> float:

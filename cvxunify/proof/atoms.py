@@ -90,7 +90,7 @@ _SLOPES = {
     "hinge": (0.0, 1.0),
     "logistic": (0.0, 1.0),
     **dict.fromkeys(("squared hinge", "exp"), (0.0, np.inf)),
-    **dict.fromkeys(("-log", "inverse power", "-root"), (-np.inf, 0.0)),
+    **dict.fromkeys(("-log", "-log1p", "inverse power", "-root"), (-np.inf, 0.0)),
 }
 _DEGREES = {"square": 2.0, "squared hinge": 2.0, "huber": 2.0, "-log": 0.0, "entropy": 1.0}
 

@@ -157,9 +157,9 @@ def simple_atoms(normal: NormalForm, form: Form) -> list[Atom]:
 def read_simple(normal: NormalForm, atoms: list[Atom]) -> None:
     """Needs the prox-function and the box to have been read."""
     for node, _, _, arg in atoms:
-        if isinstance(node.rule, Entrywise) and node.rule.scalar.nonnegative_domain and arg:
-            moving = arg.scale != 0
-            normal.bound(arg.entries[moving], arg.scale[moving], -arg.shift[moving], np.inf)
+        if isinstance(node.rule, Entrywise) and node.rule.scalar.edge > -np.inf and arg:
+            moving, least = arg.scale != 0, node.rule.scalar.edge - arg.shift
+            normal.bound(arg.entries[moving], arg.scale[moving], least[moving], np.inf)
     edges: list[tuple[Array, Array]] = []
     for node, rows, weights, arg in atoms:
         rule = node.rule

@@ -8,10 +8,11 @@ import numpy as np
 from cvxunify.arrays import Array
 from cvxunify.autodiff import rules
 from cvxunify.autodiff.affine_atoms import positions
+from cvxunify.autodiff.fallback import Fallback
 from cvxunify.autodiff.forms import Form, Node, total
 from cvxunify.autodiff.layout import Layout, is_symmetric
 from cvxunify.autodiff.matrix_rules import NegLogDet, Spectral
-from cvxunify.kernels.scalars import NegLog
+from cvxunify.kernels.scalars import NegLog, NegLog1p
 from cvxunify.modeling.constraint_rows import Rows
 from cvxunify.proof import atoms
 from cvxunify.proof.atoms import NONPOSITIVE, ZERO, Atom, Entries
@@ -32,7 +33,7 @@ def atom_of(node: Node) -> Atom | None:
     if not rule.conic:
         raise rewriting.NoProgram
     if isinstance(rule, rules.Entrywise):
-        return Entries.of(rule.scalar)
+        return None if rule.scalar == NegLog1p() else Entries.of(rule.scalar)
     if isinstance(rule, rules.Norm) and rule.p < np.inf:
         return atoms.Norm(rule.p)
     if isinstance(rule, rules.NegConcaveNorm):
@@ -44,7 +45,7 @@ def atom_of(node: Node) -> Atom | None:
     if isinstance(rule, Spectral) and isinstance(rule.inner, rules.Entrywise):
         inner = Entries.of(rule.inner.scalar)
         return NuclearNorm(rule.shape) if rule.singular else Eigenvalues(inner, rule.shape[0])
-    return _PLAIN_ATOMS.get(rule.name) if rule.native else None
+    return None if isinstance(rule, Fallback) else _PLAIN_ATOMS.get(rule.name)
 
 
 @dataclass

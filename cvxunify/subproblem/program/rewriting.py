@@ -132,6 +132,8 @@ def equivalent(node: Node) -> Form | None:
     rule, arg = node.rule, node.args[0]
     if isinstance(rule, rules.QuadraticForm):
         return apply_rule(rules.Entrywise(scalars.Square()), 1, root_of(node)[0])
+    if isinstance(rule, rules.Entrywise) and rule.scalar == scalars.NegLog1p():
+        return entrywise(scalars.NegLog(), arg.shifted(1.0))
     if isinstance(rule, rules.Sorted):
         return _sorted_sum(
             rule.weights, entrywise(scalars.Abs(), arg) if rule.absolute else arg, node.size
