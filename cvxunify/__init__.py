@@ -36,6 +36,7 @@ from cvxunify.modeling.terms import (
     Smoothed,
 )
 from cvxunify.problem import Problem
+from cvxunify.proof.status import Status
 from cvxunify.result import Result, State
 from cvxunify.standalone import Subproblem
 from cvxunify.subproblem.closed.registry import register_closed_form
@@ -68,6 +69,7 @@ __all__ = [
     "Smooth",
     "Smoothed",
     "State",
+    "Status",
     "StochasticOracle",
     "Subgradient",
     "Subproblem",

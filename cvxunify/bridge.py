@@ -11,15 +11,16 @@ from cvxunify.errors import ModelError
 from cvxunify.modeling.declaration import depth_limit
 from cvxunify.modeling.tiny_rows import TINY_NUMBERS
 from cvxunify.problem import Problem
+from cvxunify.proof.status import Status
 from cvxunify.restatement import Restatement
 from cvxunify.result import Result
-from cvxunify.run.whole import SEEMS_EMPTY
+from cvxunify.run.attempts import SEEMS_EMPTY
 
 _STATUSES = {
-    "optimal": cp.OPTIMAL,
-    "converged": cp.OPTIMAL_INACCURATE,
-    "infeasible": cp.INFEASIBLE,
-    "unbounded": cp.UNBOUNDED,
+    Status.OPTIMAL: cp.OPTIMAL,
+    Status.CONVERGED: cp.OPTIMAL_INACCURATE,
+    Status.INFEASIBLE: cp.INFEASIBLE,
+    Status.UNBOUNDED: cp.UNBOUNDED,
 }
 # Keywords of CVXPY's own solve: those that ask for what this library cannot give, and those that
 # steer only CVXPY's own compiling and reporting.

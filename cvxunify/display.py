@@ -8,6 +8,9 @@ class Display:
     def step(self, k: int, value: float, gap: float, seconds: float) -> None:
         raise NotImplementedError
 
+    def attempt(self, name: str, outcome: str) -> None:
+        """What has come of one way to a point or a bound."""
+
     def close(self, result: Result | None) -> None:
         raise NotImplementedError
 
@@ -17,6 +20,7 @@ class Log(Display):
 
     def __init__(self, header: str) -> None:
         self._printed_at = 0.0
+        self._outcomes: dict[str, str] = {}
         print(f"{header}\n{'step':>8} {'value':>18} {'gap':>10} {'seconds':>9}")
 
     def step(self, k: int, value: float, gap: float, seconds: float) -> None:
@@ -24,12 +28,17 @@ class Log(Display):
             self._printed_at = seconds
             print(f"{k:>8} {value:>18.10e} {gap:>10.2e} {seconds:>9.3f}", flush=True)
 
+    def attempt(self, name: str, outcome: str) -> None:
+        if self._outcomes.get(name) != outcome:
+            self._outcomes[name] = outcome
+            print(f"{'':>8} {name}: {outcome}", flush=True)
+
     def close(self, result: Result | None) -> None:
         print(result)
 
 
 class ProgressBar(Display):
-    def __init__(self, max_iter: int) -> None:
+    def __init__(self, max_iter: int | None) -> None:
         self._bar = optional_module("tqdm.auto", "progress").tqdm(total=max_iter, unit="step")
 
     def step(self, k: int, value: float, gap: float, seconds: float) -> None:

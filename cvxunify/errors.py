@@ -19,12 +19,6 @@ class NoMinimiser(SubproblemError):
 class EmptySet(SubproblemError):
     """The constraints have no point in common."""
 
-    refutation: Any = None
-    """A function that gives the multipliers which prove it."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), self.args
-
 
 class OutOfTime(Exception):
     """The time limit passed inside a subproblem."""

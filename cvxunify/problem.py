@@ -1,7 +1,6 @@
 """`Problem`, which wires a declaration to a method."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from time import perf_counter
@@ -9,7 +8,7 @@ from typing import Any
 
 from cvxunify.arrays import Array
 from cvxunify.autodiff.layout import Point
-from cvxunify.errors import EmptySet, ModelError, SubproblemError
+from cvxunify.errors import EmptySet, ModelError
 from cvxunify.guest import quiet_arithmetic
 from cvxunify.methods.method import Method
 from cvxunify.methods.setting import DEFAULT_TOLERANCE, Setting
@@ -21,8 +20,8 @@ from cvxunify.planning.plan import Choices, Plan
 from cvxunify.planning.whole import whole_of
 from cvxunify.proof.tolerance import Tolerance
 from cvxunify.result import Result, State
-from cvxunify.run.driver import guarded
-from cvxunify.solving import Solve, state_of
+from cvxunify.run.attempts import guarded, state_of
+from cvxunify.solving import Solve
 from cvxunify.subproblem.conic.generic import BlockCache
 from cvxunify.subproblem.conic.named import with_options
 
@@ -102,16 +101,12 @@ class Problem:
         solver = with_options(solver, unknown) if solver and unknown else solver
         choices, declaration = Choices(resolve(method), backend, solver), self._declaration
         with quiet_arithmetic():
-            with depth_limit():
-                solve = Solve(Plan(declaration, choices, self._blocks), options, began)
             warm = self._last_point if warm_start else None
+            with depth_limit():
+                plan = Plan(declaration, choices, self._blocks)
+                solve = Solve(plan, options, began, self._x0, warm)
             try:
-                solve.drive(self._x0, warm)
-                if second := solve.second_try():
-                    with suppress(SubproblemError):
-                        second.drive(self._x0, warm)
-                        if second.has_point and second.run.status != "unbounded":
-                            solve = second
+                solve.drive()
             finally:
                 if solve.has_begun:
                     self.result, self._last_point = solve.finish(), solve.best
@@ -136,9 +131,7 @@ class Problem:
         choices = Choices(resolve(method), backend, solver)
         with quiet_arithmetic(), depth_limit():
             try:
-                plan, setting = Plan(self._declaration, choices, self._blocks).started(
-                    self._x0, None
-                )
+                plan, setting = Plan(self._declaration, choices, self._blocks).started(self._x0)
             except EmptySet:
                 raise ModelError(
                     "Q is empty, so there is nothing to iterate on. Relax the constraints."

@@ -6,6 +6,7 @@ from math import isnan
 
 from cvxunify.arrays import Array
 from cvxunify.autodiff.layout import Point
+from cvxunify.proof.status import Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,8 @@ class State:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
+    """What a solve has found, and how much of it is proven."""
+
     x: Point
     """The best point seen, in Q, or the last x̂_k if the value is unknown; None if the problem is
     infeasible or unbounded, or if no point of Q was found."""
@@ -41,7 +44,8 @@ class Result:
     """A proven bound on the optimal value, from below or, when maximising, above; infinite if
     there is none."""
     gap: float
-    status: str
+    status: Status
+    """It equals the string of its name, such as "optimal"."""
     iterations: int
     backend: str
     history: dict[str, Array] = field(default_factory=dict)
@@ -55,8 +59,11 @@ class Result:
     """What produced `x`: the method's own steps, or a solve of the whole problem."""
     note: str = ""
     """What the status alone does not say, if anything."""
+    assumed: tuple[str, ...] = ()
+    """What the status and the bound take on the user's word, such as an Oracle's gradients."""
 
     def _rows(self) -> dict[str, str]:
+        remarks = {"note": self.note, "assumed": "; ".join(self.assumed)}
         return {
             "status": self.status,
             "value": "unknown" if isnan(self.value) else f"{self.value:.10g}",
@@ -65,7 +72,7 @@ class Result:
             "time": f"{self.time:.3g}s",
             "backend": self.backend,
             "route": self.route,
-        } | ({"note": self.note} if self.note else {})
+        } | {name: text for name, text in remarks.items() if text}
 
     def __repr__(self) -> str:
         return f"Result({', '.join(f'{name}={text}' for name, text in self._rows().items())})"

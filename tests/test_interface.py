@@ -72,7 +72,7 @@ window(length)
 ADDED = {
     "Smoothed": ("prox_function",),
     "Problem": ("argmin",),
-    "Result": ("abs_tol", "route", "note"),
+    "Result": ("abs_tol", "route", "note", "assumed"),
     "plot": ("xscale", "yscale"),
 }
 
@@ -105,7 +105,7 @@ def test_a_signature_is_as_released(pinned):
 
 
 def test_the_public_names_are_pinned_and_documented():
-    not_constructed = {"CheckReport", "Comparison", "Construction", "Kernel"}
+    not_constructed = {"CheckReport", "Comparison", "Construction", "Kernel", "Status"}
     errors = {"ModelError", "SubproblemError"}
     pinned = {re.split(r"[.(]", line)[0] for line in SIGNATURES}
     assert set(cu.__all__) == pinned | not_constructed | errors

@@ -133,6 +133,8 @@ def test_verbose_prints_a_log(capsys):
     output = capsys.readouterr()
     *rows, last = output.out.split("seconds\n")[1].splitlines()
     assert last == repr(result) and not output.err
+    *rows, attempt = rows
+    assert attempt.strip() == "first-order steps: they have reached their limit"
     logged = {int(row.split()[0]): float(row.split()[1]) for row in rows}
     assert {0, 1, 2, 4} <= logged.keys() and logged[4] == pytest.approx(result.history["value"][4])
 

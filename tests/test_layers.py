@@ -6,9 +6,10 @@ from pathlib import Path
 import cvxunify as cu
 
 PACKAGE = Path(cu.__file__).parent
-ON_ARRAYS = ["kernels", "methods", "proof", "solvers", "run"]
-LAYERS = [*ON_ARRAYS, "autodiff", "modeling", "subproblem", "planning", "top", "lab"]
+ON_ARRAYS = ["kernels", "methods", "proof", "solvers"]
+LAYERS = [*ON_ARRAYS, "autodiff", "modeling", "subproblem", "planning", "run", "top", "lab"]
 BASE = ("arrays", "errors", "guest", "cvxpy_internals")
+OPTIONS_AND_RESULTS = ("options", "result")  # public, and yet what a run is given and gives
 
 
 def imports(path):
@@ -20,6 +21,7 @@ def imports(path):
 
 
 def layer(first_part):
+    first_part = "run" if first_part in OPTIONS_AND_RESULTS else first_part
     return -1 if first_part in BASE else LAYERS.index(first_part if first_part in LAYERS else "top")
 
 

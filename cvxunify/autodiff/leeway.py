@@ -1,10 +1,11 @@
-"""How far the value of a form can move when each number in it moves by a small share."""
+"""A running error bound: how far a form can move when each number in it moves a little."""
 
 import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.autodiff.forms import Form, Node
 from cvxunify.autodiff.operators import Operator, absolute
+from cvxunify.proof.tolerance import LARGEST_MOVE, UNAVOIDABLE
 
 
 class Leeway:
@@ -18,12 +19,24 @@ class Leeway:
         return self._absolutes[operator]
 
     def at(self, x: Array, share: float) -> tuple[Array, Array]:
-        """The value, and how far it can move. Just outside a domain, it is that at the edge."""
+        """The value, and how far it can move when each term moves by this share. Just outside a
+        domain, the value is that at the edge; further out, it is NaN."""
+        return self._propagated(x, share, share * np.abs(x))
+
+    def at_any_origin(self, x: Array) -> tuple[Array, Array]:
+        """The same for the largest move that any tolerance allows, and unavoidable rounding."""
+        return self._propagated(x, UNAVOIDABLE, LARGEST_MOVE + UNAVOIDABLE * np.abs(x))
+
+    def by_moves(self, x: Array, size: float) -> Array:
+        """How far the value can move when each entry of x moves this far."""
+        return self._propagated(x, 0.0, np.full(len(x), size))[1]
+
+    def _propagated(self, x: Array, share: float, of_x: Array) -> tuple[Array, Array]:
         found: dict[Node, tuple[Array, Array]] = {}
 
         def read(form: Form) -> tuple[Array, Array]:
             value, room = form.offset, share * np.abs(form.offset)
-            sources = [(form.linear, (x, share * np.abs(x)))] if form.linear else []
+            sources = [(form.linear, (x, of_x))] if form.linear else []
             for operator, (inner, moves) in sources + [
                 (op, found[n]) for n, op in form.nodes.items()
             ]:
@@ -42,7 +55,11 @@ class Leeway:
 
 
 def _through(node: Node, args: list[Array], rooms: list[Array]) -> tuple[Array, Array]:
-    rule, value = node.rule, node.rule.value(*args)
+    rule = node.rule
+    if any((args[i] + rooms[i] < 0).any() for i in rule.nonnegative_args):
+        return np.full(node.size, np.nan), np.zeros(node.size)
+    args = [np.maximum(a, 0.0) if i in rule.nonnegative_args else a for i, a in enumerate(args)]
+    value = rule.value(*args)
     if not rule.native:  # each value may cost a conic solve, and has that solve's accuracy
         return value, np.full(node.size, max(float(room.max()) for room in rooms))
     # Uphill is out of the domain where there is no slope, so the other way leads into it.

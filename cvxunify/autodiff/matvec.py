@@ -45,9 +45,13 @@ class MatVec(AffineAtom):  # type: ignore[misc]
     def numeric(self, values: list[Any]) -> Any:
         return self.operator @ values[0]
 
+    @property
+    def is_implicit(self) -> bool:
+        return isinstance(self.operator, LinearOperator)
+
     def compiled(self) -> Operator:
         own = self.operator
-        if isinstance(own, LinearOperator):
+        if self.is_implicit:
             return Implicit(own.matvec, own.rmatvec, own.shape)
         return from_data(own)
 

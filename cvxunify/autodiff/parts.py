@@ -9,12 +9,14 @@ from cvxunify.arrays import AnyMatrix, Array, Numbers, compact, pick, weighted_s
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, Node, stack
 from cvxunify.autodiff.grams import KeptGram, column_squares, gram
-from cvxunify.autodiff.operators import Entries, Matrix, Operator, Select, dense
+from cvxunify.autodiff.operators import Entries, Matrix, Operator, Select, absolute, dense
 from cvxunify.autodiff.rules import Entrywise, QuadraticForm
 from cvxunify.autodiff.sparse_vectors import ColumnsInUse
 from cvxunify.autodiff.tape import Tape
 from cvxunify.kernels.scalars import Scalar, Square
 from cvxunify.methods.objective import Cut, Linear, Model, Objective, Part
+from cvxunify.proof import atoms
+from cvxunify.proof.minorants import Minorant
 
 # Terms this cheap are stacked, so that a sum written in a Python loop is one product.
 _STACK_BELOW = 20_000
@@ -55,6 +57,14 @@ class AffineArgument(Part):
 
     def slope_magnitudes(self, x: Array, image: Array, columns: Array) -> Numbers:
         return np.abs(self.duals(image)) @ abs(self.operator.matrix(columns))
+
+    def _cut(self, u: Array, conjugate: float, size: float, thorough: bool) -> Minorant:
+        """Fenchel's inequality, given the conjugate at u and the size of its terms."""
+        slope, terms, sizes = self.operator.adjoint(u), None, np.abs(u)
+        if thorough or self.work <= _LARGE:
+            terms = absolute(self.operator).adjoint(sizes)
+        constant = float(u.dot(self.offset)) - conjugate
+        return Minorant.of(self, constant, size + sizes.dot(np.abs(self.offset)), slope, terms)
 
     def offset_sizes(self, image: Array) -> float:
         return float(np.abs(self.duals(image)).dot(np.abs(self.offset))) if self.has_offset else 0.0
@@ -98,8 +108,20 @@ class Loss(AffineArgument):
         return self.scalar.slope(image) * self.weight
 
     def model(self, x: Array, image: Array) -> Model:
-        value = self.value(x, image)
-        return Model(x, value, value, self.operator.adjoint(self.duals(image)))
+        value, u = self.value(x, image), self.duals(image)
+        slope = self.operator.adjoint(u)
+        if not self.scalar.conic:  # a user's function, whose conjugate is not known
+            height = float(u.dot(image))
+            u = self._cut(u, height - value, abs(height) + abs(value), False)
+        return Model(x, value, value, slope, duals={self: u})
+
+    def minorant(self, multiplier: Array, thorough: bool) -> Minorant | None:
+        if not self.scalar.conic:
+            return None
+        atom = atoms.Entries.of(self.scalar)
+        slopes = atom.fit(multiplier / self.weight)
+        each = self.weight * atom.conjugate(slopes[:, None])
+        return self._cut(self.weight * slopes, each.sum(), np.abs(each).sum(), thorough)
 
     def derivative(self, x: Array, image: Array, dx: Array, dimage: Array) -> float:
         return float(self.duals(image).dot(dimage))
@@ -141,7 +163,8 @@ class Loss(AffineArgument):
 
     def tilted(self, x: Array, image: Array, dx: Array, dimage: Array) -> Cut:
         slopes = self.scalar.slope(image) + self.scalar.curvature(image) * dimage
-        return Cut(self._constant_for(slopes), self.operator.adjoint(self.weight * slopes))
+        u = self.weight * slopes
+        return Cut(self._constant_for(slopes), self.operator.adjoint(u), {self: u})
 
     def restricted(self, columns: Array) -> "Loss":
         loss = Loss(self.scalar, self.weight, Matrix(self.operator.matrix(columns)), self.offset)
@@ -175,7 +198,18 @@ class Quadratic(Part):
 
     def model(self, x: Array, image: Array) -> Model:
         value = self.value(x, image)
-        return Model(x, value, value, self.selection.adjoint(2 * self.weight * image))
+        slope = self.selection.adjoint(2 * self.weight * image)
+        return Model(x, value, value, slope, duals={self: x})
+
+    def minorant(self, multiplier: Array, thorough: bool) -> Minorant:
+        """Its multiplier is the point of tangency."""
+        self.write_image(multiplier, image := np.empty(self.image_size))
+        value, slope = self.value(multiplier, image), self.model(multiplier, image).slope
+        terms = None
+        if thorough or self.work <= _LARGE:
+            terms = self.slope_magnitudes(multiplier, image, np.arange(len(slope)))
+        size = (np.abs(slope) if terms is None else terms).dot(np.abs(multiplier)) / 2
+        return Minorant.of(self, -value, size, slope, terms)
 
     def hessian(self, image: Array, columns: Array) -> Array:
         picked = sparse.csr_array(self.selection.matrix(columns))
@@ -229,8 +263,8 @@ class Nested(TapedPart):
         return float(self.tape.value(image)[0])
 
     def model(self, x: Array, image: Array) -> Model:
-        value, gradient = self.tape.image_gradient(image)
-        return Model(x, value, value, self.tape.pull_back(gradient))
+        value, tangent = self.tape.tangent(self, image)
+        return Model(x, value, value, tangent.slope, duals={self: tangent})
 
     def derivative(self, x: Array, image: Array, dx: Array, dimage: Array) -> float:
         return float(self.tape.image_gradient(image)[1].dot(dimage))

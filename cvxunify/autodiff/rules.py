@@ -17,6 +17,7 @@ class Rule:
     name: str
     smooth = True
     steep = False  # has a restricted domain, on whose edge there is no subgradient
+    nonnegative_args: tuple[int, ...] = ()  # `value` forgives a solver's noise there
     flat_at_zero = False
     kinks_only_at_zero = False
     floor = -np.inf
@@ -45,6 +46,7 @@ class Entrywise(Rule):
         self.scalar, self.name, self.floor = scalar, scalar.name, scalar.floor
         self.smooth = scalar.smooth
         self.steep = scalar.steep
+        self.nonnegative_args = (0,) if scalar.nonnegative_domain and scalar.steep else ()
         self.flat_at_zero = scalar.flat_at_zero
         self.kinks_only_at_zero, self.conic = not scalar.smooth, scalar.conic
 
@@ -97,7 +99,7 @@ class NegConcaveNorm(Rule):
     """−(Σ x^p)^(1/p) for p < 1."""
 
     p: float
-    name, steep = "-pnorm", True
+    name, steep, nonnegative_args = "-pnorm", True, (0,)
 
     def value(self, *args: Array) -> Numbers:
         return -((clip_to_nonnegative(args[0]) ** self.p).sum(axis=1) ** (1 / self.p))
@@ -110,7 +112,7 @@ class NegConcaveNorm(Rule):
 @dataclass(eq=False)
 class NegGeoMean(Rule):
     exponents: Array
-    name, steep = "-geo_mean", True
+    name, steep, nonnegative_args = "-geo_mean", True, (0,)
 
     def value(self, *args: Array) -> Numbers:
         return -np.exp(np.log(clip_to_nonnegative(args[0])) @ self.exponents)
@@ -182,7 +184,7 @@ class QuadraticForm(Rule):
 
 
 class QuadOverLin(Rule):
-    name, steep, floor = "quad_over_lin", True, 0.0
+    name, steep, floor, nonnegative_args = "quad_over_lin", True, 0.0, (1,)
 
     def value(self, *args: Array) -> Numbers:
         squares, divisor = (args[0] ** 2).sum(axis=1), clip_to_nonnegative(args[1][:, 0])
@@ -194,7 +196,7 @@ class QuadOverLin(Rule):
 
 
 class RelativeEntropy(Rule):
-    name, steep = "rel_entr", True
+    name, steep, nonnegative_args = "rel_entr", True, (0, 1)
 
     def value(self, *args: Array) -> Numbers:
         return special.rel_entr(*map(clip_to_nonnegative, args))[:, 0]

@@ -9,6 +9,7 @@ from scipy import sparse
 from cvxunify.arrays import AnyMatrix, Array
 from cvxunify.autodiff.forms import Form, Node
 from cvxunify.autodiff.operators import Operator, dense
+from cvxunify.proof.minorants import Minorant
 
 _DENSE_JACOBIAN_BELOW = 200_000
 _ONE = np.ones(1)
@@ -79,6 +80,19 @@ class Tape:
                     else:
                         pass_back(arg, cotangent @ partial)
         return float(weights.dot(value)), gradient
+
+    @cached_property
+    def _offsets(self) -> Array:
+        """The image of 0."""
+        return np.concatenate([np.zeros(0), *(form.offset for form in self.spans)])
+
+    def tangent(self, owner: Any, image: Array, weights: Array = _ONE) -> tuple[float, Minorant]:
+        """⟨weights, form⟩ and its tangent, which is true even if no x has this image. The weights
+        have to leave it convex."""
+        value, gradient = self.image_gradient(image, weights)
+        constant = value - float(gradient.dot(image - self._offsets))
+        size = abs(value) + float(np.abs(gradient).dot(np.abs(image) + np.abs(self._offsets)))
+        return value, Minorant.of(owner, constant, size, self.pull_back(gradient))
 
     def pull_back(self, image_gradient: Array) -> Array:
         shares = [operator.adjoint(image_gradient[span]) for _, operator, span in self._operators]

@@ -6,14 +6,17 @@ lift is affine, so combining lifted points combines their images and takes no pr
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from cvxunify.arrays import EPS, Array, Numbers
+from cvxunify.errors import SubproblemError
 
-Duals = dict[Hashable, Array]  # multipliers u, by the term that they belong to
+Duals = dict[Any, Any]
+"""The multipliers behind a cut, by function: arrays, or the `Minorant`s of `proof/`."""
 
 
 @dataclass(slots=True)
@@ -25,11 +28,7 @@ class Cut:
     duals: Duals | None = None
 
     def __add__(self, other: Cut) -> Cut:
-        duals = (self.duals or {}) | (other.duals or {})
-        return Cut(self.constant + other.constant, self.slope + other.slope, duals or None)
-
-    def __mul__(self, weight: float) -> Cut:
-        return Cut(weight * self.constant, weight * self.slope, self.duals)
+        return Cut(self.constant + other.constant, self.slope + other.slope, _joined(self, other))
 
     def at(self, x: Array) -> float:
         return self.constant + float(self.slope.dot(x))
@@ -45,12 +44,13 @@ class Piece:
     def value(self, x: Array) -> float:
         raise NotImplementedError
 
-    def tangent(self, x: Array) -> Cut:
+    def multiplier_at(self, x: Array) -> Array:
+        """The one whose minorant touches at x."""
         raise NotImplementedError
 
-    def collapse(self, multiplier: Array) -> Cut | None:
-        """The affine minorant that a subproblem's multiplier selects."""
-        return None
+    def minorant(self, multiplier: Array) -> Any:
+        """The affine `Minorant` that a multiplier selects, or None."""
+        raise NotImplementedError
 
 
 Pieces = Sequence[tuple[float, Piece]]
@@ -96,9 +96,24 @@ class Model:
         """The paper's (3): the pieces give way to a subgradient."""
         if not self.pieces:
             return self
-        affine = Cut(self.constant, self.slope, self.duals)
-        cut = sum((piece.tangent(self.y) * weight for weight, piece in self.pieces), affine)
-        return replace(self, base=cut.at(self.y), slope=cut.slope, pieces=(), duals=cut.duals)
+        chosen = {piece.key: piece.multiplier_at(self.y) for _, piece in self.pieces}
+        affine = self.collapsed(chosen)
+        if affine is None:
+            raise SubproblemError("A Saddle's maximiser has missed U. Rescale U's constraints.")
+        return affine
+
+    def collapsed(self, multipliers: Mapping[Hashable, Array | None]) -> Model | None:
+        """With each piece replaced by the cut that its multiplier selects, if all have one."""
+        base, slope, duals = self.base, self.slope, dict(self.duals or {})
+        for function, whole in duals.items():
+            if getattr(whole, "pieces", None):
+                if (affine := whole.collapsed(multipliers)) is None:
+                    return None
+                added, duals[function] = affine.slope - whole.slope, affine
+                base += affine.constant - whole.constant + float(added.dot(self.y))
+                base -= 0.0 if affine.u is None else function.cost(affine.u)
+                slope = slope + added
+        return replace(self, base=base, slope=slope, pieces=(), duals=duals)
 
     def __add__(self, other: Model) -> Model:
         return Model(
@@ -110,8 +125,14 @@ class Model:
             other.L if self.L is None else self.L + (other.L or 0.0),
             self.delta + other.delta,
             self.headroom + other.headroom,
-            self.duals | other.duals if self.duals and other.duals else self.duals or other.duals,
+            _joined(self, other),
         )
+
+
+def _joined(first: Cut | Model, second: Cut | Model) -> Duals | None:
+    if first.duals and second.duals:
+        return first.duals | second.duals
+    return first.duals or second.duals
 
 
 class Part:
@@ -133,6 +154,22 @@ class Part:
     has_hessian = False
     has_columns = False
     is_quadratic = False
+
+    @property
+    def function(self) -> Part:
+        """The term as it was declared, which the verdict asks for cuts."""
+        return self
+
+    def minorant(self, multiplier: Array, thorough: bool) -> Any:
+        """The `Minorant` that the conjugate gives for this multiplier, if it is known."""
+        return None
+
+    def dual_cost(self, u: Array) -> float:
+        """For a Saddle, what u costs, which is +∞ outside U."""
+        return np.inf
+
+    def remember(self, x: Array) -> None:
+        """A hint that the verdict will ask about this point, which was just evaluated."""
 
     def write_image(self, x: Array, image: Array) -> None:
         return None

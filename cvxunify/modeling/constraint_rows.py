@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from cvxunify.arrays import Array, Numbers, symmetric_part
+from cvxunify.arrays import Array, Numbers, largest, symmetric_part
 from cvxunify.autodiff import rules
 from cvxunify.autodiff.affine_atoms import positions
 from cvxunify.autodiff.compiler import Compiler
@@ -18,8 +18,15 @@ from cvxunify.autodiff.trees import Constraint
 from cvxunify.cvxpy_internals import kind
 from cvxunify.kernels.scalars import Abs, clip_to_nonnegative
 from cvxunify.modeling.feasible_set import FeasibleSet, as_nonpositive
-from cvxunify.proof.certificates import ROUNDING
-from cvxunify.proof.tolerance import FEASIBLE
+from cvxunify.proof.statement import Residuals
+from cvxunify.proof.tolerance import (
+    BACKWARD_ERROR,
+    FEASIBLE,
+    LARGEST_MOVE,
+    OF_ITS_CONSTANT,
+    ROUNDING,
+    UNAVOIDABLE,
+)
 
 
 @dataclass(eq=False)
@@ -122,7 +129,7 @@ class Region:
         return [rows_of(constraint, self.compiler) for constraint in self.feasible.constraints]
 
     @cached_property
-    def _groups(self) -> list[tuple[list[int], Leeway]]:
+    def groups(self) -> list[tuple[list[int], Leeway]]:
         """Constraints that are measured together, since there may be thousands."""
         groups: dict[tuple[str, int], list[int]] = {}
         for i, rows in enumerate(self.rows):
@@ -130,31 +137,47 @@ class Region:
             groups.setdefault((rows.sense, i if alone else -1), []).append(i)
         return [(own, Leeway(stack([self.rows[i].form for i in own]))) for own in groups.values()]
 
-    def misses(self, x: Array, share: float = FEASIBLE) -> list[tuple[list[int], Array]] | None:
+    def residuals(self, x: Array, fraction: float = FEASIBLE) -> Residuals | None:
         """By how much the rows of some constraints are violated, where that is more than rounding.
-        None if any row is missed by more than this share of its own terms."""
+        None if any row is missed by more than this fraction of its own terms, or by more than
+        `proof.tolerance` allows at any origin."""
         layout, found = self.feasible.layout, []
-        if not np.isfinite(x).all():
+        if x.shape != (layout.size,) or not np.isfinite(x).all():
             return None
-        symmetric = any(map(is_symmetric, layout.variables))
-        if symmetric and (np.abs(x - layout.symmetrised(x)) > FEASIBLE * np.abs(x).max()).any():
-            return None
-        for own, leeway in self._groups:
+        if any(map(is_symmetric, layout.variables)):
+            size = largest(x)
+            if largest(x - layout.symmetrised(x)) > min(
+                FEASIBLE * size, LARGEST_MOVE + UNAVOIDABLE * size
+            ):
+                return None
+        for own, leeway in self.groups:
             first = self.rows[own[0]]
             if first.sense == "opaque":
                 alone = FeasibleSet(layout, [self.feasible.constraints[i] for i in own])
                 if alone.worst_violation(x)[0] > FEASIBLE:
                     return None
                 continue
-            miss, room = leeway.at(x, share)
-            if first.sense == "semidefinite":  # a matrix counts as one row, missed on its diagonal
-                shape = -1, first.order, first.order
-                tops = np.linalg.eigvalsh(symmetric_part(miss.reshape(shape)))[:, -1:, None]
-                room = np.repeat(room.reshape(len(tops), -1).max(axis=1), first.order**2)
-                miss = (tops * np.eye(first.order)).ravel()
-            miss = np.abs(miss) if first.sense == "zero" else np.maximum(miss, 0.0)
-            if not ((miss <= room) & (miss < np.inf)).all():
+            violation, room = _violations(first, *leeway.at(x, fraction))
+            if not ((violation <= room) & (violation < np.inf)).all():
                 return None
-            if (miss > ROUNDING / share * room).any():
-                found.append((own, miss))
+            terms = room / fraction
+            is_violated = (violation > ROUNDING * terms).any()
+            if is_violated or leeway.form.nodes:
+                if not np.less_equal(*_violations(first, *leeway.at_any_origin(x))).all():
+                    return None
+                constants = np.abs(leeway.form.offset) * (first.sense != "semidefinite")
+                swallowed = violation > OF_ITS_CONSTANT * constants + BACKWARD_ERROR * terms
+                if constants[swallowed].any():
+                    return None
+            found += [(own, violation)] if is_violated else []
         return found
+
+
+def _violations(rows: Rows, value: Array, room: Array) -> tuple[Array, Array]:
+    """With the room for each. A matrix counts as one row, which is missed on its diagonal."""
+    if rows.sense == "semidefinite" and np.isfinite(value).all():
+        shape = -1, rows.order, rows.order
+        tops = np.linalg.eigvalsh(symmetric_part(value.reshape(shape)))[:, -1:, None]
+        room = np.repeat(room.reshape(len(tops), -1).max(axis=1), rows.order**2)
+        value = (tops * np.eye(rows.order)).ravel()
+    return (np.abs(value) if rows.sense == "zero" else np.maximum(value, 0.0)), room

@@ -10,6 +10,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from cvxunify.arrays import Array
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.trees import (
@@ -50,10 +51,10 @@ class CompiledTerm:
 
     @property
     def is_expression(self) -> bool:
-        return isinstance(_source(self.term), cp.Expression)
+        return isinstance(source_of(self.term), cp.Expression)
 
 
-def _source(term: Term) -> Any:
+def source_of(term: Term) -> Any:
     return getattr(term, "f" if isinstance(term, terms.LowerModel) else "expr", None)
 
 
@@ -68,6 +69,8 @@ class Compiled:
 class Declaration:
     argmin: Any = None
     """The user's own formula for the subproblem."""
+    moved_rows: list[Array] | None = None
+    """For each constraint, how far its rows were moved from where the user had them."""
 
     def __init__(
         self, objective: Any, constraints: Any, prox_function: Any, leading: Sequence[Variable] = ()
@@ -144,7 +147,7 @@ class Declaration:
         compiled: list[CompiledTerm] = []
         sources: list[Any] = []
         for scale, term in self.terms:
-            source, summands = _source(term), []
+            source, summands = source_of(term), []
             if isinstance(source, cp.Expression):
                 plain = isinstance(term, terms.Plain)
                 what = "The objective" if plain else f"The term {type(term).__name__}"
@@ -184,15 +187,3 @@ def _refuse_kinks(summands: list[Summand]) -> None:
                 f"The term Smooth({describe(summand.base)}) has kinks. Declare it Simple to keep "
                 "it in the subproblem, or Nonsmooth, Smoothed or Max."
             )
-
-
-def all_summands(compiled: Compiled) -> list[Summand] | None:
-    """None unless all of f consists of CVXPY expressions."""
-    found: list[Summand] = []
-    for each in compiled.terms:
-        if isinstance(each.term, terms.Max):
-            found += summands_of(each.term.expression(), each.scale, compiled.compiler, "Max")
-        elif not each.is_expression or not all(s.has_conic_form for s in each.summands):
-            return None
-        found += each.summands
-    return found

@@ -1,6 +1,5 @@
 """The part that smooths a maximum of smooth functions with a prox-function d on its dual set."""
 
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,8 @@ from cvxunify.autodiff.forms import Form, stack
 from cvxunify.autodiff.parts import TapedPart, objective_of
 from cvxunify.methods.objective import Model
 from cvxunify.planning.dual_geometries import DualGeometry, Simplices
-from cvxunify.planning.maxima import separate_maxima
+from cvxunify.planning.maxima import MaxPart, separate_maxima
+from cvxunify.planning.saddle_function import SaddleFunction
 from cvxunify.solvers.smoothing import BEYOND_U, Smoothing
 
 # A centre keeps this share of the start, so that an entry on the edge of dom d can come back.
@@ -32,11 +32,16 @@ class BregmanSmoothed(Smoothing, TapedPart):
     """v₀(x) + the maximum over U of ⟨u,v(x)⟩ − c(u) − μξ(ū,u). `joint` is v and then v₀."""
 
     def __init__(
-        self, joint: Form, width: int, geometry: DualGeometry, key: Hashable, mu: float | None
+        self,
+        joint: Form,
+        width: int,
+        geometry: DualGeometry,
+        original: MaxPart | SaddleFunction,
+        mu: float | None,
     ) -> None:
         TapedPart.__init__(self, joint, width)
-        Smoothing.__init__(self, key, _floor(joint, width, geometry), mu)
-        self.geometry = geometry
+        Smoothing.__init__(self, original, original.floor, mu)
+        self.geometry, self._tangent = geometry, original.tangent
         self._centre_at(geometry.start)
 
     def _centre_at(self, u: Array) -> None:
@@ -74,8 +79,10 @@ class BregmanSmoothed(Smoothing, TapedPart):
 
     def model(self, x: Array, image: Array) -> Model:
         _, value, penalty, multipliers = self._at(image)
-        slope = self.tape.pull_back(self._image_gradient(image))
-        return Model(x, value, value, slope, headroom=penalty, duals={self.key: multipliers[:-1]})
+        tangent = self._tangent(image, multipliers)
+        return Model(
+            x, value, value, tangent.slope, headroom=penalty, duals={self.function: tangent}
+        )
 
     def derivative(self, x: Array, image: Array, dx: Array, dimage: Array) -> float:
         return float(self._image_gradient(image).dot(dimage))
@@ -101,13 +108,6 @@ class BregmanSmoothed(Smoothing, TapedPart):
         return 4 * self._distance(far) / way if way > 0 else 0.0
 
 
-def _floor(joint: Form, width: int, geometry: DualGeometry) -> float:
-    """Any u in U gives a function below the maximum, such as the mean of some losses."""
-    u = geometry.start
-    below = objective_of(joint.mapped(algebra.row_vector(np.append(u, 1.0))), width)
-    return below.floor() + below.offset - geometry.cost(u)
-
-
 def smoothed_maxima(
     form: Form, width: int, mu: float | None
 ) -> tuple[BregmanSmoothed, Form] | None:
@@ -116,8 +116,10 @@ def smoothed_maxima(
     if found is None:
         return None
     (branches, owners), remainder = found
-    joint = stack([branches, Form.constant(0.0)])
-    part = BregmanSmoothed(joint, width, Simplices(owners), form, mu)
     kinked = Form(None, {n: op for n, op in form.nodes.items() if not n.smooth}, np.zeros(1))
-    part.floor = max(part.floor, objective_of(kinked, width).floor())
-    return part, remainder
+    geometry = Simplices(owners)
+    mean = objective_of(branches.mapped(algebra.row_vector(geometry.start)), width)
+    floor = max(mean.floor() + mean.offset, objective_of(kinked, width).floor())
+    joint = stack([branches, Form.constant(0.0)])  # a last maximum, of 0 alone, stands for v₀
+    original = MaxPart((joint, np.append(owners, -2)), width, floor)
+    return BregmanSmoothed(joint, width, geometry, original, mu), remainder

@@ -8,19 +8,13 @@ from cvxunify.arrays import EPS, Array
 from cvxunify.methods.objective import Objective
 from cvxunify.modeling.declaration import Compiled
 from cvxunify.modeling.terms import Oracle, Smooth
-from cvxunify.run.bounds import Strong
-from cvxunify.subproblem.closed.normal_form import NoClosedForm
-from cvxunify.subproblem.closed.recognise import recognise
-from cvxunify.subproblem.specification import Specification
 
 _EIGENVALUES_UP_TO = 1500
 
 
 class StrongConvexity:
-    def __init__(
-        self, compiled: Compiled, objective: Objective, specification: Specification
-    ) -> None:
-        self.objective, self.specification = objective, specification
+    def __init__(self, compiled: Compiled, objective: Objective) -> None:
+        self.objective = objective
         self.declared = np.zeros(objective.size)
         for each in compiled.terms:
             if isinstance(each.term, Smooth | Oracle):
@@ -48,14 +42,6 @@ class StrongConvexity:
         )
         return max(least, float(values[0] - 10 * size * EPS * values[-1]))
 
-    def bound(self, thorough: bool) -> Strong | None:
-        moduli = self.diagonal
-        if thorough and self.modulus > 2 * moduli.min():
-            moduli = np.full(len(moduli), self.modulus)
-        uniform = [np.full(len(moduli), moduli.min())] if 0 < moduli.min() < moduli.max() else []
-        for each in [moduli, *uniform] if moduli.any() else []:
-            try:
-                return Strong(each, recognise(self.specification, True, each))
-            except NoClosedForm:
-                continue
-        return None
+    def moduli(self, by_eigenvalue: bool) -> Array:
+        """The linearised terms less ½Σ moduli_i x_i² are convex."""
+        return np.full(self.objective.size, self.modulus) if by_eigenvalue else self.diagonal

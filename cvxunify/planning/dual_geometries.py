@@ -119,6 +119,10 @@ class MirrorSteps(DualGeometry):
     def maximum(self, v: Array) -> float:
         return self.inner.maximum(v)
 
+    def exact_maximiser(self, v: Array) -> Array | None:
+        """Without d."""
+        return self.inner.exact_maximiser(v)
+
     def cost(self, u: Array) -> float:
         return self.inner.cost(u)
 
@@ -168,13 +172,16 @@ class WithinBall(MirrorSteps):
         inside = [(theta, u) for theta, g, u in self._search(slope, prox, simple) if g <= 0]
         return self._checked(min(inside, key=lambda each: each[0])[1] if inside else self.deepest)
 
+    def exact_maximiser(self, v: Array) -> Array:
+        return self._step(-v, 0.0, 1.0)
+
     def maximum(self, v: Array) -> float:
         """By weak duality, every θ gives a value that is not too small."""
         tried = self._search(-v, 0.0, 1.0)
         return min(float(u @ v) - self.cost(u) + theta * (self.margin - g) for theta, g, u in tried)
 
 
-def geometry_on(inner: InnerMaximum, prox_function: Any) -> DualGeometry:
+def geometry_on(inner: InnerMaximum, prox_function: Any) -> MirrorSteps:
     expr, plain = freeze(as_prox_function(prox_function).expr), inner.specification
     compiler, layout, constraints = plain.compiler, inner.layout, plain.feasible.constraints
     if not all(variable in layout for variable in variables_in(expr)):

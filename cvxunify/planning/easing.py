@@ -4,7 +4,6 @@ No point meets such rows in their own terms, and yet every conic solver returns 
 moved to the point that misses them least, and the result says so.
 """
 
-from collections.abc import Callable
 from copy import copy
 from itertools import islice
 from typing import NamedTuple
@@ -20,41 +19,33 @@ from cvxunify.modeling.constraint_rows import Rows
 from cvxunify.modeling.declaration import Declaration
 from cvxunify.modeling.feasible_set import as_nonpositive
 from cvxunify.planning.plan import Plan
-from cvxunify.proof.certificates import BACKWARD_ERROR, softened
-from cvxunify.proof.tolerance import FEASIBLE
+from cvxunify.proof.statement import Price
+from cvxunify.proof.tolerance import BACKWARD_ERROR, FEASIBLE
 from cvxunify.solvers.equilibration import is_ordinary
-from cvxunify.solvers.incumbent import Price
 from cvxunify.solvers.proposals import SOLVED
+from cvxunify.solvers.refinement import phase_one
+from cvxunify.subproblem.program.posed import Posed
 from cvxunify.subproblem.program.rewriting import NoProgram
 
 
 class Easing(NamedTuple):
     declaration: Declaration
-    moves: list[Array]
-    """Of the rows of each of the user's constraints."""
     note: str
 
-    def charge(self, prices: list[Price] | None) -> float:
-        """What turns a bound for the moved rows into one for the user's."""
-        if prices is None:
-            return np.inf
-        pairs = zip(prices, self.moves, strict=False)  # the rest of Q has not moved
-        return sum(float(np.abs(price.rows) @ np.abs(move)) for price, move in pairs)
 
-
-def easing_of(plan: Plan, refutation: Callable[[], list[Price]] | None) -> Easing | None:
+def easing_of(plan: Plan, refutation: list[Price] | None) -> Easing | None:
     """None unless the coefficients are near 1, since only then is a small miss known as such."""
-    if refutation and FEASIBLE * sum(np.abs(price.rows).sum() for price in refutation()) < 1:
+    if refutation and FEASIBLE * sum(np.abs(price.rows).sum() for price in refutation) < 1:
         return None  # it proves that every point misses some row by more
     try:
-        bare = plan.judge.bare.until(plan.backend.generic.deadline)
+        bare = Posed(plan.repair.bare.lowered, deadline=plan.backend.generic.deadline)
         program = bare.program
         if not (program.is_explicit and is_ordinary(program.A)):
             return None
         allowed = max(FEASIBLE * min(largest(program.b), 1.0), BACKWARD_ERROR)
-        soft = bare.with_program(softened(program, np.ones(len(program.b))))
-        own = plan.judge.region.rows[: len(plan.declaration.constraints)]
-        for claim, _, point, *_ in islice(soft.proposals(0.0), 3):
+        soft = bare.with_program(phase_one(program, np.ones(len(program.b))))
+        own = plan.repair.region.rows[: len(plan.declaration.constraints)]
+        for claim, _, point, *_ in islice(soft.candidates(0.0), 3):
             if claim == SOLVED:
                 x = _within_attributes(point[program.columns], plan.layout)
                 moves = [_move(rows, x) for rows in own]
@@ -99,4 +90,5 @@ def _eased(declaration: Declaration, moves: list[Array]) -> Easing:
     )
     eased = copy(declaration)  # like a pickle, it compiles afresh
     eased.constraints = list(map(_moved, declaration.constraints, moves))
-    return Easing(eased, moves, note)
+    eased.moved_rows = moves
+    return Easing(eased, note)

@@ -6,8 +6,8 @@ from cvxunify.modeling.feasible_set import atom_domains
 from cvxunify.modeling.summands import joint_form
 from cvxunify.planning.plan import Plan
 from cvxunify.planning.whole import WholeProblem
-from cvxunify.run.efforts import STEPS
 from cvxunify.solvers.auto import Auto
+from cvxunify.solvers.incumbent import STEPS
 from cvxunify.solvers.primal_dual import suits_primal_dual
 from cvxunify.solvers.smoothing import Smoothing
 

@@ -1,6 +1,5 @@
 """The maximum over U of ⟨u,v⟩ − h(u): its value, its maximiser, and its conic dual."""
 
-from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,15 +11,18 @@ from cvxunify.arrays import AnyMatrix, Array, largest
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.trees import Constraint, Expression
 from cvxunify.errors import EmptySet, ModelError, NoMinimiser
-from cvxunify.methods.objective import Cut
+from cvxunify.modeling.constraint_rows import Region
 from cvxunify.modeling.feasible_set import FeasibleSet
 from cvxunify.modeling.prox_checks import prox_function_fault
 from cvxunify.modeling.summands import Summand
+from cvxunify.proof.minorants import Minorant
+from cvxunify.proof.tolerance import DUAL_FEASIBLE
 from cvxunify.solvers.smoothing import DualSet
 from cvxunify.subproblem.choice import Backend
 from cvxunify.subproblem.conic.cones import ConeBlock, Cones, StandIns, compile_block
 from cvxunify.subproblem.conic.pieces import AffineRows
-from cvxunify.subproblem.program.judge import Judge
+from cvxunify.subproblem.program.recovery import linear_minimiser
+from cvxunify.subproblem.program.repair import Repair
 from cvxunify.subproblem.specification import Specification
 
 # A proximal step this long, relative to the size of U, all but reaches the maximiser.
@@ -41,8 +43,12 @@ class InnerMaximum(DualSet):
         self._strict = Specification(compiler, feasible, curved, kinked)
 
     @cached_property
+    def _centre(self) -> Array:
+        return self.project(np.zeros(self.layout.size), 0.0)
+
+    @cached_property
     def _size(self) -> float:
-        return largest(self.project(np.zeros(self.layout.size), 0.0)) or 1.0
+        return largest(self._centre) or 1.0
 
     def check_not_empty(self) -> None:
         """It may take a conic solve, which smoothing has no other need for."""
@@ -52,6 +58,11 @@ class InnerMaximum(DualSet):
     def _strict_backend(self) -> Backend:
         return Backend.choose(self._strict, "auto", None)
 
+    @property
+    def by_solver(self) -> bool:
+        """Whether a maximiser may miss U by a solver's error."""
+        return not (self._strict_backend if self.strictly_concave else self.backend).direct
+
     def project(self, u: Array, step: float) -> Array:
         try:
             return self.backend.solver.argmin(-u, 1.0, step).z
@@ -59,8 +70,12 @@ class InnerMaximum(DualSet):
             raise empty_dual_set() from None
 
     @cached_property
-    def _judge(self) -> Judge:
-        return Judge(self.backend.generic.careful.region)
+    def region(self) -> Region:
+        return self.backend.generic.careful.region
+
+    @cached_property
+    def _repair(self) -> Repair:
+        return Repair(self.region, DUAL_FEASIBLE / 10)
 
     def within(self, u: Array) -> Array | None:
         """A solver's u, which may miss U, moved into it."""
@@ -68,7 +83,7 @@ class InnerMaximum(DualSet):
 
     def mended(self, u: Array) -> Array | None:
         """u itself if it passes the check against U's constraints, or a point nearby that does."""
-        return u if self._judge.misses(u) is not None else self._judge.mended(u)
+        return self._repair.mended(u)
 
     def cost(self, u: Array) -> float:
         return self.backend.simple_value(u)
@@ -81,6 +96,11 @@ class InnerMaximum(DualSet):
                 raise _not_compact() from None
         step = _LONG_STEP * self._size / (largest(v) or 1.0)
         return self.project(step * v, step)
+
+    def exact_maximiser(self, v: Array) -> Array | None:
+        """One that sits exactly on its bounds and kinks, if a closed form can give that."""
+        closed = self.backend.closed
+        return None if closed is None else linear_minimiser(closed, -v, self._centre)
 
     def maximum(self, v: Array) -> float:
         if not np.isfinite(v).all():
@@ -124,24 +144,19 @@ def _not_compact() -> ModelError:
 class SaddlePiece(AffineRows):
     """x ↦ max over U of ⟨u, rows·x + constants⟩ − h(u), which is the paper's (9)."""
 
-    def __init__(
-        self, rows: AnyMatrix, constants: Array, inner: InnerMaximum, owner: Hashable
-    ) -> None:
+    def __init__(self, rows: AnyMatrix, constants: Array, inner: InnerMaximum) -> None:
         super().__init__(rows, constants)
-        self.inner, self.owner = inner, owner
+        self.inner = inner
 
     def value(self, x: Array) -> float:
         return self.inner.maximum(self.image(x))
 
-    def tangent(self, x: Array) -> Cut:
-        return self._cut(self.inner.maximiser(self.image(x)))
+    def multiplier_at(self, x: Array) -> Array:
+        return self.inner.maximiser(self.image(x))
 
-    def collapse(self, multiplier: Array) -> Cut | None:
+    def minorant(self, multiplier: Array) -> Minorant | None:
         u = self.inner.within(multiplier)
-        return None if u is None else self._cut(u)
-
-    def _cut(self, u: Array) -> Cut:
-        return Cut(float(u @ self.constants) - self.inner.cost(u), u @ self.rows, {self.owner: u})
+        return None if u is None else replace(self.combination(u), u=u)
 
     def make_block(self) -> ConeBlock:
         """Conic duality: the maximum is min ⟨b,y⟩ over Aᵀy + c = v, with y in the dual cone."""

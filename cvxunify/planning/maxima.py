@@ -1,5 +1,7 @@
 """The part for maxima of smooth functions, declared as `Max` or found in a plain expression."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cvxunify.arrays import Array
@@ -8,6 +10,7 @@ from cvxunify.autodiff.affine_atoms import positions
 from cvxunify.autodiff.forms import Form, Node, stack
 from cvxunify.autodiff.parts import TapedPart
 from cvxunify.methods.objective import Model
+from cvxunify.proof.minorants import Minorant
 from cvxunify.subproblem.conic.pieces import MaxPiece
 
 _NESTED_UP_TO = 500
@@ -22,6 +25,9 @@ class MaxPart(TapedPart):
     def __init__(self, branches: Branches, width: int, floor: float) -> None:
         super().__init__(branches[0], width)
         self.starts, self.floor = np.flatnonzero(np.diff(branches[1], prepend=-1)), floor
+        self._owners = np.repeat(
+            np.arange(len(self.starts)), np.diff(self.starts, append=branches[0].size)
+        )
         self._constant_piece: MaxPiece | None = None
 
     def value(self, x: Array, image: Array) -> float:
@@ -30,11 +36,19 @@ class MaxPart(TapedPart):
     def model(self, x: Array, image: Array) -> Model:
         value, piece = self.value(x, image), self._constant_piece
         if piece is None:
-            values, jacobian = self.tape.jacobian(image)
+            values, jacobian = self.tape.jacobian(self.tape.image(x))
             piece = MaxPiece(jacobian, values - jacobian @ x, self.starts)
             self._constant_piece = None if self.tape.nodes else piece
         value = value if np.isfinite(piece.constants).all() else np.inf
-        return Model(x, value, 0.0, np.zeros(len(x)), ((1.0, piece),))
+        slope, pieces = np.zeros(len(x)), ((1.0, piece),)
+        whole = replace(Minorant.of(self, 0.0, 0.0, slope), pieces=pieces)
+        return Model(x, value, 0.0, slope, pieces, duals={self: whole})
+
+    def tangent(self, image: Array, shares: Array) -> Minorant:
+        """Of the mixture of the entries in about these shares."""
+        shares = np.maximum(shares, 0.0)
+        shares /= np.add.reduceat(shares, self.starts)[self._owners]
+        return self.tape.tangent(self, image, shares)[1]
 
 
 def branches_of(form: Form) -> Branches | None:

@@ -12,6 +12,7 @@ from cvxunify.guest import call_user
 from cvxunify.methods.constants import TwoPointPart
 from cvxunify.methods.objective import Model
 from cvxunify.modeling.terms import Oracle, check_constant
+from cvxunify.proof.minorants import Minorant
 
 # A user's code rounds in ways that cannot be seen, so only a plain excess refutes its convexity:
 # this share of the terms, or this many units of the precision that it answers in.
@@ -33,6 +34,7 @@ class OraclePart(TwoPointPart):
         self.term, self.scale, self.size = term, scale, layout.size
         self.own, self.entries = Layout(term.roots()), layout.indices(term.roots())
         self._recent: list[_Answer] = []
+        self._kept: list[_Answer] = []
         self._size = 0.0
         self.has_two_point_delta = callable(term.delta)
 
@@ -49,7 +51,15 @@ class OraclePart(TwoPointPart):
         # An L that is unknown is infinite, so that another oracle's cannot pass for the sum's.
         L = None if self.term.L else self.scale * (answer.L or np.inf)
         value = self.scale * answer.value
-        return Model(x, value, value, slope, L=L, delta=self.scale * answer.delta)
+        size = (abs(value) + np.abs(slope).dot(np.abs(x))) * self.precision / EPS
+        tangent = Minorant.of(self, value - float(slope.dot(x)), size, slope)
+        return Model(
+            x, value, value, slope, L=L, delta=self.scale * answer.delta, duals={self: tangent}
+        )
+
+    def remember(self, x: Array) -> None:
+        """So that a result can be judged after the user's code has failed."""
+        self._kept = [self._answer(x), *self._kept[:1]]
 
     def added_delta(self, x: Array, y: Array) -> float:
         x, y = x[self.entries], y[self.entries]
@@ -65,7 +75,8 @@ class OraclePart(TwoPointPart):
 
     def _answer(self, x: Array) -> _Answer:
         y = x[self.entries]
-        answer = next((each for each in self._recent if np.array_equal(each.y, y)), None)
+        known = (*self._recent, *self._kept)
+        answer = next((each for each in known if np.array_equal(each.y, y)), None)
         if answer is None:
             answer = self._read(y, call_user(self.term.fn, self.own.point(y)))
             if self._recent:
@@ -118,10 +129,16 @@ class OraclePart(TwoPointPart):
         above = source.value + source.gradient.dot(change) - target.value - target.delta
         self._size = max(self._size, abs(source.value))
         terms = abs(target.value) + np.abs(source.gradient).dot(np.abs(source.y) + np.abs(target.y))
-        if above > max(_PLAIN_EXCESS, UNITS_OF_NOISE * self.precision) * (self._size + terms):
+        noise = max(_PLAIN_EXCESS, UNITS_OF_NOISE * self.precision) * (self._size + terms)
+        if above > noise:
             raise ModelError(
                 f"An Oracle's lower model lies above f, by {above:.3g}, so f is not convex, the "
                 "gradient is wrong, or delta is too small. cvxunify.verify_oracle can tell which."
+            )
+        if above + self.term.mu / 2 * change.dot(change) > noise:
+            raise ModelError(
+                f"An Oracle's mu = {self.term.mu:g} is too large: with it, a lower model lies "
+                "above f between two points of this run. Declare a smaller mu, or none."
             )
 
 

@@ -1,6 +1,5 @@
 """Puts a declaration, a method and a back end together into what the method runs on."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,26 +13,19 @@ from cvxunify.autodiff.trees import Expression, freeze
 from cvxunify.errors import ModelError
 from cvxunify.methods.geometry import DiagonalGeometry, Geometry
 from cvxunify.methods.method import Method
-from cvxunify.methods.objective import Cut, Objective
-from cvxunify.methods.setting import Centre, ClosedSolver, Setting, Solver
+from cvxunify.methods.objective import Objective
+from cvxunify.methods.setting import Centre, Setting, Solver
 from cvxunify.modeling import terms
-from cvxunify.modeling.declaration import Declaration, all_summands
-from cvxunify.modeling.summands import Summand, floor_of
-from cvxunify.planning.convexity import StrongConvexity
+from cvxunify.modeling.declaration import Declaration
 from cvxunify.planning.split import Splitter
 from cvxunify.planning.start import NoInterior, StartFinder
-from cvxunify.run.bounds import Bounder
-from cvxunify.solvers.incumbent import Evidence
+from cvxunify.planning.statement import CompiledStatement
 from cvxunify.solvers.smoothing import calibrate
 from cvxunify.subproblem.choice import Backend, check_backend, closed_or_reason
-from cvxunify.subproblem.closed.solver import ClosedForm
 from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver
 from cvxunify.subproblem.conic.named import checked_solver_name
 from cvxunify.subproblem.given import Given
-from cvxunify.subproblem.program.judge import Judge
-
-# Beyond this many coefficients, a conic solve for a bound would dwarf a closed-form run.
-_CONIC_BOUND_UP_TO = 20_000
+from cvxunify.subproblem.program.repair import Repair
 
 
 @dataclass(frozen=True)
@@ -73,7 +65,6 @@ class Plan:
         """Whether the user left d, and so the subproblem, to the library."""
         own_code = (terms.Oracle, terms.LowerModel)
         self.runs_user_code = any(isinstance(each.term, own_code) for each in self.compiled.terms)
-        self.convexity = StrongConvexity(self.compiled, self.objective, self.specification)
 
     def _given(self) -> Given | None:
         if self.declaration.argmin is None:
@@ -142,24 +133,27 @@ class Plan:
     def check_start(self, x0: Array) -> None:
         self._finder(self.backend).given(x0)
 
-    def _centre(
-        self, x0: Array | None, warm: Array | None, may_search: Callable[[], bool]
-    ) -> Centre:
+    def quick_start(self, x0: Array | None, warm: Array | None = None) -> Centre | None:
+        """None if it takes a search. Raises `EmptySet` if Q is empty."""
         finder = self._finder(self.backend)
         centre = None if warm is None else finder.near(warm)
-        centre = centre or (finder.default(may_search) if x0 is None else finder.given(x0))
-        if isinstance(self.backend, Given) and x0 is None and self.judge.misses(centre.x) is None:
-            return self._finder(Backend.choose(self.specification, "auto", None)).default()
+        centre = centre or (finder.quick() if x0 is None else finder.given(x0))
+        is_unchecked = centre and isinstance(self.backend, Given) and x0 is None
+        if centre and is_unchecked and self.repair.residuals(centre.x) is None:
+            return self._finder(Backend.choose(self.specification, "auto", None)).quick()
         return centre
 
-    def setting(
-        self,
-        x0: Array | None,
-        warm: Array | None = None,
-        may_search: Callable[[], bool] = lambda: True,
-    ) -> Setting:
-        """Raises `EmptySet` if Q is empty, and `NoInterior` if there is no start."""
-        centre = self._centre(x0, warm, may_search)
+    def searched_start(self) -> Centre:
+        """Raises `NoInterior` if there is none."""
+        backend = self.backend
+        if isinstance(backend, Given):  # a wrong formula must not choose the start
+            backend = Backend.choose(self.specification, "auto", None)
+        return self._finder(backend).searched()
+
+    def setting(self, x0: Array | None) -> Setting:
+        return self.setting_at(self.quick_start(x0) or self.searched_start())
+
+    def setting_at(self, centre: Centre) -> Setting:
         calibrate(self.objective, centre.x)
         return Setting(
             self.objective,
@@ -169,9 +163,10 @@ class Plan:
             closed=None if self.backend.obstacle else self.backend.closed,
             L=self.declared_constant,
             known_L=sum(filter(None, self.split.constants)),
-            modulus=lambda: self.convexity.modulus,
+            modulus=lambda: self.statement.convexity.modulus,
             smooth=self.split.smooth,
-            rests_on_users_word=self.runs_user_code or bool(self.convexity.declared.any()),
+            rests_on_users_word=self.runs_user_code
+            or bool(self.statement.convexity.declared.any()),
             free_metric=self.is_free,
             euclidean=lambda: self._euclidean,
         )
@@ -184,64 +179,27 @@ class Plan:
         backend.generic.set_deadline(self.backend.generic.deadline)
         return Geometry(specification.prox_function), backend.solver
 
-    def bounder(self) -> Bounder:
-        closed = self.backend.closed
-        # Bounds do not involve d, and the Euclidean closed forms are the most complete.
-        unusual = not self.is_free and not (closed and self.geometry.is_quadratic)
-        if unusual and self.choices.backend != "generic":
-            found = closed_or_reason(self.specification, euclidean=True)
-            closed = found if isinstance(found, ClosedForm) else closed
-        affordable = self.backend.obstacle or self.layout.size <= _CONIC_BOUND_UP_TO
-        simple = self.specification.simple_function
-        return Bounder(
-            self.objective,
-            closed,
-            lambda thorough: self.convexity.bound(thorough) if closed else None,
-            lambda: self.backend.generic if affordable else None,
-            simple.anchor() + Cut(simple.offset, np.zeros(simple.size)),
-            self.runs_user_code,
-            is_tight=not (self.backend.iterative and closed is self.backend.closed),
-            solver=self.backend.generic if isinstance(self.backend, Given) else None,
-            may_leave_set=not (self.runs_user_code and self.compiled.feasible.constraints),
-            known_floor=-np.inf
-            if self.summands is None
-            else floor_of(self.summands) - self.objective.offset,
+    @cached_property
+    def statement(self) -> CompiledStatement:
+        region = self.backend.generic.careful.region
+        return CompiledStatement(
+            self.declaration, self.compiled, self.split, self.objective, region
         )
 
     @cached_property
-    def summands(self) -> list[Summand] | None:
-        return all_summands(self.compiled)
+    def repair(self) -> Repair:
+        return Repair(self.statement.region)
 
-    @cached_property
-    def judge(self) -> Judge:
-        stated = self.summands or [s for each in self.compiled.terms for s in each.summands]
-        return Judge(
-            self.backend.generic.careful.region,
-            self.split.simple,
-            stated,
-            self._projection,
-            self._minimise,
-        )
-
-    def _minimise(self, slope: Array) -> Evidence:
-        generic = self.backend.generic
-        return generic.careful.lower_bound([Cut(0.0, slope)], (), np.inf).evidence
-
-    def _projection(self) -> ClosedSolver | None:
-        if self.is_free and self.backend.direct is not None:
-            return self.backend.direct
-        found = closed_or_reason(self.specification, euclidean=True)
-        return None if isinstance(found, str) else found
-
-    def started(
-        self, x0: Array | None, warm: Array | None, may_search: Callable[[], bool] = lambda: True
-    ) -> tuple["Plan", Setting]:
+    def with_all_simple(self) -> "Plan":
         """If Q only touches the domain of a plain expression, the subproblem takes all of it."""
+        plan = Plan(self.declaration, self.choices, self.blocks, all_simple=True)
+        plan.backend.generic.set_deadline(self.backend.generic.deadline)
+        return plan
+
+    def started(self, x0: Array | None) -> tuple["Plan", Setting]:
         try:
-            return self, self.setting(x0, warm, may_search)
+            return self, self.setting(x0)
         except NoInterior:
             if self.choices.method.split != "auto":
                 raise
-        plan = Plan(self.declaration, self.choices, self.blocks, all_simple=True)
-        plan.backend.generic.set_deadline(self.backend.generic.deadline)
-        return plan, plan.setting(x0, warm)
+        return (plan := self.with_all_simple()), plan.setting(x0)

@@ -13,7 +13,7 @@ from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.matrix_rules import NegLogDet, Spectral
 from cvxunify.kernels.factorisations import FLOP
 from cvxunify.methods.objective import Objective
-from cvxunify.proof.matrix_atoms import Eigenvalues, NuclearNorm
+from cvxunify.proof.matrix_atoms import Eigenvalues, SingularValues
 from cvxunify.proof.program import Program
 from cvxunify.solvers import interior, splitting
 from cvxunify.subproblem.conic.selection import LARGE_MATRIX_CONE
@@ -88,7 +88,7 @@ def ranked(posed: Posed, conic_only: bool) -> list[tuple[float, Route]]:
     for term in program.terms:
         if isinstance(atom := term.atom, Eigenvalues):
             orders += [(atom.order, atom.order * (1 if atom.is_cone else 2))] * term.count
-        elif isinstance(atom, NuclearNorm):
+        elif isinstance(atom, SingularValues):
             orders += [(max(atom.shape), sum(atom.shape))] * term.count
     tiny = program.A.nnz + len(program.b) < _TINY and all(
         cone < LARGE_MATRIX_CONE / 2 for _, cone in orders

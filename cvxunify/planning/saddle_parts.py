@@ -1,6 +1,7 @@
 """The parts for a `Saddle`: the model (9), or the linearisation at the maximiser."""
 
-import cvxpy as cp
+from dataclasses import replace
+
 import numpy as np
 
 from cvxunify.arrays import SOLVER_TOLERANCE, Array, largest
@@ -9,15 +10,16 @@ from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.forms import Form, stack
 from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.operators import dense
-from cvxunify.autodiff.parts import TapedPart, objective_of
-from cvxunify.autodiff.trees import Expression, freeze, identity, substitute
+from cvxunify.autodiff.parts import TapedPart
+from cvxunify.autodiff.trees import freeze
 from cvxunify.errors import ModelError, NoMinimiser
 from cvxunify.methods.objective import Duals, Model, Part
 from cvxunify.modeling.feasible_set import feasible_set
-from cvxunify.modeling.summands import joint_form, require_curvature, summands_of
 from cvxunify.modeling.terms import Saddle
 from cvxunify.planning.inner_maximum import InnerMaximum, SaddlePiece
+from cvxunify.planning.saddle_function import SaddleFunction
 from cvxunify.planning.saddle_structure import read_saddle
+from cvxunify.proof.minorants import Minorant
 from cvxunify.subproblem.conic.cones import StandIns
 from cvxunify.subproblem.conic.public_solve import solve_with_retries
 
@@ -26,7 +28,7 @@ _SOLVER_PRECISION = 1e-12  # of a value from a conic solver, which aims at this 
 
 
 class SaddleTerm:
-    """A saddle term, read and checked. It is also the key of its multiplier among the duals."""
+    """A saddle term, read and checked, with the function that the verdict knows it by."""
 
     def __init__(self, term: Saddle, scale: float, outer: Compiler) -> None:
         self.outer, self.layout = outer, Layout(term.inner_variables())
@@ -38,6 +40,7 @@ class SaddleTerm:
         v, v0 = self.structure.v, self.structure.v0
         self.joint = None if v is None or v0 is None else stack([v, v0])
         """v and then v₀, which has the multiplier 1."""
+        self.function = SaddleFunction(self.structure, self.joint, self.inner, outer.layout)
         if self.joint is not None:
             self._check_convexity(self.joint)
 
@@ -84,11 +87,12 @@ class SaddleTerm:
         return self.smooth_part
 
     def store_dual(self, x: Array | None, duals: Duals) -> None:
-        u = duals.get(self)
         if x is not None and self.smooth_part is not None:
             image = np.empty(self.smooth_part.image_size)
             self.smooth_part.write_image(x, image)
-            u = (self.smooth_part.model(x, image).duals or {}).get(self)
+            duals = self.smooth_part.model(x, image).duals or {}
+        found = duals.get(self.function)
+        u = found.u if isinstance(found, Minorant) else found
         self.layout.store(None if x is None else u)
 
 
@@ -99,7 +103,11 @@ class _ModelNine(TapedPart):
         super().__init__(joint, width)
         self.saddle, self.inner = saddle, saddle.inner
         self.precision = self.precision if self.inner.backend.direct else _SOLVER_PRECISION
-        self._constant: tuple[SaddlePiece, Array] | None = None
+        self._constant: tuple[SaddlePiece, Minorant] | None = None
+
+    @property
+    def function(self) -> Part:
+        return self.saddle.function
 
     def value(self, x: Array, image: Array) -> float:
         v = self.tape.value(image)
@@ -108,13 +116,16 @@ class _ModelNine(TapedPart):
     def model(self, x: Array, image: Array) -> Model:
         value, found = self.value(x, image), self._constant
         if found is None:
-            v, jacobian = self.tape.jacobian(image)
-            rows = jacobian[:-1]
-            piece = SaddlePiece(rows, v[:-1] - rows @ x, self.inner, self.saddle)
-            found = piece, dense(jacobian[-1:])[0]
+            v, jacobian = self.tape.jacobian(self.tape.image(x))
+            rows, slope = jacobian[:-1], dense(jacobian[-1:])[0]
+            piece = SaddlePiece(rows, v[:-1] - rows @ x, self.inner)
+            size = abs(v[-1]) + np.abs(slope) @ np.abs(x)
+            rest = Minorant.of(self.function, v[-1] - slope @ x, size, slope)
+            found = piece, replace(rest, pieces=((1.0, piece),))
             self._constant = None if self.tape.nodes else found
-        value = value if np.isfinite(found[0].constants).all() else np.inf
-        return Model(x, value, float(self.tape.value(image)[-1]), found[1], ((1.0, found[0]),))
+        (piece, whole), base = found, float(self.tape.value(image)[-1])
+        value = value if np.isfinite(piece.constants).all() else np.inf
+        return Model(x, value, base, whole.slope, whole.pieces, duals={self.function: whole})
 
 
 class _AtMaximiser(_ModelNine):
@@ -125,6 +136,8 @@ class _AtMaximiser(_ModelNine):
         if not np.isfinite(v).all():
             return np.inf, None
         u = self.inner.maximiser(v[:-1])
+        if self.inner.by_solver and (mended := self.inner.mended(u)) is not None:
+            u = mended
         return float(v[-1] + u @ v[:-1]) - self.inner.cost(u), u
 
     def value(self, x: Array, image: Array) -> float:
@@ -134,8 +147,8 @@ class _AtMaximiser(_ModelNine):
         value, u = self._at(image)
         if u is None:
             return Model(x, value, value, np.zeros(len(x)))
-        slope = self.tape.pull_back(self.tape.image_gradient(image, np.append(u, 1.0))[1])
-        return Model(x, value, value, slope, duals={self.saddle: u})
+        tangent = self.saddle.function.tangent(image, np.append(u, 1.0))
+        return Model(x, value, value, tangent.slope, duals={self.function: tangent})
 
 
 class _General(Part):
@@ -152,32 +165,19 @@ class _General(Part):
 
     def model(self, x: Array, image: Array) -> Model:
         if self._last is None or not np.array_equal(self._last.y, x):
-            saddle, u = self.saddle, self._maximiser(x)
-            compiler, what = Compiler(saddle.outer.layout), "A Saddle's phi, as a function of x,"
-            summands = summands_of(self._coupled_at(saddle.layout, u), 1.0, compiler, what)
-            function = objective_of(joint_form(summands), len(x))
-            model = function.model(function.lift(x))
-            value = model.value + function.offset - saddle.inner.cost(u)
-            self._last = Model(x, value, value, model.slope, duals={saddle: u})
+            function, u = self.saddle.function, self._maximiser(x)
+            value, tangent = function.general_tangent(x, u)
+            value -= function.cost(u)
+            self._last = Model(x, value, value, tangent.slope, duals={function: tangent})
         return self._last
 
-    def _coupled_at(self, layout: Layout, flat: Array) -> Expression:
-        values = {
-            identity(v): cp.Constant(flat[layout.span(v)].reshape(v.shape))
-            for v in layout.variables
-        }
-        return sum(
-            c * cp.sum(substitute(base, values)) for c, base in self.saddle.structure.coupled
-        )
+    @property
+    def function(self) -> Part:
+        return self.saddle.function
 
     def _maximiser(self, x: Array) -> Array:
         saddle, own = self.saddle, self.stand_ins
-        phi = self._coupled_at(saddle.outer.layout, x) - sum(
-            s.expression for s in saddle.structure.h
-        )
-        loss = require_curvature(
-            -phi, convex=True, what="The negative of a Saddle's phi, as a function of u,"
-        )
+        loss = sum(summand.expression for summand in saddle.function.loss_in_u(x))
         domains = saddle.inner.backend.generic.domains
         problem = own.problem(
             own.rewritten(loss), [own.rewritten(c) for c in domains.all_constraints]
@@ -186,4 +186,6 @@ class _General(Part):
             solve_with_retries(problem)
         except NoMinimiser:
             raise ModelError("A Saddle's maximum over u is infinite. Add bounds on u.") from None
-        return np.asarray(np.ravel(own.flat().value).clip(domains.box.lower, domains.box.upper))
+        u = np.asarray(np.ravel(own.flat().value).clip(domains.box.lower, domains.box.upper))
+        mended = saddle.inner.mended(u)
+        return u if mended is None else mended

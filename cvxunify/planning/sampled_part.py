@@ -19,16 +19,24 @@ class SampledPart(Part):
         self.term, self.scale, self.size = term, scale, layout.size
         self.own, self.entries = Layout(term.roots()), layout.indices(term.roots())
         self.generator, self.has_value = term.generator(), term.value is not None
+        self._last = self._kept = np.zeros(0), np.nan
 
     def value(self, x: Array, image: Array) -> float:
         assert self.term.value is not None
+        known = (value for y, value in (self._last, self._kept) if np.array_equal(x, y))
+        if (found := next(known, None)) is not None:
+            return found
         value = from_user(call_user(self.term.value, self.own.point(x[self.entries])))
         if value.size != 1 or value.dtype.kind not in "fiu" or not value.item() > -np.inf:
             raise ModelError(
                 f"A StochasticOracle's value returned {np.array2string(value, threshold=8)}. "
                 "Return the one number f(y), or leave `value` out."
             )
-        return self.scale * float(value.item())
+        self._last = x.copy(), self.scale * float(value.item())
+        return self._last[1]
+
+    def remember(self, x: Array) -> None:
+        self._kept = self._last
 
     def model(self, x: Array, image: Array) -> Model:
         """Only its slope means anything. Its height is NaN, so no bound can come from it."""

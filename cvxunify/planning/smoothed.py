@@ -1,34 +1,34 @@
 """Parts that smooth a non-smooth function of an affine map through its dual."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from cvxunify.arrays import Array, Numbers, compact
+from cvxunify.arrays import Array, Numbers
 from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.grams import gram
 from cvxunify.autodiff.matrix_rules import Spectral
-from cvxunify.autodiff.operators import Entries
 from cvxunify.autodiff.parts import AffineArgument
 from cvxunify.autodiff.rules import Rule, Sorted
 from cvxunify.kernels import norms, ordered, simplex, spectral
 from cvxunify.kernels.separable import Separable
+from cvxunify.methods.objective import Part
+from cvxunify.planning.support import SupportFunction
 from cvxunify.solvers.smoothing import DualSet, EuclideanSmoothing
 
 _LEFT_BY_ROUNDING = 1e-12  # of a curvature, after subtracting one just as large
 _ON_THE_SPHERE = 1e-9  # a projection misses the norm 1 by rounding in each of its entries
-_LARGE_GRID = 1000
 
 
 class SmoothedAffine(EuclideanSmoothing, AffineArgument):
     def __init__(
-        self, v: Form, dual_set: DualSet, key: Hashable, floor: float, mu: float | None
+        self, v: Form, dual_set: DualSet, original: Part, floor: float, mu: float | None
     ) -> None:
         assert v.linear is not None
         AffineArgument.__init__(self, v.linear, v.offset)
-        EuclideanSmoothing.__init__(self, dual_set, key, floor, mu)
+        EuclideanSmoothing.__init__(self, dual_set, original, floor, mu)
         self.has_hessian = dual_set.has_faces and v.linear.has_matrix
 
     def push_forward(self, dx: Array) -> Array:
@@ -146,45 +146,17 @@ def _dual_set(rule: Rule, rows: int, order: Literal["C", "F"]) -> DualSet | None
     return projection and _RowSets(rule, rows, projection, order)
 
 
-def _by_columns(rows: Form, width: int) -> Form:
-    """The rows, stored column by column. If each begins at its own entry of x, as differences on a
-    grid do, it goes to that entry's place, with rows of 0 between: the map is then a stencil."""
-    count, operator = rows.size // width, rows.linear
-    if isinstance(operator, Entries) and 2 * count > operator.shape[1] and count > _LARGE_GRID:
-        owner, position = np.divmod(operator.rows, width)
-        places = np.full(count, operator.shape[1])
-        np.minimum.at(places, owner, operator.columns)
-        height = int(places.max()) + 1
-        if np.bincount(places).max() == 1:
-            offset = np.zeros((width, height))
-            offset[:, places] = rows.offset.reshape(count, width).T
-            moved, shape = position * height + places[owner], (offset.size, operator.shape[1])
-            return Form(
-                Entries(moved, operator.columns, operator.values, shape), {}, offset.ravel()
-            )
-    return rows.select(np.arange(rows.size).reshape(count, width).T)
-
-
 def separate_smoothable(form: Form, mu: float | None) -> tuple[list[SmoothedAffine], Form] | None:
     """Parts for a scalar form's non-smooth atoms, if all can be smoothed, and the remainder."""
     parts = []
     for node, weights in form.weights().items():
-        used = np.flatnonzero(weights)
-        if node.smooth or not len(used):
+        if node.smooth or not weights.any():
             continue
-        width = node.args[0].size // node.size
         if not node.on_affine_args:
             return None
-        # These functions are positively homogeneous, so the weights can go inside.
-        rows = node.args[0] if len(used) == node.size else node.rows(used)
-        scale = compact(weights[used])
-        weighted = rows * (scale if isinstance(scale, float) else np.repeat(scale, width))
-        order: Literal["C", "F"] = "F" if len(used) > width > 1 else "C"
-        if order == "F" or width == 1:
-            weighted = _by_columns(weighted, width)
-        dual_set = _dual_set(node.rule, weighted.size // width, order)
-        if dual_set is None:
+        original = SupportFunction(node, weights)
+        if (dual_set := _dual_set(node.rule, original.rows, original.order)) is None:
             return None
-        parts.append(SmoothedAffine(weighted, dual_set, node, node.rule.floor, mu))
+        parts.append(SmoothedAffine(original.v, dual_set, original, original.floor, mu))
     smooth = {node: operator for node, operator in form.nodes.items() if node.smooth}
     return parts, Form(form.linear, smooth, form.offset)

@@ -162,7 +162,8 @@ class Splitter:
                     "Smoothed to linearise it at its maximiser."
                 )
             geometry = geometry_on(saddle.inner, smoothed.prox_function)
-            own = BregmanSmoothed(saddle.joint, self.width, geometry, saddle, mu)
+            saddle.function.take_hints(geometry.start, geometry.exact_maximiser)
+            own = BregmanSmoothed(saddle.joint, self.width, geometry, saddle.function, mu)
             return self._add_part(own, None, [term.phi], "a Saddle, smoothed by its prox-function")
         can_smooth = saddle.is_bilinear and saddle.inner.backend.closed is not None
         if smoothed and not can_smooth:
@@ -170,12 +171,12 @@ class Splitter:
                 "A Smoothed Saddle must be bilinear, with a closed-form projection onto U. Give "
                 "it a prox_function that suits U, or leave out Smoothed to use the model (9)."
             )
-        v, v0 = structure.v, structure.v0
+        v = structure.v
         large = self.mode == "auto" and v is not None and not _is_cheap([v], self._budget())
-        if v and v0 and can_smooth and (smoothed or large) and not saddle.inner.strictly_concave:
-            self.split.linearised.append(v0)
+        if v and can_smooth and (smoothed or large) and not saddle.inner.strictly_concave:
             why = "as declared" if smoothed else "being large and bilinear"
-            part = SmoothedAffine(v, saddle.inner, saddle, -np.inf, mu)
+            self.split.linearised.append(saddle.function.split_off())
+            part = SmoothedAffine(v, saddle.inner, saddle.function, -np.inf, mu)
             return self._add_part(part, None, [term.phi], f"a Saddle, smoothed, {why}")
         built = saddle.part()
         route = "with the model (9)" if built.has_pieces else "linearised at its maximiser"

@@ -1,6 +1,7 @@
 """The start x0: the user's, or the minimiser of d, or else a point inside the domains."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -27,10 +28,6 @@ FEASIBILITY_TOLERANCE = 1e-7
 
 class NoInterior(ModelError):
     """Q only touches the domain of f or of d."""
-
-
-class NoQuickStart(Exception):
-    """Finding a point inside the domains would cost as much as solving the whole problem."""
 
 
 class StartFinder:
@@ -91,8 +88,8 @@ class StartFinder:
             return None
         return Centre(z, mirror, mirror) if self._f_is_finite(z) else None
 
-    def default(self, may_search: Callable[[], bool] = lambda: True) -> Centre:
-        """Raises `EmptySet` if Q is empty, and `NoQuickStart` if it may not search when it must."""
+    def quick(self) -> Centre | None:
+        """A start that takes no search. Raises `EmptySet` if Q is empty."""
         steep_prox = not self.geometry.is_quadratic and self.specification.prox_function.steep
         try:
             z, mirror, _ = self.backend.solver.argmin(np.zeros(self.layout.size), 1.0, 0.0)
@@ -110,7 +107,18 @@ class StartFinder:
         except SubproblemError as error:
             if not (steep_prox or isinstance(error, NoMinimiser)):
                 raise
-        centre = next(filter(None, self._inner_candidates(may_search)), None)
+        return (
+            self._near_ones if self._near_ones and self._is_well_inside(self._near_ones.x) else None
+        )
+
+    @cached_property
+    def _near_ones(self) -> Centre | None:
+        return self.near(_ones_or_identities(self.layout))
+
+    def searched(self) -> Centre:
+        """Where there is no quick one. It costs about as much as solving the whole problem."""
+        deepest = self._deepest_point()
+        centre = (None if deepest is None else self.near(deepest)) or self._near_ones
         if centre is None:
             raise NoInterior(
                 "Q has no point strictly inside the domains of f and of d, so there is nowhere to "
@@ -118,16 +126,6 @@ class StartFinder:
                 "prox-function, or give a start x0."
             )
         return centre
-
-    def _inner_candidates(self, may_search: Callable[[], bool]) -> Iterator[Centre | None]:
-        centre = self.near(_ones_or_identities(self.layout))
-        yield centre if centre and self._is_well_inside(centre.x) else None
-        if not may_search():
-            raise NoQuickStart
-        deepest = self._deepest_point()
-        if deepest is not None:
-            yield self.near(deepest)
-        yield centre
 
     def _is_well_inside(self, x: Array) -> bool:
         """A conic solver leaves 1e-10 where it means 0, which is inside only in name."""

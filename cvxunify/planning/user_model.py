@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Hashable
 from copy import copy
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -29,6 +30,7 @@ from cvxunify.modeling.declaration import CompiledTerm
 from cvxunify.modeling.summands import Summand, joint_form, scaled_terms, summands_of
 from cvxunify.modeling.terms import LowerModel, Oracle, as_expression
 from cvxunify.planning.oracle_part import UNITS_OF_NOISE, OraclePart
+from cvxunify.proof.minorants import Minorant
 from cvxunify.subproblem.conic.pieces import ExpressionPiece
 
 _PLAIN_EXCESS = 1e-8  # of the largest value seen: more than rounding in a sum of atoms
@@ -111,6 +113,10 @@ class UserModelPart(Part):
     def upper_value(self, x: Array, image: Array) -> float:
         return self.f.upper_value(self.f.lift(x)) + self.f.offset - self.less.at(x)
 
+    def remember(self, x: Array) -> None:
+        for part in self.f.parts:
+            part.remember(x)
+
     def model(self, x: Array, image: Array) -> Model:
         value = self.value(x, image)
         if not np.isfinite(value):
@@ -125,7 +131,9 @@ class UserModelPart(Part):
         upper = self.upper_value(x, image) if self.approximate else value
         delta = self.scale * self.term.delta + (upper - value)
         self.precision = max(part.precision for part in self.f.parts)
-        model = Model(x, value, affine.at(x), affine.anchor().slope, pieces, delta=delta)
+        slope = affine.anchor().slope
+        whole = replace(Minorant.of(self, affine.offset, abs(affine.offset), slope), pieces=pieces)
+        model = Model(x, value, affine.at(x), slope, pieces, delta=delta, duals={self: whole})
         for each in filter(None, (model, self._previous)):
             self._check_below(each, x, upper)
         self._previous = model

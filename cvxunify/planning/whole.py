@@ -1,33 +1,32 @@
 """The problem as one program, where all of f is made of expressions."""
 
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from time import perf_counter
 
 import numpy as np
 
-from cvxunify.arrays import EPS, Array, largest, probe
+from cvxunify.arrays import Array, probe
 from cvxunify.autodiff.forms import nodes_below
-from cvxunify.autodiff.parts import objective_of
-from cvxunify.cvxpy_internals import UnexpectedInternals
+from cvxunify.autodiff.parts import parts_of
 from cvxunify.methods.geometry import DiagonalGeometry
-from cvxunify.methods.objective import Pieces
+from cvxunify.methods.objective import Objective, Pieces
 from cvxunify.methods.setting import Centre, Setting, Solution
-from cvxunify.modeling.summands import Summand, floor_of, joint_form
+from cvxunify.modeling.summands import joint_form
 from cvxunify.modeling.terms import Plain
 from cvxunify.planning.plan import Plan
 from cvxunify.planning.routes import Route, Sizes, ranked, rough_seconds, rough_sizes, step_seconds
-from cvxunify.proof.tolerance import FEASIBLE, NEAR_ENOUGH, Tolerance
-from cvxunify.run.runaway import UNATTAINED, nears_an_infimum
-from cvxunify.run.whole import Outcome
+from cvxunify.proof.statement import Multipliers
+from cvxunify.proof.tolerance import Tolerance
 from cvxunify.solvers.dual_recovery import from_point
-from cvxunify.solvers.goals import ForRecord
-from cvxunify.solvers.incumbent import Record
+from cvxunify.solvers.goals import ForVerdict
+from cvxunify.solvers.incumbent import Bound, Incumbent
+from cvxunify.solvers.proposals import Log, silent
 from cvxunify.solvers.refinement import Refinement
 from cvxunify.subproblem.conic.named import checked_solver_name
 from cvxunify.subproblem.conic.solvers import ADAPTERS
 from cvxunify.subproblem.program.posed import Posed
-from cvxunify.subproblem.program.rewriting import NoProgram
 
 _USUAL_STEPS = 400  # of a first-order method, where Q or Ψ holds every entry
 _NEWTON_STEPS = 20  # what a step with multipliers of its own costs, in plain ones
@@ -38,29 +37,32 @@ _HOPELESS = 3.0  # times the time left: such a route would only hold up the step
 _TIGHTER = 0.01  # for a bound that serves another method, whose own error takes the tolerance
 
 
+@dataclass
 class _NoSubproblem:
+    constant: float
+
     def argmin(self, slope: Array, prox: float, simple: float, pieces: Pieces = ()) -> Solution:
         raise NotImplementedError
 
     def simple_value(self, x: Array) -> float:
-        return 0.0
+        return self.constant
 
 
 class WholeProblem:
     """It costs nothing until it is asked for."""
 
-    def __init__(self, plan: Plan, summands: list[Summand], tolerance: Tolerance) -> None:
-        self.plan, self.summands, self.tolerance, self.judge = plan, summands, tolerance, plan.judge
+    def __init__(self, plan: Plan, tolerance: Tolerance, log: Log) -> None:
+        self.plan, self.statement, self.tolerance, self.log = plan, plan.statement, tolerance, log
         self.solver = checked_solver_name(plan.choices.solver)
 
     @cached_property
     def posed(self) -> Posed | None:
-        sources = [summand.base for summand in self.summands]
-        try:
-            posed = Posed(self.judge.region, [joint_form(self.summands)], sources)
-        except (NoProgram, UnexpectedInternals):
+        statement, deadline = self.statement, self.plan.backend.generic.deadline
+        if statement.whole is None:
             return None
-        posed = posed.until(self.plan.backend.generic.deadline)
+        posed = Posed(
+            statement.whole, lambda: statement.constraints, deadline, self.log, statement.offset
+        )
         posed.passes.named = self.solver
         return posed
 
@@ -72,18 +74,21 @@ class WholeProblem:
         found = ranked(
             self.posed, self.solver is not None or self.plan.choices.backend == "generic"
         )
-        self.posed.routes = [route.proposer for _, route in found[:-1]]
+        self.posed.routes = [(route.name, route.proposer) for _, route in found[:-1]]
         return found
 
     @cached_property
     def _sizes(self) -> Sizes:
-        forms = [joint_form(self.summands), *(rows.form for rows in self.judge.region.rows)]
+        forms = [self.statement.form, *(rows.form for rows in self.statement.region.rows)]
         return rough_sizes(forms, self.plan.layout.size)
 
     @cached_property
     def step_seconds(self) -> float:
         if self.plan.backend.obstacle:  # a conic solve of Q and Ψ alone
-            forms = [joint_form(self.judge.simple), *(rows.form for rows in self.judge.region.rows)]
+            forms = [
+                joint_form(self.plan.split.simple),
+                *(rows.form for rows in self.statement.region.rows),
+            ]
             return rough_seconds(rough_sizes(forms, self.plan.layout.size)) + step_seconds(
                 self.plan.objective, self._sizes
             )
@@ -143,21 +148,20 @@ class WholeProblem:
             return None
         return reason if self.costs_less_than(steps) else None
 
-    def record(self, tolerance: Tolerance) -> Record:
-        size = self.judge.region.feasible.layout.size
-        objective, origin = objective_of(joint_form(self.summands), size), np.zeros(size)
-        setting = Setting(
-            objective, DiagonalGeometry(), _NoSubproblem(), Centre(origin, origin, None)
-        )
-        record = Record(setting, tolerance, self.judge)
-        record.prove(max(objective.floor(), floor_of(self.summands) - objective.offset))
-        return record
-
-    def refinement(self, record: Record) -> Refinement:
+    def refinement(self, incumbent: Incumbent) -> Refinement:
         assert self.posed is not None and self.routes
-        return Refinement(self.posed, ForRecord(self.posed, record), self.routes[0][1].name)
+        return Refinement(self.posed, ForVerdict(self.posed, incumbent), self.routes[0][1].name)
 
-    def solve(self, steps: float, best: Array | None) -> Outcome | None:
+    def passes(self, refinement: Refinement, incumbent: Incumbent) -> Iterator[None]:
+        """The refinement's, with a verdict on any certificate that it finds."""
+        for _ in refinement.passes():
+            _conclude(refinement, incumbent)
+            yield
+        _conclude(refinement, incumbent)
+
+    def solve(self, steps: float, best: Array | None) -> tuple[Incumbent, str] | None:
+        """For another method's sake: what it has found, and by which route. None if it would cost
+        more than that many of the method's steps."""
         seconds_left = self.plan.backend.generic.deadline - perf_counter()
         if not self.costs_less_than(steps) or self.routes[0][0] > _HOPELESS * seconds_left:
             return None
@@ -167,50 +171,49 @@ class WholeProblem:
             relative=_TIGHTER * asked.relative,
             absolute=asked.absolute and _TIGHTER * asked.absolute,
         )
-        refinement = self.refinement(record := self.record(tighter))
-        if best is not None:  # the rounding that a bound is allowed depends on the point
-            record.consider(best)
-        for _ in refinement.passes():
-            if record.gap <= record.tolerance() / _TIGHTER / 2 < np.inf:
+        refinement = self.refinement(found := idle_incumbent(self.plan, tighter))
+        if best is not None:
+            found.consider(best)
+        for _ in self.passes(refinement, found):
+            if found.gap <= found.tolerance() / _TIGHTER / 2 < np.inf:
                 break
-        outcome = outcome_of(refinement, record)
-        # Another route's point would hide a wrong formula.
-        return outcome if self.plan.declaration.argmin is None else outcome._replace(point=None)
+        return found, refinement.route
 
-    def why_steps_are_no_use(self, record: Record) -> str | None:
-        """After every solve of the whole has failed: the note of a run that has converged."""
-        if record.is_near():
-            return ""
-        if not record.gap < np.inf:
-            return None
-        if self.plan.backend.obstacle and nears_an_infimum(record, record.x, EPS):
-            return UNATTAINED
-        # A solver's error in each entry is a share of the largest.
-        level = self.judge.rounding(np.abs(record.x) + largest(record.x), NEAR_ENOUGH)
-        unseen = max(record.rounding(FEASIBLE), level if level < np.inf else 0.0)
-        doubt = max(abs(record.value + record.offset), max(record.gap, 0.0) + record.charge)
-        if self.judge.is_ordinary and doubt <= unseen:
-            return "the optimum is 0 to within the accuracy of a conic solver"
-        return None
-
-    def from_point(self, x: Array, enough: float) -> Outcome | None:
+    def from_point(self, x: Array, enough: float) -> Bound:
+        """From the multipliers that x suggests, once they are corrected."""
         if (posed := self.posed) is None:
-            return None
-        constant = posed.program.constant
-        found = from_point(posed.program, posed.lowering.lift(x), enough - constant)
-        return Outcome(None, found.bound + constant, posed.pricing(found), None, "")
+            return Bound()
+        constant = posed.constant
+        found = from_point(posed.program, posed.lowered.lift(x), enough - constant)
+        rows = found.multipliers
+        return Bound(found.bound + constant, Multipliers(rows), None, partial(posed.prices, rows))
 
 
-def outcome_of(refinement: Refinement, record: Record) -> Outcome:
-    point = record.x if record.value < np.inf else None
-    return Outcome(
-        refinement.verdict, record.bound + record.offset, record.evidence, point, refinement.route
-    )
+def idle_incumbent(plan: Plan, tolerance: Tolerance) -> Incumbent:
+    """For points that come from no method's steps."""
+    statement, size = plan.statement, plan.layout.size
+    objective = Objective(size, parts_of(statement.form, size), statement.offset)
+    rest, origin = _NoSubproblem(float(statement.form.offset[0])), np.zeros(size)
+    setting = Setting(objective, DiagonalGeometry(), rest, Centre(origin, origin, None))
+    return Incumbent(setting, tolerance, statement, plan.repair)
 
 
-def whole_of(plan: Plan, tolerance: Tolerance) -> WholeProblem | None:
+def _conclude(refinement: Refinement, incumbent: Incumbent) -> None:
+    if incumbent.verdict is None and refinement.farkas is not None:
+        incumbent.conclude(farkas=refinement.farkas)
+    elif incumbent.verdict is None and refinement.ray is not None:
+        x, ray = refinement.ray
+        # The point may lie on the edge of f's domain, and the ray lead into it.
+        incumbent.consider(x, centred=True) or incumbent.consider(
+            x + ray[refinement.program.columns], centred=True
+        )
+        incumbent.conclude(ray=ray)
+
+
+def whole_of(plan: Plan, tolerance: Tolerance, log: Log = silent) -> WholeProblem | None:
     """None also if f has a term whose own tangents are a better proof than its cones."""
+    statement = plan.statement
     exact = all(node.rule.exact_cones for node in nodes_below(plan.split.linearised))
-    return (
-        None if plan.summands is None or not exact else WholeProblem(plan, plan.summands, tolerance)
-    )
+    if exact and statement.is_all_expressions and all(s.has_conic_form for s in statement.summands):
+        return WholeProblem(plan, tolerance, log)
+    return None

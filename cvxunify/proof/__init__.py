@@ -1,1 +1,1 @@
-"""All that a status rests on: cuts, bounds, the record and the tolerance."""
+"""The verdict, and nothing that merely helps to reach one. docs/proofs.md states the theorem."""

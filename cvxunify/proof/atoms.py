@@ -13,7 +13,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from cvxunify.arrays import FAR_OUT, TINY, Array, Numbers
+from cvxunify.arrays import FAR_OUT, TINY, Array, Numbers, row_norms
 from cvxunify.kernels.scalars import Huber, Scalar
 
 
@@ -35,6 +35,8 @@ class Response:
 
 
 class Atom:
+    curve: Scalar | None = None
+    """For a sum of smooth functions of the entries, that function."""
     degree: float | None = 1.0
     """The value's unit is the argument's to this power. None if the argument has no unit."""
     shares_unit = True
@@ -182,13 +184,13 @@ def _gauge(sizes: Array, p: float) -> Array:
 
 @dataclass(frozen=True)
 class Norm(Atom):
-    """‖v‖_p for 1 < p < ∞. Its multipliers fill the dual unit ball."""
+    """‖v‖_p for p > 1. Its multipliers fill the dual unit ball."""
 
     p: float
 
     @property
     def q(self) -> float:
-        return self.p / (self.p - 1)
+        return 1.0 if self.p == np.inf else self.p / (self.p - 1)
 
     def value(self, v: Array) -> Array:
         return _gauge(np.abs(v), self.p)[:, 0]
@@ -198,7 +200,8 @@ class Norm(Atom):
         return np.asarray(np.sign(v) * shares ** (self.p - 1))
 
     def fit(self, g: Array) -> Array:
-        return np.asarray(g / np.maximum(_gauge(np.abs(g), self.q), 1.0))
+        lengths = row_norms(g) if self.p == 2 else _gauge(np.abs(g), self.q)
+        return np.asarray(g / np.maximum(lengths, 1.0))
 
     def response(self, v: Array, g: Array, unit: Array) -> Response:
         reach, height = _gauge(np.abs(g), self.q), _gauge(np.abs(v), self.p)
@@ -359,3 +362,28 @@ class LogSumExp(Atom):
 
     def at_infinity(self) -> Atom:
         return LogSumExp(soft=False)
+
+
+@dataclass(frozen=True, eq=False)
+class SortedSum(Atom):
+    """⟨weights, v or |v| in falling order⟩, for falling weights. The k largest entries of a
+    multiplier add up to no more than the first k weights, and for v itself all add up to all."""
+
+    weights: Array
+    absolute: bool
+
+    def value(self, v: Array) -> Array:
+        return np.asarray(np.sort(np.abs(v) if self.absolute else v)[:, ::-1] @ self.weights)
+
+    def slope(self, v: Array) -> Array:
+        ranks = np.argsort(np.argsort(-np.abs(v) if self.absolute else -v))
+        return np.asarray(self.weights[ranks] * (np.sign(v) if self.absolute else 1.0))
+
+    def fit(self, g: Array) -> Array:
+        """Shrunk towards the middle of the set."""
+        middle = 0.0 if self.absolute else self.weights.mean()
+        away = g if self.absolute else g - g.mean(axis=1, keepdims=True)
+        sums = np.sort(np.abs(away) if self.absolute else away)[:, ::-1].cumsum(axis=1)
+        limits, last = (self.weights - middle).cumsum(), None if self.absolute else -1
+        ratios = np.where(sums > limits, sums / np.maximum(limits, 0.0), 1.0)[:, :last]
+        return np.asarray(middle + away / ratios.max(axis=1, keepdims=True, initial=1.0))

@@ -10,15 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxunify.arrays import EPS, Array, largest
+from cvxunify.arrays import EPS, TINY, Array, largest
 from cvxunify.proof.atoms import Entries
-from cvxunify.proof.matrix_atoms import Eigenvalues
 from cvxunify.proof.program import Program, Term
-
-# A sum this small beside its own terms is rounding, and counts as 0. That is exact for data that
-# differ from the user's by this share of each number.
-BACKWARD_ERROR = 100 * EPS
-ROUNDING = 4 * EPS  # of the terms of a bound; errors of either sign mostly cancel in a sum
+from cvxunify.proof.tolerance import BACKWARD_ERROR, HIDDEN_BY_A_CURVE, RAY_MARGIN, ROUNDING
 
 
 @dataclass(frozen=True)
@@ -28,8 +23,6 @@ class Certificate:
     multipliers: Array
     imbalance: float
     """The largest slope that is left where ξ has no bound to hold it, relative to its terms."""
-    exposure: tuple[Array, Array] | None = None
-    """For each entry of x: the rounding in its slope, and the size at which that was charged."""
     residual: float = np.inf
     """The same slope relative to the largest terms of any, which tells near misses from far."""
 
@@ -74,7 +67,7 @@ def _certify(program: Program, u: Array, near: Array) -> Certificate:
         conjugates, charged = conjugates + each.sum(), charged + np.abs(each).sum()
         term.of(sizes)[:] = term.atom.sizes(term.of(u))
     slope = program.c + program.transposed @ u
-    terms = np.abs(program.c) + program.magnitudes_transposed @ sizes
+    terms = program.cost_terms + program.magnitudes_transposed @ sizes
     # Each entry either goes to the bound that its slope points to, or has no slope to speak of.
     ends = np.where(slope > 0, box.lower, box.upper)
     # A huge cost is best measured from its bound, where it adds nothing that has to cancel.
@@ -92,37 +85,28 @@ def _certify(program: Program, u: Array, near: Array) -> Certificate:
     u[box.sources[sides, held]] = -slope[held] / box.coefficients[sides, held]
     loose = ~np.isfinite(to_bound)
     imbalance = float((np.abs(slope[loose]) / terms[loose]).max(initial=0.0))
-    doubt = np.where((to_bound >= level) & (slope != 0), 0.0, ROUNDING * terms + np.abs(slope))
-    exposure = doubt[program.columns], np.abs(near)[program.columns]
     residual = largest(slope[loose]) / (largest(terms) or 1.0)
-    return Certificate(bound if bound < np.inf else -np.inf, u, imbalance, exposure, residual)
+    return Certificate(bound if bound < np.inf else -np.inf, u, imbalance, residual)
+
+
+def bound_anywhere(program: Program, certificate: Certificate) -> float:
+    """Where the point at which rounding was charged is only a guess. The terms of any point that
+    holds the rows are as large as their constants."""
+    constants = float(np.abs(certificate.multipliers) @ np.abs(program.b))
+    return certificate.bound - min(certificate.imbalance, 1.0) * constants
 
 
 def emptiness(program: Program, certificate: Certificate) -> Certificate | None:
     """The proof that a program of constraints alone has no point, where its objective would be 0.
     It is scaled to a bound of 1."""
-    if certificate.bound > 0:
+    if bound_anywhere(program, certificate) > 0:
         return Certificate(1.0, certificate.multipliers / certificate.bound, 0.0)
     box, u = program.box, np.zeros(len(program.b))
     overlap = box.lower - box.upper
-    for j in np.flatnonzero(overlap > BACKWARD_ERROR * (np.abs(box.lower) + np.abs(box.upper)))[:1]:
+    for j in np.flatnonzero(overlap > ROUNDING * (np.abs(box.lower) + np.abs(box.upper)))[:1]:
         u[box.sources[:, j]] = np.array([-1.0, 1.0]) / box.coefficients[:, j] / overlap[j]
         return Certificate(1.0, u, 0.0)
     return None
-
-
-def softened(program: Program, sizes: Array) -> Program:
-    """With a price on each violation, for these sizes of the rows, in the place of constraints."""
-    terms = []
-    for term in program.terms:
-        atom = term.atom
-        if isinstance(atom, Eigenvalues) and atom.is_cone:
-            atom = replace(atom, inner=Entries(0.0, 1.0))
-        elif isinstance(atom, Entries) and atom.is_cone:
-            atom = Entries(max(atom.low, -1.0), 1.0)
-        weights = 1 / term.of(sizes).max(axis=1)
-        terms.append(term if atom is term.atom else replace(term, atom=atom, weights=weights))
-    return replace(program, terms=terms, _cache={})
 
 
 def at_infinity(program: Program) -> Program:
@@ -141,20 +125,39 @@ def at_infinity(program: Program) -> Program:
 
 def proves_descent(directions: Program, direction: Array) -> bool:
     """Whether the objective falls at least linearly along this direction, from any feasible point.
-    `directions` comes from `at_infinity`."""
+    `directions` comes from `at_infinity`.
+
+    Rounding keeps a ray from holding its rows exactly, and what it misses may be all of its
+    descent: (1, 1, 1) + 1e-14·e passes any test of residuals. So it has to pay for them.
+    """
     with np.errstate(all="ignore"):
         v, sizes = directions.image(direction), directions.sizes(direction)
         if not np.isfinite(sizes).all():
             return False
-        slack = BACKWARD_ERROR * sizes
-        slope = directions.c @ direction + BACKWARD_ERROR * np.abs(directions.c) @ np.abs(direction)
+        slack, doubt = BACKWARD_ERROR * sizes, np.abs(v) + EPS * sizes
+        doubt *= np.abs(v) <= slack  # only a row at a kink or an edge can hide anything
+        slope, terms = directions.c @ direction, np.abs(directions.c) @ np.abs(direction)
         for term in directions.terms:
-            values = term.atom.least_near(term.of(v), term.of(slack))
+            atom, own = term.atom, term.of(v)
+            values, on_edge = (
+                atom.least_near(own, term.of(slack)),
+                np.full(term.count, atom.is_cone),
+            )
             if term.weights is None:
-                if not (values <= v[term.heights] + slack[term.heights]).all():
+                heights, room = v[term.heights], slack[term.heights]
+                if not (values <= heights + room).all():
                     return False
+                on_edge = ~(atom.value(own) < heights - room)
             else:
-                # A level direction must not pass for a falling one, so the slack is paid back.
-                margin = 0.0 if term.atom.is_cone else 4 * term.of(slack).sum(axis=1)
-                slope += term.weights @ (values + margin)
-        return bool(slope < 0)
+                slope += term.weights @ values
+                terms += 0.0 if atom.is_cone else term.weights @ term.of(sizes).sum(axis=1)
+            if not isinstance(atom, Entries):
+                spread = np.sqrt(np.abs(own) * term.of(sizes))  # at the apex, nothing is hidden
+                widest = spread.max(axis=1, keepdims=True) if atom.shares_unit else spread
+                term.of(doubt)[:] += on_edge[:, None] * HIDDEN_BY_A_CURVE * widest
+        worst = float((doubt / np.maximum(sizes, TINY)).max(initial=0.0))
+        if not slope + (RAY_MARGIN * min(worst, HIDDEN_BY_A_CURVE) + BACKWARD_ERROR) * terms < 0:
+            return False
+        entries = directions.A.tocoo()
+        each = np.abs(entries.data * direction[entries.col])
+        return not ((each > 0) & (each < RAY_MARGIN * doubt[entries.row])).any()

@@ -35,9 +35,9 @@ def _between(rates: Array, v: Array, g: Array) -> Array:
 
 @dataclass(frozen=True)
 class Eigenvalues(Atom):
-    """A function of the entries of the spectrum, for the symmetric part of a matrix."""
+    """A symmetric function of the spectrum, for the symmetric part of a matrix."""
 
-    inner: Entries
+    inner: Atom
     order: int
 
     @property
@@ -148,9 +148,11 @@ def _without_noise(values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class NuclearNorm(Atom):
+class SingularValues(Atom):
+    """A norm of the singular values. Solvers meet only the default, the nuclear norm."""
+
     shape: tuple[int, int]
-    inner = Entries(-1.0, 1.0)
+    inner: Atom = Entries(-1.0, 1.0)
 
     def _tall(self, rows: Array) -> Array:
         matrices = rows.reshape(*rows.shape[:-1], *self.shape)
@@ -161,15 +163,16 @@ class NuclearNorm(Atom):
         return matrices.reshape(*tall.shape[:-2], -1)
 
     def value(self, v: Array) -> Array:
-        return np.asarray(np.linalg.svd(self._tall(v), compute_uv=False).sum(axis=1))
+        return self.inner.value(np.linalg.svd(self._tall(v), compute_uv=False))
 
     def slope(self, v: Array) -> Array:
         left, values, right = np.linalg.svd(self._tall(v), full_matrices=False)
-        return self._rows((left * (_without_noise(values) > 0)[:, None]) @ right)
+        return self._rows((left * self.inner.slope(_without_noise(values))[:, None]) @ right)
 
     def fit(self, g: Array) -> Array:
         left, values, right = np.linalg.svd(self._tall(g), full_matrices=False)
-        excess = np.where(values > 1 + values.shape[1] * EPS, values - 1, 0.0)
+        excess = values - self.inner.fit(values)
+        excess *= excess > values.shape[1] * EPS * values
         return np.asarray(g - self._rows((left * excess[:, None]) @ right))
 
     def response(self, v: Array, g: Array, unit: Array) -> Response:

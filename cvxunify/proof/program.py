@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cvxunify.arrays import Array
+from cvxunify.arrays import Array, Numbers
 from cvxunify.errors import OutOfTime
 from cvxunify.proof.atoms import ZERO, Atom, Entries
 
@@ -68,6 +68,8 @@ class Program:
     curvatures: list[tuple[Array, Any]] = field(default_factory=list)
     """The diagonal of each quadratic form that was factorised, and a function from x to its
     argument."""
+    added_terms: Numbers = 0.0
+    """The size of the terms that cancelled in c."""
     deadline: float = np.inf
     """After it, Newton steps on the program raise `OutOfTime`."""
     _cache: dict[str, Any] = field(default_factory=dict)
@@ -128,8 +130,15 @@ class Program:
         """A linear function of x, as one of ξ."""
         return np.bincount(self.columns, slope, len(self.c))
 
-    def with_cost(self, slope: Array, constant: float = 0.0) -> Program:
-        return replace(self, c=self.c + self.slope_of(slope), constant=self.constant + constant)
+    @property
+    def cost_terms(self) -> Array:
+        return np.asarray(np.maximum(np.abs(self.c), self.added_terms))
+
+    def with_cost(self, slope: Array, constant: float = 0.0, terms: Array | None = None) -> Program:
+        """`terms` is the size of those that add up to the slope."""
+        sizes = self.cost_terms + self.slope_of(np.abs(slope) if terms is None else terms)
+        c = self.c + self.slope_of(slope)
+        return replace(self, c=c, constant=self.constant + constant, added_terms=sizes)
 
     def marks(self, wanted: Any) -> Array:
         """The rows of the terms for which `wanted(term)` holds."""

@@ -1,1 +1,1 @@
-"""The loop of a solve, and the questions that it asks after each step."""
+"""One loop, and the ordered attempts that it goes through."""

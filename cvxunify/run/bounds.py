@@ -1,109 +1,135 @@
-"""Proven lower bounds on the optimal value: the minimum over Q of something below f."""
+"""Lower bounds on the optimal value from the run's own lower models: the minimum of a cut plus Ψ
+over Q. A closed form only estimates that. The multipliers that prove it are found when a verdict
+is asked for.
+"""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from cvxunify.arrays import Array, Numbers, largest
-from cvxunify.methods.objective import Cut, Duals, Objective, Pieces
-from cvxunify.methods.setting import ClosedSolver, Setting, Solver
-from cvxunify.proof.certificates import ROUNDING
-from cvxunify.run.cuts import collapsed
-from cvxunify.solvers.incumbent import Bowl, Evidence
+from cvxunify.errors import ModelError, OutOfTime
+from cvxunify.methods.objective import Cut, Duals, Model
+from cvxunify.methods.setting import ClosedSolver, Setting
+from cvxunify.planning.plan import Plan
+from cvxunify.proof.statement import Cuts, Multipliers
+from cvxunify.proof.tolerance import ROUNDING, Tolerance
+from cvxunify.solvers.balancing import Balance
+from cvxunify.solvers.incumbent import Bound
+from cvxunify.subproblem.choice import closed_or_reason
+from cvxunify.subproblem.closed.normal_form import NoClosedForm
+from cvxunify.subproblem.closed.recognise import recognise
+from cvxunify.subproblem.closed.solver import ClosedForm
+from cvxunify.subproblem.given import Given
+from cvxunify.subproblem.program.lowered import Lowered
+from cvxunify.subproblem.program.posed import Posed
+from cvxunify.subproblem.program.recovery import (
+    by_conic_solver,
+    linear_minimiser,
+    minimising_multipliers,
+)
 
 _FIRST_RADIUS = 1e-4  # of an entry: where a smooth f leaves its tangent by about the tolerance
 MAX_PROBED_ENTRIES = 120
+_CONIC_BOUND_UP_TO = 20_000  # entries of x; beyond, a conic solve would dwarf a closed-form run
+_LONG_STEP = 1e6  # times the inverse curvature
+_SPOT_STEP, _PLAIN_SHORTFALL = 1e-3, 1e-6  # of x and of the slopes, in the spot check of a mu
 
 
-@dataclass(frozen=True)
-class Strong:
-    """The objective less ½Σ moduli_i x_i² is convex; `closed` has that quadratic in its Ψ."""
+class Bounds:
+    """They exclude the objective's offset. The parts that cost time are made on first use."""
 
-    moduli: Numbers
-    closed: ClosedSolver
+    def __init__(self, plan: Plan, tolerance: Tolerance) -> None:
+        self.plan, self.statement, self.objective = plan, plan.statement, plan.objective
+        self.tolerance = tolerance
+        self.closed: ClosedSolver | None = plan.backend.closed
+        # Bounds do not involve d, and the Euclidean closed forms are the most complete.
+        is_unusual = not plan.is_free and not (self.closed and plan.geometry.is_quadratic)
+        if is_unusual and plan.choices.backend != "generic":
+            self.closed = self._euclidean or self.closed
+        self.is_tight = not (plan.backend.iterative and self.closed is plan.backend.closed)
+        """False if `closed` gives only a bound on a minimum."""
+        self.affords_conic = bool(plan.backend.obstacle) or plan.layout.size <= _CONIC_BOUND_UP_TO
+        self._strong: dict[bool, tuple[Numbers, ClosedForm] | None] = {}
 
-
-class Solved(NamedTuple):
-    bound: float
-    multipliers: Sequence[Array | None] = ()
-    """One for each piece."""
-    evidence: Evidence = None
-
-
-class ConicBound(Protocol):
-    def lower_bound(self, cuts: Sequence[Cut], pieces: Pieces) -> Solved:
-        """A checked bound on max(cuts) + Σ weight·piece + Ψ over Q."""
-
-
-Found = tuple[float, Duals | None, Evidence]
-"""A bound, the multipliers of the saddle terms behind it, and what it came from."""
-
-
-@dataclass
-class Bounder:
-    """Bounds exclude the objective's offset. The parts that cost time are made on first use."""
-
-    objective: Objective
-    closed: ClosedSolver | None
-    find_strong: Callable[[bool], Strong | None]
-    """With True, it may spend an eigendecomposition."""
-    find_conic: Callable[[], ConicBound | None]
-    simple_anchor: Cut
-    """Below Ψ."""
-    runs_user_code: bool
-    may_leave_set: bool
-    """Whether lower models may be asked for outside Q, which a user's own code need not expect."""
-    is_tight: bool = True
-    """False if `closed` gives only a bound on a minimum."""
-    solver: Solver | None = None
-    """For proximal steps, if the run's own are not the library's."""
-    known_floor: float = -np.inf
-    """From the signs of the expressions."""
-    _strengthened: bool = False
+    @cached_property
+    def _euclidean(self) -> ClosedSolver | None:
+        if self.plan.is_free and self.plan.backend.direct is not None:
+            return self.plan.backend.direct
+        found = closed_or_reason(self.plan.specification, euclidean=True)
+        return found if isinstance(found, ClosedForm) else None
 
     @cached_property
     def anchor(self) -> Cut:
         return self.objective.anchor()
 
-    @cached_property
-    def strong(self) -> Strong | None:
-        return self.find_strong(False)
-
-    def strengthen(self) -> None:
-        if not self._strengthened:
-            self.strong, self._strengthened = self.find_strong(True), True
-
-    @cached_property
-    def conic(self) -> ConicBound | None:
-        return self.find_conic()
-
-    def floor(self) -> float:
-        """What f cannot go below anywhere, such as 0 for a sum of losses. It has no rounding."""
-        both = self.anchor + self.simple_anchor
-        return max(self.known_floor, -np.inf if both.slope.any() else both.constant)
-
-    def of_cut(self, cut: Cut, at: Array | None = None, slack: Array | None = None) -> Found | None:
+    def of_cut(self, cut: Cut, at: Array | None = None, slack: Array | None = None) -> Bound | None:
         """By a closed form, if there is one. `at` is the lifted point that the cut touches."""
         least = None if self.closed is None else self.closed.minimum(cut.slope, slack)
         if least is None or self.closed is None:
             return None
-        if least > -np.inf:
-            return _less_rounding(cut.constant, least), cut.duals, cut.slope
-        # Mixing with the anchor shortens the slope until Ψ or Q can hold it.
-        share = self.closed.reach(cut.slope, self.anchor.slope)
-        least = self.closed.minimum(slope := share * cut.slope + (1 - share) * self.anchor.slope)
-        if least is None or least == -np.inf:
-            return -np.inf, None, None
-        constant = self.anchor.constant
-        if share > 0:
-            constant = share * cut.constant + (1 - share) * constant
-            constant = max(
-                constant, self._shrunk_constant(at, share) if at is not None else -np.inf
+        share, constant, slope = 1.0, cut.constant, cut.slope
+        if least == -np.inf:  # mixing with the anchor shortens the slope until Ψ or Q can hold it
+            share = self.closed.reach(cut.slope, self.anchor.slope)
+            slope = share * cut.slope + (1 - share) * self.anchor.slope
+            if (least := self.closed.minimum(slope)) is None or least == -np.inf:
+                return Bound()
+            constant = (share and share * cut.constant) + (1 - share) * self.anchor.constant
+            if share and at is not None:
+                constant = max(constant, self._shrunk_constant(at, share))
+
+        def evidence(x: Array) -> Iterator[Multipliers]:
+            duals = {f: share * u for f, u in (cut.duals or {}).items()} if share else {}
+            closed = self._euclidean or (self.closed if self.plan.is_free else None)
+            z = None if closed is None else linear_minimiser(closed, slope, x)
+            return self._multipliers(Cuts([duals], thorough=slack is not None), z)
+
+        return Bound(_less_rounding(constant, least), evidence, cut.duals)
+
+    def _multipliers(self, cuts: Cuts, z: Array | None) -> Iterator[Multipliers]:
+        """For a cut, given the minimiser of it plus Ψ if that is known."""
+        forms = {True: replace(cuts, compact=True), False: replace(cuts, thorough=True)}
+        asked: list[Cuts] = []
+
+        def lowered_as(compact: bool) -> Lowered | None:
+            asked.append(forms[compact])
+            return self.statement.relaxation(asked[-1], self.tolerance)
+
+        deadline = self.plan.backend.generic.deadline
+        if (
+            self.plan.layout.size <= MAX_PROBED_ENTRIES
+        ):  # a run that is out of time still gets these
+            deadline = np.inf
+        try:
+            for tried, (_, rows, _) in enumerate(minimising_multipliers(lowered_as, z, deadline)):
+                yield Multipliers(rows, asked[-1])
+                if not tried and asked[-1].compact and not cuts.thorough:
+                    yield Multipliers(rows, replace(asked[-1], thorough=True))
+                if tried and not self.affords_conic:
+                    return
+        except OutOfTime:
+            return
+
+    def _with_slack(
+        self, cuts: Callable[[Array], Cuts], w: Array, z: Array
+    ) -> Iterator[Multipliers]:
+        """Where a ball or a quadratic, with about the multiplier w, can take up any slope."""
+        lowered = self.statement.relaxation(
+            replace(cuts(w), compact=True, thorough=False), self.tolerance
+        )
+        if lowered is not None and lowered.program.is_explicit:
+            balance, columns = Balance(lowered.program, lowered.lift(z)), lowered.program.columns
+            w = (
+                w
+                - (balance.left / np.bincount(columns, minlength=len(balance.left)).clip(1))[
+                    columns
+                ]
             )
-        return _less_rounding(constant, least), cut.duals, slope
+            yield Multipliers(balance.u, replace(cuts(w), compact=True, thorough=False))
+        yield from self._multipliers(cuts(w), z)
 
     def _shrunk_constant(self, at: Array, share: float) -> float:
         total, x = 0.0, at[: self.objective.size]
@@ -114,36 +140,122 @@ class Bounder:
             total += constant
         return total - 2 * ROUNDING * abs(total) if total < np.inf else -np.inf
 
-    def of_strong_model(self, cut: Cut, y: Array) -> Found | None:
-        """Of cut(x) + ½Σ moduli_i (x_i − y_i)², for a cut made from the gradient at y."""
-        if self.strong is None:
-            return None
-        pull = self.strong.moduli * y
-        bowl = Bowl(cut.slope - pull, self.strong.moduli, self.strong.closed)
-        least = self.strong.closed.minimum(bowl.slope)
-        if least is None:
-            return None
-        return _less_rounding(cut.constant + pull.dot(y) / 2, least), cut.duals, bowl
+    def _strongly_convex(self, by_eigenvalue: bool) -> tuple[Numbers, ClosedForm] | None:
+        """Moduli, and the closed form that has their quadratic in its Ψ."""
+        if by_eigenvalue not in self._strong:
+            moduli, self._strong[by_eigenvalue] = (
+                self.statement.convexity.moduli(by_eigenvalue),
+                None,
+            )
+            uniform = (
+                [np.full(len(moduli), moduli.min())] if 0 < moduli.min() < moduli.max() else []
+            )
+            for each in [moduli, *uniform] if moduli.any() and self.closed else []:
+                with suppress(NoClosedForm):
+                    self._strong[by_eigenvalue] = (
+                        each,
+                        recognise(self.plan.specification, True, each),
+                    )
+                    break
+        return self._strong[by_eigenvalue]
 
-    def by_conic_solve(self, cuts: Sequence[Cut], pieces: Pieces) -> Found:
-        if self.conic is None:
-            return -np.inf, None, None
-        if not pieces and self.anchor.constant > -np.inf:
-            cuts = [*cuts, self.anchor]
-        bound, multipliers, evidence = self.conic.lower_bound(cuts, pieces)
-        whole = collapsed(cuts[0], pieces, multipliers)
-        return bound, None if whole is None else whole.duals, evidence
+    def by_strong_convexity(self, cut: Cut, y: Array, thorough: bool = False) -> Bound | None:
+        """Of cut(x) + ½Σ moduli_i (x_i − y_i)², for a cut made from the gradient at y. A
+        `thorough` one may spend an eigendecomposition, which later ones then use too."""
+        convexity = self.statement.convexity
+        by_eigenvalue = True in self._strong or (
+            thorough and convexity.modulus > 2 * convexity.diagonal.min()
+        )
+        if (strong := self._strongly_convex(by_eigenvalue)) is None:
+            return None
+        (moduli, closed), pull = strong, strong[0] * y
+        if (least := closed.minimum(cut.slope - pull)) is None:
+            return None
+
+        def evidence(x: Array) -> Iterator[Multipliers]:
+            length = _LONG_STEP / largest(moduli)  # it still holds the entries with no curvature
+            z = closed.argmin(length * (cut.slope - pull) - x, 1.0, length).z
+            self._spot_check(y, z)
+            w = moduli * (z - y) + (z - x) / length
+            return self._with_slack(lambda w: Cuts([cut.duals or {}], (y, w, by_eigenvalue)), w, z)
+
+        return Bound(_less_rounding(cut.constant + pull.dot(y) / 2, least), evidence, cut.duals)
+
+    def _spot_check(self, y: Array, z: Array) -> None:
+        """Of a declared mu, along the step that is still to go, where f tends to be flattest. An
+        Oracle checks its own."""
+        objective, declared = self.objective, self.statement.convexity.declared
+        if (
+            self.plan.runs_user_code
+            or objective.has_pieces
+            or not (declared.any() and (z != y).any())
+        ):
+            return
+        move = (z - y) * (_SPOT_STEP * (largest(y) or 1.0) / largest(z - y))
+        here, there = (objective.model(objective.lift(each)).slope for each in (y, y + move))
+        noise = (
+            _PLAIN_SHORTFALL * (np.abs(here) + np.abs(there) + declared * np.abs(y)) @ np.abs(move)
+        )
+        if (there - here) @ move + noise < declared @ move**2:
+            raise ModelError(
+                f"A declared mu is too large: near the answer, f has a curvature of "
+                f"{(there - here) @ move / (move @ move):.3g}. Declare a smaller mu, or none."
+            )
+
+    def within_radius(self, setting: Setting, cut: Cut, radius: float) -> Bound:
+        """It rests on the user's word that an optimum lies within `radius` of x0.
+
+        A proximal step from x0 gives an affine minorant of cut + Ψ on Q, the best one if it ends on
+        the sphere.
+        """
+        backend = self.plan.backend
+        solver = backend.generic if isinstance(backend, Given) else setting.solver
+        x0, mirror = setting.centre.x, setting.centre.mirror
+        length, best = radius / (float(np.linalg.norm(cut.slope)) or 1.0), Bound()
+        for _ in range(6):
+            z, mirror_z, _ = solver.argmin(length * cut.slope - mirror, 1.0, length)
+            w, reached = (mirror_z - mirror) / length, float(np.linalg.norm(z - x0))
+            least = float(w.dot(z - x0) - radius * np.linalg.norm(w))
+            if (bound := _less_rounding(cut.at(z) + solver.simple_value(z), least)) > best.value:
+                evidence = partial(
+                    self._with_slack, lambda w: Cuts([cut.duals or {}], ball=w), w, z
+                )
+                best = Bound(bound, lambda x, found=evidence: found(), cut.duals)  # type: ignore[misc]
+            if not reached or abs(reached - radius) < 0.01 * radius:
+                break
+            length *= (radius / reached) ** 2 if reached < radius / 2 else radius / reached
+        return best
+
+    def by_conic_solve(self, duals: Sequence[Duals], model: Model | None = None) -> Bound:
+        """Of the largest of some cuts, or of one `model` with pieces."""
+        cuts = Cuts([*duals, {}] if model is None and self.anchor.constant > -np.inf else duals)
+        lowered = self.statement.relaxation(cuts, self.tolerance) if self.affords_conic else None
+        if lowered is None:
+            return Bound()
+        for found, _ in by_conic_solver(
+            Posed(lowered, deadline=self.plan.backend.generic.deadline)
+        ):
+            if found.bound > -np.inf:
+                rows = found.multipliers
+                affine = None if model is None else model.collapsed(lowered.piece_multipliers(rows))
+                return Bound(
+                    found.bound + lowered.program.constant,
+                    Multipliers(rows, cuts),
+                    affine.duals if affine else duals[0] if model is None else None,
+                    partial(lowered.prices, rows),
+                )
+        return Bound()
 
     def by_surrounding(
         self, cut_at: Callable[[Array], Cut | None], x: Array, error: float
-    ) -> Found:
+    ) -> Bound:
         """Cuts on every side of a near-optimal x hold each other up, even on an unbounded Q.
 
         Each is taken as far out as it can be while staying within `error` of f at x.
         """
         centre = cut_at(x)
-        if centre is None or len(x) > MAX_PROBED_ENTRIES or self.conic is None:
-            return -np.inf, None, None
+        if centre is None or len(x) > MAX_PROBED_ENTRIES:
+            return Bound()
         cuts = [centre]
         for direction in np.eye(len(x)):
             radius = _FIRST_RADIUS * (abs(x.dot(direction)) or largest(x) or 1.0)
@@ -155,28 +267,9 @@ class Bounder:
                 radius *= np.clip((error / 2 / loss) ** 0.5, 0.01, 30) if loss > 0 else 30
             sides = (cut, cut_at(x - radius * direction))
             cuts += [side for side in sides if side is not None]
-        return self.by_conic_solve(cuts, ())
+        return self.by_conic_solve([cut.duals or {} for cut in cuts])
 
 
 def _less_rounding(constant: float, least: float) -> float:
     bound = float(constant + least - 2 * ROUNDING * (abs(constant) + abs(least)))
     return bound if bound < np.inf else -np.inf
-
-
-def within_radius(setting: Setting, cut: Cut, radius: float) -> float:
-    """A bound that rests on the user's word that an optimum lies within `radius` of x0.
-
-    A proximal step from x0 gives an affine minorant of cut + Ψ on Q, the best one if it ends on
-    the sphere.
-    """
-    x0, mirror = setting.centre.x, setting.centre.mirror
-    length, bound = radius / (float(np.linalg.norm(cut.slope)) or 1.0), -np.inf
-    for _ in range(6):
-        z, mirror_z, _ = setting.solver.argmin(length * cut.slope - mirror, 1.0, length)
-        residual, reached = (mirror - mirror_z) / length, float(np.linalg.norm(z - x0))
-        least = float(residual.dot(x0 - z) - radius * np.linalg.norm(residual))
-        bound = max(bound, _less_rounding(cut.at(z) + setting.solver.simple_value(z), least))
-        if not reached or abs(reached - radius) < 0.01 * radius:
-            break
-        length *= (radius / reached) ** 2 if reached < radius / 2 else radius / reached
-    return bound

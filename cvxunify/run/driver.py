@@ -1,37 +1,80 @@
-"""The one loop that owns limits, callbacks and the history."""
+"""The one loop. It owns the limits, the callback and the history, and takes attempts in turn."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, field
-from itertools import islice
-from sys import maxsize
+from enum import Enum, auto
 from time import perf_counter
-from typing import TypeVar
+from typing import NamedTuple, TypeAlias
 
-import numpy as np
+from cvxunify.errors import OutOfTime
+from cvxunify.methods.step import Step
+from cvxunify.planning.plan import Plan
+from cvxunify.proof.status import Status
+from cvxunify.result import State
+from cvxunify.solvers.incumbent import Incumbent
+from cvxunify.solvers.proposals import Log
 
-from cvxunify.errors import EmptySet, ModelError, OutOfTime, SubproblemError
-from cvxunify.methods.curvature import StepCollapsed
-from cvxunify.methods.method import Method
-from cvxunify.methods.step import OutsideDomain, Step
-from cvxunify.run.monitor import Monitor
-from cvxunify.solvers.auto import Auto, sharpen
-from cvxunify.solvers.incumbent import Price, Record
-from cvxunify.solvers.refinement import Refinement
-
-AnyStep = TypeVar("AnyStep")
 HISTORY_COLUMNS = ("value", "bound", "oracle_calls", "x_hat_value", "time")
+
+
+class Setback(Enum):
+    """What kind of reason an attempt has for giving way, which decides who comes next."""
+
+    EXHAUSTED = auto()
+    NO_QUICK_START = auto()
+    NO_INTERIOR = auto()
+    NO_STEP = auto()
+    EMPTY_SUBPROBLEM = auto()
+    SEEMS_EMPTY = auto()
+
+
+class Reason(NamedTuple):
+    setback: Setback
+    text: str
+    error: Exception | None = None
+    """What the user gets, if no other attempt does better."""
+
+
+Steps: TypeAlias = Generator[tuple[Step | None, float], None, Reason]
+"""Each step with f(x̂_k), or NaN; and then the reason why there are no more."""
+
+
+class Attempt:
+    """One way to an answer. Its proposals go to its incumbent, which asks for the verdicts."""
+
+    name: str
+    plan: Plan
+    incumbent: Incumbent | None = None
+    reason: Reason | None = None
+
+    def steps(self) -> Steps:
+        raise NotImplementedError
+
+    def state(self, step: Step | None, k: int) -> State | None:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """When a limit has cut it short."""
+
+    @property
+    def is_decided(self) -> bool:
+        return self.incumbent is not None and self.incumbent.verdict is not None
+
+    @property
+    def has_point(self) -> bool:
+        return self.incumbent is not None and self.incumbent.has_point
 
 
 @dataclass
 class Run:
-    """Stays valid if it is interrupted: the status is then "stopped"."""
+    """It stays valid if it is interrupted."""
 
     began: float
     max_iter: int | None
     deadline: float
-    status: str = "stopped"
-    refutation: Callable[[], list[Price]] | None = None
-    """The multipliers that prove Q empty."""
+    log: Log
+    attempts: list[Attempt] = field(default_factory=list)
+    limit: Status | None = None
     history: list[float] = field(default_factory=list)
     """The columns of each step in turn, with the objective's offset."""
 
@@ -42,76 +85,49 @@ class Run:
     def steps_left(self, by_default: int) -> int:
         return by_default if self.max_iter is None else self.max_iter - self.steps_taken
 
-    def follow(
-        self,
-        steps: Iterable[AnyStep],
-        record: Record,
-        observe: Callable[[AnyStep], float],
-        watch: Callable[[AnyStep], bool] | None,
-        is_decided: Callable[[], object] = lambda: False,
-    ) -> str:
-        """Returns the status, which a verdict overrides. `observe` gives f(x̂_k), or NaN."""
-        offset, calls = record.offset, record.setting.objective.calls
-        try:
-            for step in steps:
-                x_hat_value, now = observe(step) + offset, perf_counter()
-                value, bound = record.value + offset, record.bound + offset
-                self.history += value, bound, calls[0], x_hat_value, now - self.began
-                if watch is not None and watch(step):
-                    return "stopped"
-                if now > self.deadline or is_decided():
-                    return "time_limit"
-        except OutOfTime:
-            return "time_limit"
-        return "iteration_limit"
+    def drive(
+        self, attempts: Iterable[Attempt], watch: Callable[[Attempt, Step | None], bool] | None
+    ) -> None:
+        """`attempts` may look at what has come of the earlier ones."""
+        for attempt in attempts:
+            self.attempts.append(attempt)
+            try:
+                attempt.reason = self._follow(attempt, watch)
+            except OutOfTime:
+                self.limit = Status.TIME_LIMIT
+            verdict = attempt.incumbent and attempt.incumbent.verdict
+            outcome = verdict and (verdict.status or verdict.note)
+            self.log(
+                attempt.name,
+                outcome or (attempt.reason.text if attempt.reason else str(self.limit)),
+            )
+            if self.limit or (self.steps_taken and not self.steps_left(1)):
+                break
+        self.limit = self.limit or Status.ITERATION_LIMIT
 
-
-def drive_whole(
-    run: Run, refinement: Refinement, record: Record, watch: Callable[[None], bool]
-) -> None:
-    """Each solve of the whole problem counts as a step."""
-    passes = islice(refinement.passes(), run.steps_left(maxsize))
-    status = run.follow(passes, record, lambda _: np.nan, watch)
-    run.status, run.refutation = refinement.verdict or status, refinement.refutation
-
-
-def guarded(steps: Iterator[Step]) -> Iterator[Step]:
-    """The same steps, with errors that make sense to a user."""
-    k = 0
-    try:
-        for step in steps:
-            yield step
-            k += 1
-    except SubproblemError as error:
-        error.args = (f"At step {k}: {error}",)
-        raise
-    except OutsideDomain:
-        raise ModelError(
-            f"Step {k} has left the domain of f, or overflowed, and fixed weights cannot shorten "
-            "it. Use smaller weights or an adaptive method, or add the domain to the constraints."
-        ) from None
-
-
-def drive(
-    run: Run, monitor: Monitor, method: Method, max_iter: int, watch: Callable[[Step], bool] | None
-) -> None:
-    record, setting, run.status = monitor.record, monitor.setting, "stopped"
-    steps = method.steps(setting, monitor) if isinstance(method, Auto) else method.steps(setting)
-    status = "iteration_limit"
-    try:
-        steps = islice(guarded(steps), max_iter)
-        status = run.follow(steps, record, monitor.observe, watch, lambda: monitor.verdict)
-        monitor.close()
-        if monitor.automatic and monitor.verdict in ("optimal", "converged"):
-            sharpen(record, monitor.last)
-    except StepCollapsed:
-        if not monitor.rescue():
-            raise
-    except EmptySet as empty:
-        if record.value < np.inf:
-            raise
-        run.refutation = empty.refutation
-        status = "infeasible"  # Q has no point in the domain of Ψ
-    except OutOfTime:
-        status = "time_limit"
-    run.status = monitor.verdict or status
+    def _follow(
+        self, attempt: Attempt, watch: Callable[[Attempt, Step | None], bool] | None
+    ) -> Reason | None:
+        steps = attempt.steps()
+        while not (self.limit or attempt.is_decided):
+            try:
+                step, x_hat_value = next(steps)
+            except StopIteration as end:
+                reason: Reason = end.value
+                return reason
+            best = attempt.incumbent
+            assert best is not None
+            offset, calls, now = best.offset, best.setting.objective.calls[0], perf_counter()
+            self.history += (
+                best.value + offset,
+                best.bound + offset,
+                calls,
+                x_hat_value + offset,
+                now - self.began,
+            )
+            if watch is not None and watch(attempt, step):
+                self.limit = Status.STOPPED
+            elif now > self.deadline:
+                self.limit = Status.TIME_LIMIT
+        attempt.close()
+        return None

@@ -1,23 +1,46 @@
-"""Gathers lower models during a run, and tries the bounds on them from cheapest to dearest."""
+"""Gathers lower models during a run, and chooses the cuts to make bounds of."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import replace
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.methods.objective import Cut, Duals, Model
-from cvxunify.proof.certificates import ROUNDING
-from cvxunify.proof.tolerance import AT_REST
-from cvxunify.run.bounds import Bounder, Found, within_radius
-from cvxunify.run.cuts import RunningAverage, collapsed, level_cut
-from cvxunify.solvers.incumbent import Record
+from cvxunify.proof.statement import Stage
+from cvxunify.proof.tolerance import BACKWARD_ERROR, ROUNDING
+from cvxunify.run.bounds import Bounds
+from cvxunify.solvers.incumbent import Bound, Incumbent
+
+
+class RunningAverage:
+    """The cuts since the last restart, averaged with the method's own weights."""
+
+    def __init__(self) -> None:
+        self.weight = 0.0
+
+    def add(self, cut: Cut, weight: float, restart: bool) -> None:
+        if restart or not self.weight:
+            self.weight = self._constant = 0.0
+            self._slope = np.zeros(len(cut.slope))
+            self._duals: dict[Hashable, Any] = {}
+        self.weight += weight
+        self._constant += weight * cut.constant
+        self._slope += weight * cut.slope
+        for function, u in (cut.duals or {}).items():
+            if function in self._duals:
+                self._duals[function] += weight * u
+            else:
+                self._duals[function] = weight * u
+
+    def cut(self) -> Cut:
+        duals = {function: total * (1 / self.weight) for function, total in self._duals.items()}
+        return Cut(self._constant / self.weight, self._slope / self.weight, duals)
 
 
 class Prover:
-    def __init__(self, bounder: Bounder, record: Record) -> None:
-        self.bounder, self.record, self.objective = bounder, record, bounder.objective
-        record.prove(bounder.floor())
+    def __init__(self, bounds: Bounds, incumbent: Incumbent) -> None:
+        self.bounds, self.incumbent, self.objective = bounds, incumbent, bounds.objective
         self.average = RunningAverage()
         self.latest_duals: Duals | None = None
         self.has_formula = True
@@ -37,66 +60,65 @@ class Prover:
             self.latest_duals = cut.duals
 
     def _affine(self, model: Model) -> Cut | None:
-        return (
-            collapsed(model.cut(), model.pieces, self._multipliers) if model.pieces else model.cut()
+        keys = (piece.key for _, piece in model.pieces)
+        affine = (
+            model.collapsed(dict(zip(keys, self._multipliers, strict=False)))
+            if model.pieces
+            else model
         )
+        return None if affine is None else affine.cut()
 
     def by_formulas(self, x: Array, model: Model, everything: bool) -> None:
         """`model` was made at the lifted point x. The average is tried only if it did well last
         time, or if `everything` is asked for."""
-        bounder, record, cut = self.bounder, self.record, self._affine(model)
+        bounds, best, cut = self.bounds, self.incumbent, self._affine(model)
         touched = x if model.touches and not model.pieces else None
-        newest = None if cut is None else bounder.of_cut(cut, touched)
-        self.has_formula = newest is not None and not model.pieces and bounder.is_tight
+        newest = None if cut is None else bounds.of_cut(cut, touched)
+        self.has_formula = newest is not None and not model.pieces and bounds.is_tight
         if cut is None:
             return
-        found, cuts = [newest, bounder.of_strong_model(cut, model.y)], [cut]
+        found, cuts = [newest, bounds.by_strong_convexity(cut, model.y)], [cut]
         if self.average.weight and (everything or self._average_leads):
             cuts.append(average := self.average.cut())
             if newest is not None:
-                found.append(averaged := bounder.of_cut(average))
-                self._average_leads = averaged is not None and averaged[0] > newest[0]
-        if (radius := record.asked.radius) is not None:
-            setting = replace(record.setting, solver=bounder.solver or record.setting.solver)
-            found += [(within_radius(setting, c, radius), c.duals, c.slope) for c in cuts]
+                found.append(averaged := bounds.of_cut(average))
+                self._average_leads = averaged is not None and averaged.value > newest.value
+        if (radius := best.asked.radius) is not None:
+            found += [bounds.within_radius(best.setting, each, radius) for each in cuts]
         for each in found:
-            self._prove(each, x)
+            if each is not None and each.value > best.bound:
+                best.raise_bound(self._less_rounding(each, x))
 
-    def _prove(self, found: Found | None, lifted: Array) -> None:
+    def _less_rounding(self, bound: Bound, lifted: Array) -> Bound:
         """A cut carries the rounding of the images that it was made from."""
-        if found is not None and found[0] > self.record.bound:
-            sizes = sum(part.offset_sizes(image) for part, image in self.objective.each(lifted))
-            self.record.prove(found[0] - ROUNDING * sizes, *found[1:])
+        sizes = sum(part.offset_sizes(image) for part, image in self.objective.each(lifted))
+        return bound._replace(value=bound.value - ROUNDING * sizes)
 
-    def by_conic_solves(self, model: Model) -> None:
-        record, cuts = self.record, [model.cut()]
+    def by_conic_solves(self, model: Model) -> Iterator[Bound]:
+        duals = [model.duals or {}]
         if model.pieces:
-            self._prove(self.bounder.by_conic_solve([cuts.pop()], model.pieces), record.point)
-        cuts += [self.average.cut()] if self.average.weight else []
-        if cuts and not record.is_optimal():
-            self._prove(self.bounder.by_conic_solve(cuts, ()), record.point)
+            yield self.bounds.by_conic_solve([duals.pop()], model)
+        duals += [self.average.cut().duals or {}] if self.average.weight else []
+        if duals and not self.incumbent.looks_optimal():
+            yield self.bounds.by_conic_solve(duals)
 
-    def by_level_cut(self, start: Array, end: Array, free: Array) -> None:
-        """This one is finite on an unbounded Q if `end` minimises f's quadratic model at `start`
-        over the `free` entries."""
-        cut, slack = level_cut(self.objective, start, end, free)
-        self._prove(self.bounder.of_cut(cut, slack=slack), start)
+    def by_level_cut(self, start: Array, end: Array, free: Array) -> Bound:
+        """The cut whose slope is the gradient at `end` as predicted from `start`. Its bound is
+        finite on an unbounded Q if `end` minimises f's quadratic model at `start` over the `free`
+        entries, where the slope is then 0 but for rounding."""
+        objective, size, change = self.objective, self.objective.size, end - start
+        x, cuts, slack = start[:size], [], np.zeros(size)
+        images = zip(objective.each(start), objective.each(change), strict=True)
+        for (part, image), (_, dimage) in images:
+            cuts.append(part.tilted(x, image, change[:size], dimage))
+            slack[free] += BACKWARD_ERROR * part.slope_magnitudes(x, image, free)
+        cut = sum(cuts[1:], cuts[0])
+        cut.constant -= float(slack.dot(np.abs(end[:size])))
+        return self._less_rounding(self.bounds.of_cut(cut, slack=slack) or Bound(), start)
 
-    def by_all_means(self, model: Model, surround: bool) -> None:
-        """The bounds that cost as much as many steps, and succeed only near an optimum."""
-        record, bounder = self.record, self.bounder
-        if not record.is_optimal() and not model.pieces:
-            bounder.strengthen()
-            self._prove(
-                bounder.of_strong_model(model.cut(), model.y),
-                record.point,
-            )
-        if not record.is_optimal() and not self.has_formula:
-            self.by_conic_solves(model)
-        exact = model.is_exact and not self.objective.is_linear
-        if surround and exact and bounder.may_leave_set and not record.is_optimal():
-            error = record.tolerance(AT_REST) / 4
-            self._prove(bounder.by_surrounding(self._cut_at, record.x, error), record.point)
+    def by_surrounding(self) -> Bound:
+        best = self.incumbent
+        return self.bounds.by_surrounding(self._cut_at, best.x, best.tolerance(Stage.STALLED) / 4)
 
     def _cut_at(self, x: Array) -> Cut | None:
         model = self.objective.model(self.objective.lift(x))

@@ -15,7 +15,7 @@ from cvxunify.methods.setting import Centre, Setting
 from cvxunify.methods.step import Step, gradient_step
 from cvxunify.methods.subgradient import Subgradient
 from cvxunify.solvers.continuation import smoothed_steps
-from cvxunify.solvers.incumbent import Record
+from cvxunify.solvers.incumbent import Incumbent
 from cvxunify.solvers.opening import Opening, suits_opening
 from cvxunify.solvers.primal_dual import PrimalDual, suits_primal_dual
 from cvxunify.solvers.restarts import Restarted
@@ -34,7 +34,7 @@ class Auto(Method):
         if not setting.smooth:
             return Subgradient("a", "da").steps(setting)
         start = (
-            setting.objective.lift(setting.centre.x) if monitor is None else monitor.record.start
+            setting.objective.lift(setting.centre.x) if monitor is None else monitor.incumbent.start
         )
         if monitor is not None and uses_working_sets(setting):
             return working_set_steps(setting, monitor, preconditioned)
@@ -52,8 +52,8 @@ class Auto(Method):
 def _primal_dual_steps(setting: Setting, monitor: Watcher) -> Iterator[Step]:
     """Smoothing takes over if they give up."""
     monitor.averages = False
-    yield from PrimalDual(setting, monitor.record).steps()
-    monitor.averages, best = True, monitor.record.point
+    yield from PrimalDual(setting, monitor.incumbent).steps()
+    monitor.averages, best = True, monitor.incumbent.point
     yield from smoothed_steps(setting.started_at(best), monitor, best)
 
 
@@ -87,14 +87,19 @@ def preconditioned(setting: Setting, lifted: Array) -> Setting:
     return replace(setting, geometry=geometry, solver=solver, closed=solver, centre=centre)
 
 
-def sharpen(record: Record, step: Step | None) -> None:
+def sharpen(incumbent: Incumbent, step: Step | None) -> None:
     """An average is never sparse, so end on a proximal step from it, if that is no worse."""
-    setting = record.setting
-    if step is None or step.step_size is None or setting.closed is None or not record.averaged:
+    setting = incumbent.setting
+    if (
+        step is None
+        or step.step_size is None
+        or setting.closed is None
+        or not incumbent.best.averaged
+    ):
         return
     if step.psi.setting.columns is None:
         setting = step.psi.setting
-    model = setting.objective.model(record.point)
+    model = setting.objective.model(incumbent.point)
     if not np.isfinite(model.slope).all():
         return
     for step_size in (step.step_size, step.step_size / 10):
@@ -102,6 +107,6 @@ def sharpen(record: Record, step: Step | None) -> None:
             landed = gradient_step(setting, model, step_size).z
         except SubproblemError:
             continue
-        record.consider(landed)
-        if np.array_equal(record.x, landed):
+        incumbent.consider(landed)
+        if np.array_equal(incumbent.x, landed):
             return

@@ -44,7 +44,7 @@ def smoothed_steps(setting: Setting, monitor: Watcher | None, start: Array) -> I
         if monitor is not None and polishes:
             run.polisher.earn(_NEWTON_EFFORT * length)
             if (polished := run.polisher.better_point(run.step)) is not None:
-                monitor.record.offer(polished, setting)
+                monitor.incumbent.offer(polished, setting)
             if polished is not None and run.polisher.solved:
                 monitor.try_newton(polished)
                 monitor.check_soon()

@@ -8,8 +8,9 @@ import numpy as np
 from cvxunify.arrays import EPS, Array, largest
 from cvxunify.kernels.scalars import Square
 from cvxunify.proof.atoms import ZERO
-from cvxunify.proof.certificates import BACKWARD_ERROR, Certificate, certify, fitted
+from cvxunify.proof.certificates import Certificate, certify, fitted
 from cvxunify.proof.program import Program
+from cvxunify.proof.tolerance import BACKWARD_ERROR
 from cvxunify.solvers.equilibration import Units
 from cvxunify.solvers.kkt import Linearisation
 
@@ -66,14 +67,17 @@ def corrected(
                     break
         except np.linalg.LinAlgError:
             continue
+    if -np.inf < best.bound < enough:  # at an optimum of 0, only exact zeros cost nothing
+        u = best.multipliers
+        sizes = np.abs(u) * units.rows
+        exact = certify(program, np.where(sizes > EPS * largest(sizes), u, 0.0), point)
+        best = max(best, exact, key=Certificate.merit)
     return best
 
 
 def _absorbed(program: Program, u: Array) -> Array | None:
     """Where every entry has a square of its own, that takes up its slope at no cost in time."""
-    squares = program.marks(
-        lambda term: term.heights is None and getattr(term.atom, "curve", None) == Square()
-    )
+    squares = program.marks(lambda term: term.heights is None and term.atom.curve == Square())
     rows, columns, values = program.singles(squares)
     shares = np.bincount(columns, values**2, len(program.c))
     if not shares.all():
@@ -144,7 +148,7 @@ def repaired(units: Units, point: Array) -> Iterator[Array]:
     """Ever closer to the nearest point that satisfies the constraints."""
     program = units.program
     terms = [term for term in program.terms if term.weights is None or term.atom.is_cone]
-    bare = replace(program, c=0 * program.c, terms=terms, _cache={})
+    bare = replace(program, c=0 * program.c, added_terms=0.0, terms=terms, _cache={})
     units, u = replace(units, program=bare, objective=1.0), np.zeros(len(program.b))
     for _ in range(_ROUNDS):
         try:

@@ -5,8 +5,8 @@ from itertools import islice
 import numpy as np
 
 from cvxunify.arrays import Array
-from cvxunify.proof.atoms import NONPOSITIVE, Entries
-from cvxunify.proof.certificates import Certificate, certify
+from cvxunify.proof.atoms import NONPOSITIVE
+from cvxunify.proof.certificates import Certificate
 from cvxunify.proof.program import Program
 from cvxunify.solvers.correction import RIGID, corrected, polished
 from cvxunify.solvers.equilibration import rough_units
@@ -16,7 +16,6 @@ _AT_A_KINK = 1e-9  # of a row's terms, for a point that a closed form has put th
 # plain fit of the multipliers to the gradients.
 _FIRST_WEIGHT = 1e-9
 _NEWTON_STEPS = 3  # from so near, more would add nothing
-_FEW_ROWS = 20  # for which a dense least-squares fit costs next to nothing
 
 
 def from_point(program: Program, point: Array, enough: float) -> Certificate:
@@ -27,10 +26,6 @@ def from_point(program: Program, point: Array, enough: float) -> Certificate:
     for term in program.terms:
         if term.weights is not None:
             term.of(u)[:] = term.weights_in(u) * term.atom.fit(term.atom.slope(term.of(v)))
-    if (peeled := _peeled(program, v, u)) is not None and (
-        best := certify(program, peeled, point)
-    ).bound >= enough:
-        return best
     units = rough_units(program, point, u)
     nested = [term for term in program.terms if term.heights is not None]
     if nested:  # a weight of 0 would hide the kinks of a function that is constrained
@@ -49,26 +44,3 @@ def from_point(program: Program, point: Array, enough: float) -> Certificate:
             if best.bound >= enough:
                 break
     return best
-
-
-def _peeled(program: Program, v: Array, u: Array) -> Array | None:
-    """The usual case, without a factorisation. A few binding rows balance the entries that sit on
-    no bound or kink, and the other entries' kinks and bounds then take what is left."""
-    if not program.is_explicit or not all(
-        isinstance(t.atom, Entries) and t.heights is None for t in program.terms
-    ):
-        return None
-    A, u = program.A, u.copy()
-    kinked = program.marks(lambda term: term.atom.curve is None) & (v == 0)
-    rows, columns, values = program.singles(kinked)
-    kinked[rows], loose = False, np.ones(len(program.c), dtype=bool)
-    loose[columns], binding = False, np.flatnonzero(kinked)
-    if len(binding) > _FEW_ROWS:
-        return None
-    dense, slope = np.zeros((len(binding), len(loose))), program.c + program.transposed @ u
-    for row, start, end in zip(dense, A.indptr[binding], A.indptr[binding + 1], strict=True):
-        row[A.indices[start:end]] = A.data[start:end]
-    if len(binding):
-        u[binding] = np.linalg.lstsq(dense[:, loose].T, -slope[loose])[0]
-    u[rows] = -(slope + u[binding] @ dense)[columns] / values
-    return u

@@ -1,12 +1,15 @@
-"""What proposals are refined for: a subproblem's minimum, any point of Q, or a solve's record."""
+"""What candidates are refined for: a subproblem's minimum, any point of Q, or a solve's verdict."""
+
+from functools import partial
 
 import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.proof.certificates import Certificate
-from cvxunify.proof.tolerance import AT_REST, NEAR_ENOUGH
+from cvxunify.proof.statement import Multipliers, Stage
+from cvxunify.proof.tolerance import NEAR_ENOUGH
 from cvxunify.solvers.equilibration import Units
-from cvxunify.solvers.incumbent import Record
+from cvxunify.solvers.incumbent import Bound, Incumbent
 from cvxunify.solvers.proposals import Posed
 
 _AIM = 0.5  # of the tolerance, for a bound, which leaves the rest for the charge on a violation
@@ -53,24 +56,31 @@ class AnyPoint(Goal):
         return np.inf if self.point is None else -np.inf
 
 
-class ForRecord(Goal):
-    def __init__(self, posed: Posed, record: Record) -> None:
-        super().__init__(posed, record.asked.relative)
-        self.record, self._shift = record, posed.program.constant - record.offset
+class ForVerdict(Goal):
+    """For the statement's whole program."""
+
+    def __init__(self, posed: Posed, incumbent: Incumbent) -> None:
+        super().__init__(posed, incumbent.asked.relative)
+        self.incumbent, self._constant = incumbent, posed.constant
 
     def offer(self, point: Array, units: Units) -> bool:
-        return self.record.consider(point[self.posed.program.columns], centred=True)
+        return self.incumbent.consider(point[self.posed.program.columns], centred=True)
 
     def prove(self, certificate: Certificate) -> None:
-        self.record.prove(certificate.bound + self._shift, None, self.posed.pricing(certificate))
+        rows, bound = certificate.multipliers, certificate.bound + self._constant
+        self.incumbent.raise_bound(
+            Bound(bound, Multipliers(rows), None, partial(self.posed.prices, rows))
+        )
 
     def enough(self) -> float:
-        record = self.record
-        room = max(record.asked.relative * abs(record.value + record.offset), record.absolute)
-        return record.value - _AIM * room - self._shift if record.value < np.inf else np.inf
+        best = self.incumbent
+        room = max(best.asked.relative * abs(best.value + best.offset), best.absolute)
+        return best.value - _AIM * room - self._constant if best.has_point else np.inf
 
     def rests_on_floor(self, units: Units) -> bool:
-        return self.record.evidence is None and self.record.gap <= NEAR_ENOUGH * units.objective
+        best = self.incumbent
+        return best.bound <= best.statement.floor and best.gap <= NEAR_ENOUGH * units.objective
 
     def is_met(self, last: bool = False) -> bool:
-        return self.record.is_optimal(AT_REST) if last else self.record.is_optimal(hurried=False)
+        best, stage = self.incumbent, Stage.STALLED if last else Stage.MOVING
+        return best.looks_optimal(stage, hurried=False) and best.conclude(stage, only_proven=True)

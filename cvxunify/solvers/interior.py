@@ -4,7 +4,6 @@ It is what a conic solver does, but each function keeps its own form, and each s
 factorisation that suits the matrix: dense, banded or sparse.
 """
 
-from collections.abc import Iterator
 from time import perf_counter
 from typing import Any
 
@@ -19,7 +18,7 @@ from cvxunify.proof.program import Program, Term
 from cvxunify.proof.tolerance import FEASIBLE
 from cvxunify.solvers.barriers import GIVE, Block, Piecewise, Rank, Smooth
 from cvxunify.solvers.equilibration import Units
-from cvxunify.solvers.proposals import SOLVED, Proposal
+from cvxunify.solvers.proposals import SOLVED, Candidate, Candidates
 from cvxunify.solvers.second_order import SecondOrder
 
 ROUTE = "interior_point"
@@ -37,6 +36,10 @@ def suits_interior_point(program: Program) -> bool:
     )
 
 
+def _is_linear_in_pieces(term: Term) -> bool:
+    return isinstance(term.atom, Entries) and term.atom.curve is None
+
+
 def _is_piecewise(term: Term) -> bool:
     atom = term.atom
     if not isinstance(atom, Entries) or term.weights is None:
@@ -49,9 +52,7 @@ class CentralPath:
         program = self.program = units.program
         rows = units.rows.copy()
         for term in program.terms:
-            if term.atom == Norm(2) or (
-                term.heights is not None and getattr(term.atom, "curve", 1) is None
-            ):
+            if term.atom == Norm(2) or (term.heights is not None and _is_linear_in_pieces(term)):
                 term.of(rows)[:] = shared = term.of(rows).max(axis=1, keepdims=True)
                 rows[term.heights or slice(0)] = shared[: len(rows[term.heights or slice(0)]), 0]
         self.units = (
@@ -102,7 +103,7 @@ class CentralPath:
         for term in program.terms:
             if term.atom == Norm(2):
                 self.blocks.append(SecondOrder(term, self.units, self.v))
-            elif not _is_piecewise(term) and getattr(term.atom, "curve", 1) is not None:
+            elif not _is_piecewise(term) and not _is_linear_in_pieces(term):
                 self.blocks.append(Smooth(term, self.units, self.v))
 
     def _piecewise(self) -> Piecewise:
@@ -175,7 +176,7 @@ class CentralPath:
         self.move, self.v = self.move + length * move, self.v + length * dv
         return length
 
-    def proposals(self, accuracy: float, deadline: float) -> Iterator[Proposal]:
+    def candidates(self, accuracy: float, deadline: float) -> Candidates:
         """Ends when it stops making progress, as on a problem without a solution."""
         self._start()
         program, units, back = self.program, self.units, self.A.T
@@ -186,7 +187,7 @@ class CentralPath:
             slope, gap = self.c + back @ u, sum(block.products(0.0) for block in self.blocks)
             error = gap + sum(block.miss() for block in self.blocks) if k else np.inf
             if not np.isfinite(gap + largest(slope)):
-                return
+                return "its iterates have overflowed"
             if error < best[0] / 2 or remaining < best[1] / 2 and remaining > _FINEST:
                 best, since = (min(error, best[0]), remaining), k
             before, now = now, perf_counter()
@@ -203,18 +204,19 @@ class CentralPath:
                 or late
             ):
                 own = u[: len(units.rows)] + u[len(units.rows) :] @ self._extra
-                yield Proposal(
+                yield Candidate(
                     SOLVED, units, point, own * units.objective / units.rows, ROUTE, stuck
                 )
                 proposed = error
             if late:
                 raise OutOfTime
             if stuck:
-                return
+                return "neither its gap nor its residuals are falling"
             try:
                 remaining *= 1 - self._step(slope, gap)
             except np.linalg.LinAlgError:
-                return
+                return "a factorisation has failed"
+        return f"{_MOST_STEPS} steps were not enough"
 
 
 def _size(values: Array) -> float:

@@ -17,7 +17,7 @@ from cvxunify.methods.psi import Psi
 from cvxunify.methods.setting import ClosedSolver, Setting
 from cvxunify.methods.step import Step
 from cvxunify.solvers.continuation import newton_steps_pay
-from cvxunify.solvers.incumbent import Record
+from cvxunify.solvers.incumbent import Incumbent
 from cvxunify.solvers.newton import MAX_FREE_ENTRIES
 from cvxunify.solvers.smoothing import EuclideanSmoothing
 
@@ -47,10 +47,10 @@ class PrimalDual:
     """Distances in x are those of d. Those in u are weighted by each part's μ, which only sets
     the parts' scales beside each other."""
 
-    def __init__(self, setting: Setting, record: Record) -> None:
+    def __init__(self, setting: Setting, incumbent: Incumbent) -> None:
         assert setting.closed is not None
         self.setting, self.modulus, objective = setting, setting.closed.modulus, setting.objective
-        self.record, start = record, record.start
+        self.incumbent, start = incumbent, incumbent.start
         self.maxima = [
             (p, span) for p, span in objective.placed if isinstance(p, EuclideanSmoothing)
         ]
@@ -73,7 +73,7 @@ class PrimalDual:
         """Ends if τ runs away from σ, as on an unbounded problem or in rounding error."""
         balance = None
         while balance is None or 1 / _WIDEST_IMBALANCE < self.tau / balance < _WIDEST_IMBALANCE:
-            origin, value, strain = self.pair, self.record.value, 0.0
+            origin, value, strain = self.pair, self.incumbent.value, 0.0
             recent: deque[_Pair] = deque(maxlen=3)
             for k, step in enumerate(self._stage(), 1):
                 yield step
@@ -82,7 +82,7 @@ class PrimalDual:
                 if due and (strain := max(strain, self._strain(*recent))) > 1:
                     break
             self._resize(strain)
-            if not self._rebalance(origin, value - self.record.value):
+            if not self._rebalance(origin, value - self.incumbent.value):
                 return
             balance = balance or self.tau
 
@@ -121,7 +121,7 @@ class PrimalDual:
         for (part, _), u in zip(self.maxima, self.pair.duals, strict=True):
             constant += part.constant_for(u) - part.dual_set.cost(u)
             slopes.append(part.pull_back(u))
-            duals[part.key] = u
+            duals[part.function] = u
         objective.calls[0] += 1
         x, slope = self.pair.lifted[: objective.size], sum(slopes[1:], slopes[0])
         base = constant + float(slope.dot(x))
@@ -183,11 +183,11 @@ class PrimalDual:
     def _bound_lags(self, fall: float) -> bool:
         """The value has settled and the gap has not. Longer steps in x level the cuts, so they
         get three tries to halve it."""
-        record = self.record
-        if record.gap < self._gap_at_boost / 2:
-            self._gap_at_boost, self._boosts = record.gap, 0
-        close = record.gap < 0.1 * abs(record.value + record.offset)
-        lags = self.steps_taken > 60 and close and 0 < fall < 0.03 * record.gap
+        incumbent = self.incumbent
+        if incumbent.gap < self._gap_at_boost / 2:
+            self._gap_at_boost, self._boosts = incumbent.gap, 0
+        close = incumbent.gap < 0.1 * abs(incumbent.value + incumbent.offset)
+        lags = self.steps_taken > 60 and close and 0 < fall < 0.03 * incumbent.gap
         self._boosts += lags
         return lags and self._boosts <= 3
 

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Generator, Iterator
+from typing import NamedTuple, Protocol, TypeAlias
 
 from cvxunify.arrays import Array
-from cvxunify.proof.certificates import Certificate
 from cvxunify.proof.program import Program
+from cvxunify.proof.statement import Price
 from cvxunify.solvers.equilibration import Units
-from cvxunify.solvers.incumbent import Priced
 
 SOLVED, INFEASIBLE, UNBOUNDED = "solved", "infeasible", "unbounded"
+"""A solver's word, which decides only which certificate is looked for."""
+
+Log: TypeAlias = Callable[[str, str], None]
+"""Takes the name of an attempt, and what came of it."""
 
 
-class Proposal(NamedTuple):
+def silent(attempt: str, outcome: str) -> None:
+    return None
+
+
+class Candidate(NamedTuple):
     claim: str
-    """It decides only which certificate is looked for."""
     units: Units
     point: Array
     """Or a direction, if the claim is "unbounded"."""
@@ -26,14 +32,21 @@ class Proposal(NamedTuple):
     """False if its route can improve on it more cheaply than Newton steps would."""
 
 
+Candidates: TypeAlias = Generator[Candidate, None, str]
+"""A route's, and then the reason why it gives way."""
+
+
 class Posed(Protocol):
     """A program, and what its declaration knows about it."""
 
     program: Program
+    constant: float
+    """The program's, without the statement's offset."""
+    log: Log
 
-    def proposals(self, accuracy: float) -> Iterator[Proposal]: ...
+    def candidates(self, accuracy: float) -> Iterator[Candidate]: ...
 
-    def pricing(self, certificate: Certificate) -> Priced: ...
+    def prices(self, multipliers: Array) -> list[Price]: ...
 
     def contains(self, x: Array) -> bool: ...
 

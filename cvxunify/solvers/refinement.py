@@ -1,31 +1,24 @@
-"""Takes what solvers propose for a whole program, and works on it until it is proven."""
+"""Takes what solvers propose for a whole program, and works on it until a certificate holds."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
-from itertools import islice
+from dataclasses import replace
+from functools import cached_property
+from itertools import chain, islice
 
 import numpy as np
 
 from cvxunify.arrays import Array, largest
-from cvxunify.proof.certificates import (
-    BACKWARD_ERROR,
-    ROUNDING,
-    Certificate,
-    at_infinity,
-    certify,
-    emptiness,
-    proves_descent,
-    softened,
-)
+from cvxunify.proof.atoms import Entries
+from cvxunify.proof.certificates import Certificate, at_infinity, certify, emptiness, proves_descent
+from cvxunify.proof.matrix_atoms import Eigenvalues
 from cvxunify.proof.program import Program
-from cvxunify.proof.tolerance import FEASIBLE
+from cvxunify.proof.tolerance import BACKWARD_ERROR, FEASIBLE, ROUNDING
 from cvxunify.solvers.correction import corrected, is_small, polished, purified, repaired
 from cvxunify.solvers.equilibration import Units
 from cvxunify.solvers.goals import AnyPoint, Goal
-from cvxunify.solvers.incumbent import Price
-from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Posed, Proposal
+from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Candidate, Posed
 
 # In units: entries this near to 0 or to a bound may be a solver's way of saying so.
 _NOISE_LEVELS = (1e-10, 1e-6)
@@ -33,13 +26,17 @@ _SHARE_OF_DOUBT = 1e-3  # of a suspected contradiction, which a point's misses m
 
 
 class Refinement:
+    """It ends with its goal met, with `farkas`, with a `ray`, or with none of them."""
+
     def __init__(self, posed: Posed, goal: Goal, route: str = "conic") -> None:
         self.posed, self.goal, self.program = posed, goal, posed.program
-        self.verdict: str | None = None
         self.route = route
-        """That of the latest proposal."""
-        self.refutation: Callable[[], list[Price]] | None = None
-        """The multipliers that prove Q empty."""
+        """That of the latest candidate."""
+        self.is_met = False
+        self.farkas: tuple[Array, Array] | None = None
+        """Multipliers that show the constraints alone to have no point, and a point near."""
+        self.ray: tuple[Array, Array] | None = None
+        """A point x of Q, and a direction of the program along which it falls without end."""
         self._has_point = False
         self._doubts: list[Array] = []
         """Rays that were said to prove Q empty and did not, each scaled to a contradiction of 1."""
@@ -49,51 +46,51 @@ class Refinement:
         return bool(self._doubts) and not self._has_point
 
     def passes(self) -> Iterator[None]:
-        """One for each proposal, until there is a verdict."""
-        for proposal in self.posed.proposals(self.goal.accuracy):
-            self.route = proposal.route
-            if proposal.claim == INFEASIBLE:
-                self._judge_empty(proposal)
-            elif proposal.claim == UNBOUNDED:
-                self._judge_unbounded(proposal)
-            elif self._improve(proposal):
-                self.verdict = "optimal"
+        """One for each candidate."""
+        for candidate in self.posed.candidates(self.goal.accuracy):
+            self.route = candidate.route
+            treat = {INFEASIBLE: self._refute, UNBOUNDED: self._escape}.get(candidate.claim)
+            if reason := (treat or self._improve)(candidate):
+                self.posed.log(self.route, reason)
             yield
-            if self.verdict:
+            if not reason:
                 return
         if not self._has_point and self._feasibility is not None:
-            self.refutation = self._feasibility.refutation
-            self.verdict = INFEASIBLE if self.refutation else None
+            self.farkas = self._feasibility.farkas
 
-    def run(self) -> str | None:
+    def run(self) -> None:
         for _ in self.passes():
             pass
-        return self.verdict
 
-    def _improve(self, proposal: Proposal) -> bool:
-        """The proposal as it is, and then ever dearer ways to mend it."""
-        units, point, u = proposal.units, proposal.point, proposal.multipliers
+    def _improve(self, candidate: Candidate) -> str:
+        """The candidate as it is, and then ever dearer ways to mend it. Each of these three
+        returns why it has failed, if it has."""
+        units, point, u = candidate.units, candidate.point, candidate.multipliers
         inside = self._offer(point, units)
-        if inside and self._meets(units, point, u):
-            return True
-        if not proposal.final:
-            return False
-        if inside and self.goal.rests_on_floor(units) and self._reach_floor(units, point):
-            return True
-        if self._polish(units, point, u):
-            return True
-        if not inside:
-            any(self._offer(each, units) for each in repaired(units, point))
-            self._meets(units, point, u)
-        return self._snap(units, point, u) or self.goal.is_met(last=True)
+        remedies: list[tuple[bool, Callable[[Units, Array, Array], bool]]] = [
+            (inside, self._meets),
+            (candidate.final and inside, self._reach_floor),
+            (candidate.final, self._polish),
+            (candidate.final and not inside, self._repair),
+            (candidate.final, self._snap),
+            (candidate.final, lambda *_: self.goal.is_met(last=True)),
+        ]
+        self.is_met = any(remedy(units, point, u) for applies, remedy in remedies if applies)
+        if self.is_met:
+            return ""
+        return "its multipliers leave a gap" if self._has_point else "its point is outside Q"
 
-    def _reach_floor(self, units: Units, point: Array) -> bool:
+    def _reach_floor(self, units: Units, point: Array, u: Array) -> bool:
         """There no constraint has a price."""
-        u = np.zeros(len(self.program.b))
-        return any(
+        u = np.zeros(len(u))
+        return self.goal.rests_on_floor(units) and any(
             (self._offer(nearer, units) and self.goal.is_met()) or self._snap(units, nearer, u)
             for nearer, _ in islice(polished(units, point, u), 2)
         )
+
+    def _repair(self, units: Units, point: Array, u: Array) -> bool:
+        any(self._offer(each, units) for each in repaired(units, point))
+        return self._meets(units, point, u)
 
     def _polish(self, units: Units, point: Array, u: Array) -> bool:
         last = None
@@ -136,38 +133,56 @@ class Refinement:
         refinement.run()
         return refinement
 
-    def _judge_empty(self, proposal: Proposal) -> None:
+    def _refute(self, candidate: Candidate) -> str:
         if self._feasibility is not None:
-            self.refutation = self._feasibility.refutation
+            self.farkas = self._feasibility.farkas
         else:
-            proof = next(
-                filter(None, (emptiness(self.program, c) for c in self._rays(proposal))), None
-            )
-            self.refutation = None if proof is None else self.posed.pricing(proof)
-        self.verdict = INFEASIBLE if self.refutation else None
-        ray = proposal.multipliers
-        if proposal.claim == INFEASIBLE and (size := ray @ self.program.image(proposal.point)) > 0:
+            found = (each for each in self._rays(candidate) if emptiness(self.program, each[0]))
+            self.farkas = next(((proof.multipliers, near) for proof, near in found), None)
+        ray = candidate.multipliers
+        if (
+            candidate.claim == INFEASIBLE
+            and (size := ray @ self.program.image(candidate.point)) > 0
+        ):
             self._doubts.append(np.abs(ray) / size)
+        return "" if self.farkas else "it finds Q empty, but no certificate of that holds"
 
-    def _rays(self, proposal: Proposal) -> Iterator[Certificate]:
+    def _rays(self, candidate: Candidate) -> Iterator[tuple[Certificate, Array]]:
         """The solver's own, and then the multipliers of the least total violation."""
-        (units, centre, ray), positive = proposal[1:4], float(np.nextafter(0, 1))
-        yield corrected(units.per(largest(ray * units.rows) or 1.0), centre, ray, positive, 0 * ray)
+        (units, centre, ray), positive = candidate[1:4], float(np.nextafter(0, 1))
+        scaled = units.per(largest(ray * units.rows) or 1.0)
+        yield corrected(scaled, centre, ray, positive, 0 * ray), centre
         for level in _NOISE_LEVELS:
-            yield from purified(units, centre, ray, level)
-        soft = self.posed.with_program(softened(self.program, units.rows))
-        for claim, units, point, u, *_ in islice(soft.proposals(FEASIBLE), 2):
+            yield from ((each, centre) for each in purified(units, centre, ray, level))
+        soft = self.posed.with_program(phase_one(self.program, units.rows))
+        for claim, units, point, u, *_ in islice(soft.candidates(FEASIBLE), 2):
             if claim == SOLVED:
-                yield certify(self.program, corrected(units, point, u, positive).multipliers, point)
+                u = corrected(units, point, u, positive).multipliers
+                yield certify(self.program, u, point), point
 
-    def _judge_unbounded(self, proposal: Proposal) -> None:
-        feasibility = self._feasibility
-        if feasibility is None:
-            return
-        if feasibility.verdict == INFEASIBLE:
-            self._judge_empty(proposal)
-        elif feasibility.verdict and _descends(proposal.units, proposal.point):
-            self.verdict = UNBOUNDED
+    def _escape(self, candidate: Candidate) -> str:
+        if (feasibility := self._feasibility) is not None and feasibility.farkas:
+            return self._refute(candidate)
+        if feasibility is None or (point := feasibility.goal.point) is None:
+            return "it finds f unbounded, but no point of Q"
+        if (ray := _descent(candidate.units, candidate.point)) is None:
+            return "it finds f unbounded, but its ray does not hold"
+        self.ray = point[feasibility.program.columns], ray
+        return ""
+
+
+def phase_one(program: Program, sizes: Array) -> Program:
+    """With a price on each violation, for these sizes of the rows, in the place of constraints."""
+    terms = []
+    for term in program.terms:
+        atom = term.atom
+        if isinstance(atom, Eigenvalues) and atom.is_cone:
+            atom = replace(atom, inner=Entries(0.0, 1.0))
+        elif isinstance(atom, Entries) and atom.is_cone:
+            atom = Entries(max(atom.low, -1.0), 1.0)
+        weights = 1 / term.of(sizes).max(axis=1)
+        terms.append(term if atom is term.atom else replace(term, atom=atom, weights=weights))
+    return replace(program, terms=terms, _cache={})
 
 
 def snapped(program: Program, point: Array, noise: Array | float) -> Array:
@@ -198,16 +213,13 @@ def _is_accurate(units: Units, point: Array, doubts: list[Array]) -> bool:
     return True
 
 
-def _descends(units: Units, direction: Array) -> bool:
+def _descent(units: Units, direction: Array) -> Array | None:
+    """A ray near this one that holds."""
     directions = at_infinity(units.program)
     direction = direction / (largest(direction / units.columns) or 1.0)
-    mend: Callable[[Array], Iterator[Array]] = partial(
-        repaired, Units(directions, units.columns, units.rows)
-    )
     for level in (0.0, *_NOISE_LEVELS):
         start = snapped(directions, direction, level * units.columns)
-        if proves_descent(directions, start) or any(
-            proves_descent(directions, d) for d in mend(start)
-        ):
-            return True
-    return False
+        for ray in chain([start], repaired(Units(directions, units.columns, units.rows), start)):
+            if proves_descent(directions, ray := snapped(directions, ray, level * units.columns)):
+                return ray
+    return None

@@ -51,7 +51,7 @@ class Restarted:
                 self.polisher.earn(4)
                 polished = self.polisher.better_point(self.step)
             if monitor is not None and polished is not None:
-                monitor.record.offer(polished, self.setting)
+                monitor.incumbent.offer(polished, self.setting)
                 monitor.check_soon()
                 self.restart(polished)
             elif self.length > 2 and self._momentum_is_spent():

@@ -6,8 +6,6 @@ are those of the original problem. Moving the centre ū to the latest maximisers
 without driving μ to 0.
 """
 
-from collections.abc import Hashable
-
 import numpy as np
 
 from cvxunify.arrays import Array, random_direction
@@ -48,10 +46,14 @@ class Smoothing(Part):
     approximate = True
     is_box = False
 
-    def __init__(self, key: Hashable, floor: float, mu: float | None) -> None:
-        self.key, self.floor = key, floor
+    def __init__(self, original: Part, floor: float, mu: float | None) -> None:
+        self.original, self.floor = original, floor
         self.fixed = mu is not None
         self.mu = mu or 1.0
+
+    @property
+    def function(self) -> Part:
+        return self.original
 
     def penalty(self, image: Array) -> float:
         """μξ(ū,u) at the maximiser."""
@@ -73,8 +75,8 @@ class Smoothing(Part):
 class EuclideanSmoothing(Smoothing):
     """Of a function of the image v itself. Subclasses supply the affine map."""
 
-    def __init__(self, dual_set: DualSet, key: Hashable, floor: float, mu: float | None) -> None:
-        Smoothing.__init__(self, key, floor, mu)
+    def __init__(self, dual_set: DualSet, original: Part, floor: float, mu: float | None) -> None:
+        Smoothing.__init__(self, original, floor, mu)
         self.dual_set, self.is_box = dual_set, dual_set.is_box
         self.centre: Array = dual_set.project(np.zeros(self.image_size), 0.0)
 
@@ -119,7 +121,7 @@ class EuclideanSmoothing(Smoothing):
 
     def model(self, x: Array, image: Array) -> Model:
         u, value, penalty = self._at(image)
-        return Model(x, value, value, self.pull_back(u), headroom=penalty, duals={self.key: u})
+        return Model(x, value, value, self.pull_back(u), headroom=penalty, duals={self.function: u})
 
     def derivative(self, x: Array, image: Array, dx: Array, dimage: Array) -> float:
         return float(self.maximiser(image).dot(dimage))
@@ -130,7 +132,7 @@ class EuclideanSmoothing(Smoothing):
         if normal is not None:
             change -= normal.dot(change) * normal
         u = self.dual_set.project(u + change, 0.0)
-        return Cut(self.constant_for(u), self.pull_back(u), {self.key: u})
+        return Cut(self.constant_for(u), self.pull_back(u), {self.function: u})
 
 
 def calibrate(objective: Objective, start: Array) -> None:

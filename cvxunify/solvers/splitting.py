@@ -4,7 +4,7 @@ Each step projects onto the graph of A through one factorisation, made once, and
 proximal step on each term. A matrix costs one decomposition of its own order a step.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from time import perf_counter
 
 import numpy as np
@@ -15,11 +15,11 @@ from cvxunify.kernels import norms, spectral
 from cvxunify.kernels.base import Kernel
 from cvxunify.kernels.separable import Separable
 from cvxunify.proof.atoms import ZERO, Entries, Norm
-from cvxunify.proof.matrix_atoms import Eigenvalues, NuclearNorm
+from cvxunify.proof.matrix_atoms import Eigenvalues, SingularValues
 from cvxunify.proof.program import Program, Term
 from cvxunify.proof.tolerance import FEASIBLE
 from cvxunify.solvers.equilibration import Units
-from cvxunify.solvers.proposals import SOLVED, Proposal
+from cvxunify.solvers.proposals import SOLVED, Candidate, Candidates
 
 ROUTE = "splitting"
 TYPICAL_STEPS, _MOST_STEPS = 300, 20_000
@@ -51,9 +51,9 @@ def _kernel(term: Term) -> Kernel | None:
         return norms.SecondOrderCone(1.0) if atom in (Norm(2), Entries(-1.0, 1.0)) else None
     if isinstance(atom, Entries):
         return _OnEntries(atom)
-    if isinstance(atom, Eigenvalues):
+    if isinstance(atom, Eigenvalues) and isinstance(atom.inner, Entries):
         return spectral.OnEigenvalues(_OnEntries(atom.inner), atom.order, symmetric=False)
-    if isinstance(atom, NuclearNorm):
+    if isinstance(atom, SingularValues):
         return spectral.OnSingularValues(Separable(kinks=[(0.0, 1.0)]), atom.shape)
     return norms.GroupNorm(1.0) if atom == Norm(2) else None
 
@@ -126,7 +126,7 @@ class Splitting:
             y[index] = prox(w[index] * unit, step * weights * unit**2) / unit
         return y
 
-    def proposals(self, accuracy: float, deadline: float) -> Iterator[Proposal]:
+    def candidates(self, accuracy: float, deadline: float) -> Candidates:
         """The iterate w is y + step·u, for the terms' arguments y and their multipliers u."""
         units, program = self.units, self.units.program
         A, b, c = units.matrix, program.image(self.centre) / units.rows, program.c * units.columns
@@ -142,7 +142,7 @@ class Splitting:
                 u = np.where(self.free, w - y, balanced) / step
                 sizes = [float(np.linalg.norm(each[self.free])) for each in (v - y, y, u)]
                 if not np.isfinite(sum(sizes)):
-                    return
+                    return "its iterates have overflowed"
                 point, late = self.centre + move * units.columns, perf_counter() > deadline
                 error = sizes[0] / (max(sizes[1], step * sizes[2]) or 1.0)
                 least, since = (error, k) if error < least / 2 else (least, since)
@@ -151,20 +151,21 @@ class Splitting:
                 ready = gap <= bar * wanted and self._is_nearly_feasible(v, y)
                 last = k - since > _PATIENCE or error < _NEARLY * EPS
                 if ready or late or last:
-                    yield Proposal(
+                    yield Candidate(
                         SOLVED, units.per(largest(u) or 1.0), point, u / units.rows, ROUTE, last
                     )
                     bar = min(bar, gap / (wanted + TINY)) / 10
                 if late:
                     raise OutOfTime
                 if last:
-                    return
+                    return "its residual has stopped falling"
                 ratio = _imbalance(sizes[1], step * sizes[2])
                 if not 1 / _OUT_OF_BALANCE < ratio < _OUT_OF_BALANCE and k < 2 * since + 100:
                     w, step = y + ratio * (w - y), step * ratio
                     memory.forget()
                     continue
             w = memory.next(w, (w + v - y) * self.free)
+        return f"it has had the {self.most_steps} steps that the next route would cost"
 
     def _is_nearly_feasible(self, v: Array, y: Array) -> bool:
         cones = self.units.program.marks(lambda term: term.atom.is_cone and term.atom != ZERO)

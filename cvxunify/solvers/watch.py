@@ -7,12 +7,11 @@ import numpy as np
 from cvxunify.arrays import Array
 from cvxunify.methods.objective import Model
 from cvxunify.methods.setting import Setting
-from cvxunify.solvers.incumbent import Record
+from cvxunify.solvers.incumbent import Incumbent
 
 
 class Watcher(Protocol):
-    record: Record
-    verdict: str | None
+    incumbent: Incumbent
     averages: bool
     """Whether the steps' lower models are worth averaging for a bound."""
 

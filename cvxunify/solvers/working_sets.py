@@ -39,16 +39,16 @@ def working_set_steps(
     setting: Setting, monitor: Watcher, precondition: Callable[[Setting, Array], Setting]
 ) -> Iterator[Step]:
     """Each round takes one full gradient, for the bound and to choose the next set."""
-    objective, size, point = setting.objective, setting.objective.size, monitor.record.start
+    objective, size, point = setting.objective, setting.objective.size, monitor.incumbent.start
     assert setting.closed is not None
     L, columns = None, np.zeros(0, int)
     polisher: Polisher | None = None
     while True:
         model = objective.model(point)
         if L is not None:
-            monitor.record.offer(point, setting, model.value)
+            monitor.incumbent.offer(point, setting, model.value)
             monitor.check(setting, point, model, 1 / L, full=True)
-            if monitor.verdict:
+            if monitor.incumbent.verdict:
                 return
         support, entrants = int(np.count_nonzero(model.y)), _entrants(setting, model, L or 1.0)
         least = _next_size(support, entrants, len(columns), objective.lifted_size - size)

@@ -11,7 +11,8 @@ from support import assert_proven, reference
 
 import cvxunify as cu
 from cvxunify.planning.routes import ROUTES
-from cvxunify.solvers.goals import ForRecord
+from cvxunify.planning.whole import idle_incumbent
+from cvxunify.solvers.goals import ForVerdict
 from cvxunify.solvers.refinement import Refinement
 
 
@@ -30,11 +31,12 @@ def own_routes():
 def test_a_route_solves_all_that_it_accepts(pose, name, route):
     problem = cu.Problem(*pose(name))
     optimum, own = problem.solve(backend="generic", tol=1e-9).value, whole(problem)
-    own.posed.routes, record = [route.proposer], own.record(own.tolerance)
-    refinement = Refinement(own.posed, ForRecord(own.posed, record))
+    own.posed.routes, best = [(route.name, route.proposer)], idle_incumbent(own.plan, own.tolerance)
+    refinement = Refinement(own.posed, ForVerdict(own.posed, best))
     with np.errstate(all="ignore"):
-        assert (refinement.run(), refinement.route) == ("optimal", route.name)
-    assert record.value + record.offset == pytest.approx(optimum, rel=1e-6)
+        refinement.run()
+    assert (best.verdict.status, refinement.route) == ("optimal", route.name)
+    assert best.verdict.value == pytest.approx(optimum, rel=1e-6)
 
 
 def choices():

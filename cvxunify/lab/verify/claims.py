@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +77,7 @@ class Function:
 
     def bend(self, y: Array, x: Array) -> tuple[float, Array]:
         here, there = self(y).model, self(x).model
-        at_x = sum((w * piece.tangent(x).slope for w, piece in here.pieces), here.slope)
+        at_x = replace(here, y=x).linearised().slope
         return there.value - here.at(x), there.linearised().slope - at_x
 
 

@@ -1,6 +1,5 @@
 """The generic path: any Q, Ψ, d and pieces that CVXPY accepts, compiled once."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -12,10 +11,9 @@ from cvxunify.arrays import Array
 from cvxunify.autodiff.trees import Constraint, Expression, describe, substitute, walk
 from cvxunify.cvxpy_internals import UnexpectedInternals, kind
 from cvxunify.errors import EmptySet, ModelError, NoMinimiser, SubproblemError
-from cvxunify.methods.objective import Cut, Pieces
+from cvxunify.methods.objective import Pieces
 from cvxunify.methods.setting import Solution
 from cvxunify.modeling.summands import Summand
-from cvxunify.run.bounds import Solved
 from cvxunify.solvers.equilibration import ORDINARY, is_ordinary
 from cvxunify.subproblem.conic.careful import Careful
 from cvxunify.subproblem.conic.checked_solve import CheckedProgram, Optimum, Session, typical_size
@@ -188,6 +186,9 @@ class GenericSolver:
     def least_value(self, slope: Array) -> float:
         """min ⟨slope,x⟩ + Ψ(x) over Q, to the solver's accuracy."""
         try:
+            if not self._public and not self._is_ordinary:
+                with suppress(NoProgram):
+                    return self.careful.least_value(slope, self.deadline)
             return self._solve(self._bounds, slope, self._set_and_simple, ())[1].dual_value
         except UnexpectedInternals:
             return self._by_public_route.least_value(slope)
@@ -199,6 +200,3 @@ class GenericSolver:
     @cached_property
     def _set_and_simple(self) -> list[tuple[float, ConeBlock]]:
         return [(1.0, self._whole_set), *([self._simple] if self.specification.simple else [])]
-
-    def lower_bound(self, cuts: Sequence[Cut], pieces: Pieces) -> Solved:
-        return self.careful.lower_bound(cuts, pieces, self.deadline)

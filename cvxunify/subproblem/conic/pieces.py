@@ -11,8 +11,10 @@ from cvxunify.autodiff.algebra import entries_of
 from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.parts import objective_of
+from cvxunify.autodiff.tape import Tape
 from cvxunify.autodiff.trees import Constraint, Expression
-from cvxunify.methods.objective import Cut, Piece
+from cvxunify.methods.objective import Piece
+from cvxunify.proof.minorants import Minorant
 from cvxunify.subproblem.conic.cones import (
     ConeBlock,
     Cones,
@@ -52,9 +54,16 @@ class ExpressionPiece(ConicPiece):
     def value(self, x: Array) -> float:
         return self.function.at(x)
 
-    def tangent(self, x: Array) -> Cut:
-        cut = self.function.model(self.function.lift(x)).cut()
-        return Cut(cut.constant + self.function.offset, cut.slope)
+    def multiplier_at(self, x: Array) -> Array:
+        return x
+
+    def minorant(self, multiplier: Array) -> Minorant:
+        """Its multiplier is the point of tangency."""
+        return self._tape.tangent(None, self._tape.image(multiplier))[1]
+
+    @cached_property
+    def _tape(self) -> Tape:
+        return Tape(self.form, self.layout.size)
 
     def make_block(self) -> ConeBlock:
         return compile_block(self.layout, self.source, [])
@@ -72,6 +81,11 @@ class AffineRows(ConicPiece):
 
     def image(self, x: Array) -> Array:
         return np.asarray(self.rows @ x + self.constants)
+
+    def combination(self, u: Array) -> Minorant:
+        """⟨u,v⟩."""
+        constant, size = float(u @ self.constants), float(np.abs(u) @ np.abs(self.constants))
+        return Minorant.of(None, constant, size, u @ self.rows, np.abs(u) @ abs(self.rows))
 
     def scaled_triples(self) -> tuple[float, Array, Array, Array]:
         """The rows divided by their largest entry, which keeps the solver's rows near 1."""
@@ -93,17 +107,14 @@ class MaxPiece(AffineRows):
     def value(self, x: Array) -> float:
         return float(np.maximum.reduceat(self.image(x), self.starts).sum())
 
-    def tangent(self, x: Array) -> Cut:
+    def multiplier_at(self, x: Array) -> Array:
         v = self.image(x)
-        return self._mixture((v == np.maximum.reduceat(v, self.starts)[self.group]).astype(float))
+        return np.asarray(v == np.maximum.reduceat(v, self.starts)[self.group], dtype=float)
 
-    def collapse(self, multiplier: Array) -> Cut | None:
+    def minorant(self, multiplier: Array) -> Minorant | None:
         shares = np.maximum(multiplier, 0.0)
-        return self._mixture(shares) if np.add.reduceat(shares, self.starts).all() else None
-
-    def _mixture(self, shares: Array) -> Cut:
-        shares = shares / np.add.reduceat(shares, self.starts)[self.group]
-        return Cut(float(shares @ self.constants), shares @ self.rows)
+        totals = np.add.reduceat(shares, self.starts)
+        return self.combination(shares / totals[self.group]) if totals.all() else None
 
     def make_block(self) -> ConeBlock:
         unit, row, column, values = self.scaled_triples()

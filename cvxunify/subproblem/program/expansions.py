@@ -10,7 +10,7 @@ import numpy as np
 from cvxunify.arrays import Array, Numbers, triangle_places
 from cvxunify.autodiff.layout import Layout
 from cvxunify.proof import atoms
-from cvxunify.proof.matrix_atoms import Eigenvalues, NuclearNorm
+from cvxunify.proof.matrix_atoms import Eigenvalues, SingularValues
 from cvxunify.proof.program import Term
 from cvxunify.solvers.equilibration import Units
 from cvxunify.subproblem.conic.cones import ConeBlock, compile_block
@@ -307,13 +307,13 @@ _BY_TYPE: dict[type, Callable[[_Use], None]] = {
     atoms.RelativeEntropy: _relative_entropy,
     atoms.LogSumExp: _log_sum_exp,
     Eigenvalues: _eigenvalues,
-    NuclearNorm: _nuclear_norm,
+    SingularValues: _nuclear_norm,
 }
 
 
 def expanded(units: Units, centre: Array, settled: bool) -> Expanded:
     cones = ConeBuilder(units, centre, settled)
     for term in units.program.terms:
-        curve = getattr(term.atom, "curve", None)
+        curve = term.atom.curve
         (_BY_NAME[curve.name] if curve else _BY_TYPE[type(term.atom)])(_Use(cones, term))
     return cones.finished()

@@ -16,7 +16,7 @@ from cvxunify.kernels.scalars import NegLog, NegLog1p
 from cvxunify.modeling.constraint_rows import Rows
 from cvxunify.proof import atoms
 from cvxunify.proof.atoms import NONPOSITIVE, ZERO, Atom, Entries
-from cvxunify.proof.matrix_atoms import Eigenvalues, NuclearNorm
+from cvxunify.proof.matrix_atoms import Eigenvalues, SingularValues
 from cvxunify.proof.program import Program, Term
 from cvxunify.subproblem.program import rewriting
 from cvxunify.subproblem.program.assembly import Placed, assembled
@@ -28,23 +28,33 @@ _PLAIN_ATOMS: dict[str, Atom] = {
 }
 
 
-def atom_of(node: Node) -> Atom | None:
+def atom_of(node: Node, compact: bool = False) -> Atom | None:
+    """`compact` allows those that a certificate can check, but no solver takes."""
     rule = node.rule
     if not rule.conic:
         raise rewriting.NoProgram
-    if isinstance(rule, rules.Entrywise):
-        return None if rule.scalar == NegLog1p() else Entries.of(rule.scalar)
-    if isinstance(rule, rules.Norm) and rule.p < np.inf:
-        return atoms.Norm(rule.p)
-    if isinstance(rule, rules.NegConcaveNorm):
-        return atoms.ConcaveNorm(rule.p)
     if isinstance(rule, rules.NegGeoMean):
         return atoms.GeoMean(np.broadcast_to(rule.exponents, (node.size, rule.exponents.shape[-1])))
     if isinstance(rule, NegLogDet):
         return Eigenvalues(Entries.of(NegLog()), rule.order)
-    if isinstance(rule, Spectral) and isinstance(rule.inner, rules.Entrywise):
-        inner = Entries.of(rule.inner.scalar)
-        return NuclearNorm(rule.shape) if rule.singular else Eigenvalues(inner, rule.shape[0])
+    if not isinstance(rule, Spectral):
+        return _of_vectors(rule, compact)
+    if (inner := _of_vectors(rule.inner, compact)) is None:
+        return None
+    return SingularValues(rule.shape, inner) if rule.singular else Eigenvalues(inner, rule.shape[0])
+
+
+def _of_vectors(rule: rules.Rule, compact: bool) -> Atom | None:
+    if isinstance(rule, rules.Entrywise):
+        return None if rule.scalar == NegLog1p() else Entries.of(rule.scalar)
+    if isinstance(rule, rules.Norm) and (compact or rule.p < np.inf):
+        return atoms.Norm(rule.p)
+    if isinstance(rule, rules.NegConcaveNorm):
+        return atoms.ConcaveNorm(rule.p)
+    if compact and isinstance(rule, rules.Largest):
+        return atoms.LogSumExp(soft=False)
+    if compact and isinstance(rule, rules.Sorted):
+        return atoms.SortedSum(rule.weights, rule.absolute)
     return None if isinstance(rule, Fallback) else _PLAIN_ATOMS.get(rule.name)
 
 
@@ -60,8 +70,8 @@ class _Batch:
 
 
 class Lowering:
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self._cost = layout, [Form.constant(0.0)]
+    def __init__(self, layout: Layout, compact: bool = False) -> None:
+        self.layout, self.compact, self._cost = layout, compact, [Form.constant(0.0)]
         self._batches: dict[tuple[int, Atom, int, bool], _Batch] = {}
         self._own: dict[Node, None] = {}
         """The nodes whose values are entries of ξ."""
@@ -101,7 +111,7 @@ class Lowering:
         """Add a scalar form to the objective."""
         rest = [Form(form.linear, {}, form.offset)]
         for node, weights in form.weights().items():
-            used, atom = np.flatnonzero(weights), atom_of(node)
+            used, atom = np.flatnonzero(weights), atom_of(node, self.compact)
             if not len(used):
                 continue
             if isinstance(node.rule, rules.QuadraticForm):
@@ -117,6 +127,8 @@ class Lowering:
         self._cost.append(self._declared(total(rest), 1))
 
     def _replacement(self, node: Node) -> Form | None:
+        if atom_of(node, self.compact) is not None:
+            return None
         if node not in self._replaced and (same := rewriting.equivalent(node)) is not None:
             self._replaced[node] = same
         return self._replaced.get(node)
@@ -136,7 +148,7 @@ class Lowering:
             found.append(Form(None, {node: operator}, np.zeros(form.size)))
             if node not in self._own:
                 self._own[node] = None
-                if (atom := atom_of(node)) is not None:
+                if (atom := atom_of(node, self.compact)) is not None:
                     self._use(node, atom, list(node.args), node, depth)
                 else:
                     for rows in rewriting.epigraph(node):

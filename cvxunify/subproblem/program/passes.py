@@ -1,6 +1,5 @@
 """Conic solves of a program, each about a better centre or in better units than the last."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,7 +10,7 @@ from cvxunify.kernels.normal_equations import OrthogonalEquations
 from cvxunify.proof.program import Program
 from cvxunify.solvers.correction import is_small
 from cvxunify.solvers.equilibration import Equilibration, Units, is_ordinary_program, plain_units
-from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Proposal
+from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Candidate, Candidates
 from cvxunify.subproblem.conic.checked_solve import attempt
 from cvxunify.subproblem.conic.named import options_for
 from cvxunify.subproblem.conic.selection import by_preference
@@ -47,7 +46,7 @@ class Passes:
             return plain_units(self.program), np.zeros(len(self.program.c))
         return self._fresh()
 
-    def proposals(self, accuracy: float) -> Iterator[Proposal]:
+    def candidates(self, accuracy: float) -> Candidates:
         program, (units, centre) = self.program, self.opening
         tolerance, settled, failures = max(accuracy / _MARGIN, SOLVER_TOLERANCE), False, 0
         for number in range(PASSES):
@@ -64,14 +63,16 @@ class Passes:
             tolerance, units = max(tolerance / _MARGIN, SOLVER_TOLERANCE), cones.units
             move = cones.move(answer.xi) if len(answer.xi) else np.full(len(centre), np.nan)
             if answer.status == INFEASIBLE and len(answer.y):
-                yield Proposal(INFEASIBLE, units, centre, cones.multipliers(None, answer.y))
+                yield Candidate(INFEASIBLE, units, centre, cones.multipliers(None, answer.y))
             elif answer.status == UNBOUNDED and np.isfinite(move).all():
-                yield Proposal(UNBOUNDED, units, move, np.zeros(len(units.rows)))
+                yield Candidate(UNBOUNDED, units, move, np.zeros(len(units.rows)))
                 if (far := _blocked_at(units, centre, move)) is not None:
                     units, centre = _zoomed(units, largest((far - centre) / units.columns)), far
                     continue
             elif np.isfinite(move).all() and len(answer.y) == len(cones.b):
-                yield Proposal(SOLVED, units, centre + move, cones.multipliers(answer.xi, answer.y))
+                yield Candidate(
+                    SOLVED, units, centre + move, cones.multipliers(answer.xi, answer.y)
+                )
                 if number or answer.status == SOLVED:
                     noise = RESTING * max(largest(move / units.columns), 1.0) * units.rows
                     centre, settled = centre + move, True
@@ -82,6 +83,7 @@ class Passes:
             failures += number > 0 or not is_ordinary_program(program)
             (units, centre), settled = self._fresh(), False
             units = _zoomed(units, _ZOOM ** ((failures + 1) // 2 * (-1) ** (failures + 1)))
+        return f"{PASSES} solves were not enough ({'; '.join(self.reports)})"
 
 
 def _zoomed(units: Units, factor: float) -> Units:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxunify.run.check import Check
-from cvxunify.solvers.incumbent import Record
+from cvxunify.solvers.incumbent import Incumbent
 
 _LEAST_STEPS = 40  # fewer say little of a trend, since adaptive weights start cautiously
 # Every method's error falls at least like 1/√k. So once half of a run gains only a third of δ, less
@@ -12,27 +12,30 @@ _SHARE_OF_DELTA = 1 / 3
 _SHARE_OF_FALL = 0.1  # of all that was gained: a run that is slow from the start is not at a floor
 
 
-class Floor:
-    def __init__(self, record: Record) -> None:
-        self.record = record
+class NoiseLevel:
+    def __init__(self, incumbent: Incumbent) -> None:
+        self.incumbent = incumbent
         self._since, self._value, self._gap, self._delta = 0, np.inf, np.inf, np.inf
 
     def reached(self, check: Check) -> str | None:
         """What to tell the user, if it has."""
-        record, delta = self.record, check.model.delta
-        if not delta or not record.asked.asks_for_an_end:
+        incumbent, delta = self.incumbent, check.model.delta
+        if not delta or not incumbent.asked.asks_for_an_end:
             return None
-        fall = self._value - record.value
+        fall = self._value - incumbent.value
         gains = (
-            fall > _SHARE_OF_DELTA * delta or record.gap < self._gap / 2 or delta < self._delta / 2
+            fall > _SHARE_OF_DELTA * delta
+            or incumbent.gap < self._gap / 2
+            or delta < self._delta / 2
         )
         if gains:
             self._since = check.k
-            self._value = record.value
-            self._gap = record.gap
+            self._value = incumbent.value
+            self._gap = incumbent.gap
             self._delta = delta
         slowed = (
-            fall <= _SHARE_OF_FALL * (record.start_value - record.value) or record.gap <= 3 * delta
+            fall <= _SHARE_OF_FALL * (incumbent.start_value - incumbent.value)
+            or incumbent.gap <= 3 * delta
         )
         if gains or not slowed or check.k < max(2 * self._since, _LEAST_STEPS):
             return None

@@ -1,0 +1,141 @@
+"""CVXPY's own values of the user's expressions, to catch a fault in compiling them."""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from cvxunify.arrays import Array, largest
+from cvxunify.autodiff.forms import Form
+from cvxunify.autodiff.layout import Layout
+from cvxunify.autodiff.leeway import Leeway
+from cvxunify.autodiff.nonlinear_atoms import has_whole_line_domain
+from cvxunify.autodiff.operators import dense
+from cvxunify.autodiff.trees import Constraint, Expression, describe
+from cvxunify.cvxpy_internals import is_opaque, kind
+from cvxunify.guest import without_warnings
+from cvxunify.modeling.constraint_rows import Region
+from cvxunify.modeling.declaration import Compiled, Declaration, source_of
+from cvxunify.modeling.terms import Max
+from cvxunify.proof.tolerance import STALLED
+
+_SAME = 1e-9  # of a value: two right formulas for it, such as for a p-norm, may differ by this
+_AS_ROWS = {"equality": 1, "zero": 1, "inequality": 1, "nonpos": 1, "nonneg": -1, "psd": -1}
+_JITTERS = 3
+
+
+class _Pair(NamedTuple):
+    sources: list[Constraint | None]
+    """For each entry, the constraint that it belongs to."""
+    form: Form
+    ours: Array
+    theirs: Array
+
+
+class CrossCheck:
+    def __init__(self, declaration: Declaration, compiled: Compiled, region: Region) -> None:
+        self.declaration, self.compiled, self.region = declaration, compiled, region
+        used = declaration.parameters() if declaration.has_parameters else []
+        self._parameters = {id(each): each.value for each in used}  # a callback may change them
+
+    def disagreement(self, x: Array, form: Form, value: float) -> str:
+        """`form` is compiled from the terms that are expressions, and has this value at x."""
+
+        @cache
+        def pairs(seed: int | None) -> list[_Pair]:
+            evaluate = _evaluator(self.declaration.layout, x, self._parameters, seed)
+            with without_warnings():
+                return list(self._pairs(evaluate, x, form, value))
+
+        for place, (sources, own, ours, theirs) in enumerate(pairs(None)):
+            # Just outside a domain CVXPY has no value, which says nothing.
+            distance = np.where(np.isfinite(theirs), np.abs(ours - theirs), 0.0)
+            if (distance > _SAME * np.abs(ours)).any():
+                jittered = [np.abs(pairs(seed)[place].theirs - theirs) for seed in range(_JITTERS)]
+                room = np.fmax.reduce([_SAME * np.abs(ours), *_rounding(own, x), *jittered])
+                for i in np.flatnonzero(distance > room)[:1]:
+                    name = "the objective" if sources[i] is None else describe(sources[i])
+                    return (
+                        f"cvxunify has compiled {name} to {ours[i]:.9g} where CVXPY evaluates "
+                        f"{theirs[i]:.9g}, so it claims nothing. Write that in other atoms"
+                    )
+        return ""
+
+    def _pairs(
+        self, evaluate: Callable[[Expression], Array], x: Array, form: Form, value: float
+    ) -> Iterator[_Pair]:
+        total, sign = 0.0, self.declaration.sign
+        for each in self.compiled.terms:
+            if isinstance(each.term, Max):
+                total += each.scale * np.max([evaluate(entry).max() for entry in each.term.exprs])
+            elif each.is_expression:
+                total += each.scale * sign * evaluate(source_of(each.term)).item()
+        yield _Pair([None], form, np.array([value]), np.array([total]))
+
+        given, region = self.declaration.constraints, self.region
+        stated = [*given, *region.feasible.constraints[len(given) :]]
+        for own, leeway in region.groups:
+            sources, theirs = [], []
+            for i in own:
+                constraint, size = stated[i], region.rows[i].form.size
+                sources += [constraint] * size
+                if kind(constraint) in _AS_ROWS:
+                    theirs.append(_AS_ROWS[kind(constraint)] * evaluate(constraint.expr))
+                    continue
+                theirs.append(np.full(size, np.nan))  # a cone goes by its arguments
+                forms = map(region.compiler.form, region.feasible.constraints[i].args)
+                for arg, compiled in zip(constraint.args, forms, strict=True):
+                    yield _Pair([constraint] * arg.size, compiled, compiled.at(x), evaluate(arg))
+            yield _Pair(sources, leeway.form, leeway.form.at(x), np.concatenate(theirs))
+
+
+def _rounding(form: Form, x: Array) -> tuple[Array, Array]:
+    """Of its terms, and as in an eigenvalue, of the largest entry."""
+    leeway = Leeway(form)
+    return leeway.at(x, STALLED)[1], leeway.by_moves(x, STALLED * largest(x))
+
+
+def _is_clipped(atom: Expression) -> bool:
+    """Whether its conic form takes a negative argument for 0, where its formula goes on."""
+    is_power = (
+        kind(atom) == "power" and atom.p.value > 1 and not has_whole_line_domain(atom.p.value)
+    )
+    return (is_power or kind(atom) == "xexp") and not atom.is_constant()
+
+
+def _evaluator(
+    layout: Layout, x: Array, parameters: dict[int, Any], seed: int | None
+) -> Callable[[Expression], Array]:
+    """As `.value` does it, but without setting any variable. It gives flat arrays.
+
+    With a seed, each intermediate result is jittered, which shows CVXPY's own rounding: its terms
+    may cancel where the compiler has left an exact 0.
+    """
+    known, rng = dict(parameters), None if seed is None else np.random.default_rng(seed)
+
+    def value(node: Expression) -> Any:
+        if id(node) not in known:
+            if isinstance(node, cp.Variable):
+                found = x[layout.span(node)].reshape(node.shape)
+            elif isinstance(node, cp.Constant | cp.Parameter):
+                found = node.value
+            elif is_opaque(node) or not node.size:  # its value would be a conic solver's
+                found = np.full(node.shape, np.nan)
+            else:
+                args = [value(arg) for arg in node.args]
+                found = node.numeric([np.maximum(dense(args[0]), 0)] if _is_clipped(node) else args)
+            if rng is not None and not isinstance(node, cp.Constant) and not sparse.issparse(found):
+                found = found * (1 + STALLED * rng.standard_normal(np.shape(found)))
+            known[id(node)] = found
+        return known[id(node)]
+
+    def flat(node: Expression) -> Array:
+        try:
+            return np.broadcast_to(np.ravel(dense(value(node))).astype(float), node.size)
+        except (ValueError, np.linalg.LinAlgError):  # as for the eigenvalues of NaN
+            return np.full(node.size, np.nan)
+
+    return flat

@@ -1,0 +1,227 @@
+"""A compiled problem, as the verdict asks about it. See `proof.statement.Statement`."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from cvxunify.arrays import Array, largest
+from cvxunify.autodiff.forms import Form, Node, nodes_below
+from cvxunify.autodiff.leeway import Leeway
+from cvxunify.autodiff.matvec import MatVec
+from cvxunify.autodiff.parts import Loss, Nested, Quadratic, objective_of
+from cvxunify.autodiff.trees import describe, walk
+from cvxunify.cvxpy_internals import UnexpectedInternals, kind
+from cvxunify.methods.objective import Duals, Objective
+from cvxunify.modeling import terms
+from cvxunify.modeling.constraint_rows import Region
+from cvxunify.modeling.declaration import Compiled, Declaration
+from cvxunify.modeling.summands import Summand, floor_of, joint_form, summands_of
+from cvxunify.planning.convexity import StrongConvexity
+from cvxunify.planning.cross_check import CrossCheck
+from cvxunify.planning.oracle_part import OraclePart
+from cvxunify.planning.sampled_part import SampledPart
+from cvxunify.planning.split import Split
+from cvxunify.planning.user_model import UserModelPart
+from cvxunify.proof.minorants import Minorant, ball_minorant, minorant_of, quadratic_minorant
+from cvxunify.proof.statement import Cuts, Residuals
+from cvxunify.proof.tolerance import FEASIBLE, Tolerance
+from cvxunify.subproblem.conic.pieces import MaxPiece
+from cvxunify.subproblem.program.lowered import Lowered
+from cvxunify.subproblem.program.rewriting import NoProgram
+
+
+class CompiledStatement:
+    """What it keeps from one question to the next depends on those questions alone."""
+
+    def __init__(
+        self,
+        declaration: Declaration,
+        compiled: Compiled,
+        split: Split,
+        objective: Objective,
+        region: Region,
+    ) -> None:
+        self.declaration, self.compiled, self.region = declaration, compiled, region
+        self.split, self.objective, self.offset = split, objective, objective.offset
+        self.moved_rows = declaration.moved_rows
+        self.convexity = StrongConvexity(compiled, objective)
+        self._cross_check = CrossCheck(declaration, compiled, region)
+        models = [part.f.parts[0] for part in split.parts if isinstance(part, UserModelPart)]
+        self._code = [p for p in (*split.parts, *models) if isinstance(p, OraclePart | SampledPart)]
+        self.is_black_box = bool(self._code)
+        self._without_cuts: dict[bool, Lowered] = {}
+        self._relaxed: tuple[Cuts, Lowered | None] | None = None
+        self._evaluated: tuple[Array, float, float] | None = None
+        self._agreed = np.zeros(0)
+
+    @cached_property
+    def summands(self) -> list[Summand]:
+        """Of the terms that are expressions."""
+        found, compiler = [], self.compiled.compiler
+        for each in self.compiled.terms:
+            if isinstance(each.term, terms.Max):
+                found += summands_of(each.term.expression(), each.scale, compiler, "Max")
+            found += each.summands
+        return found
+
+    @property
+    def is_all_expressions(self) -> bool:
+        return not (self._code or self.split.saddles)
+
+    @cached_property
+    def form(self) -> Form:
+        """Their sum, less the offset."""
+        return joint_form(self.summands).shifted(-self.offset)
+
+    @cached_property
+    def _forms(self) -> list[Form]:
+        """With the terms of each Saddle that do not involve u."""
+        return [self.form, *(joint_form(saddle.structure.g) for saddle in self.split.saddles)]
+
+    @cached_property
+    def floor(self) -> float:
+        functions = [part.function for part in self.objective.parts]
+        below = minorant_of(functions, {}, self.objective.size, False)
+        simple = objective_of(joint_form(self.split.simple), self.objective.size)
+        anchor = simple.anchor()
+        level = below.constant + anchor.constant + simple.offset
+        by_signs = floor_of(self.summands) - self.offset if self.is_all_expressions else -np.inf
+        return max(by_signs, -np.inf if (below.slope + anchor.slope).any() else level)
+
+    def value(self, x: Array) -> float:
+        return self._values(x)[0]
+
+    def _values(self, x: Array) -> tuple[float, float]:
+        """Of f, and of `form`."""
+        if self._evaluated is None or not np.array_equal(self._evaluated[0], x):
+            own = [_strict_value(form, x) for form in self._forms]
+            total = sum(own) + sum(s.function.certified_value(x) for s in self.split.saddles)
+            total = total + self._of_code(x) if total > -np.inf else np.inf
+            self._evaluated = x.copy(), total, own[0]
+        return self._evaluated[1:]
+
+    def _of_code(self, x: Array) -> float:
+        return sum(p.upper_value(x, x[:0]) if p.has_value else np.nan for p in self._code)
+
+    @cached_property
+    def _leeways(self) -> list[Leeway]:
+        coupled = (saddle.joint for saddle in self.split.saddles if saddle.joint)
+        return [Leeway(form) for form in (*self._forms, *coupled)]
+
+    def rounding(self, x: Array, fraction: float, start: Array | None) -> float:
+        found = sum(
+            largest(np.minimum(each.at(x, fraction)[1], each.at_any_origin(x)[1]))
+            for each in self._leeways
+        )
+        if self._code and start is not None:  # towards the start, since Q may be all it knows
+            moved = x + fraction * min(largest(x) / (largest(start - x) or 1.0), 1.0) * (start - x)
+            found += abs(self._of_code(moved) - (here := self._of_code(x))) + fraction * abs(here)
+        return found if found < np.inf else 0.0
+
+    def residuals(self, x: Array) -> Residuals | None:
+        return self.region.residuals(x)
+
+    def disagreement(self, x: Array) -> str:
+        if np.array_equal(self._agreed, x):
+            return ""
+        known = self._evaluated is not None and np.array_equal(self._evaluated[0], x)
+        value = self._values(x)[1] if known else float(self.form.at(x)[0])
+        note = self._cross_check.disagreement(x, self.form, value + self.offset)
+        self._agreed = self._agreed if note else x.copy()
+        return note
+
+    @cached_property
+    def whole(self) -> Lowered | None:
+        """All of f over Q."""
+        return _lowered(Lowered, self.region, [self.form]) if self.is_all_expressions else None
+
+    @cached_property
+    def constraints(self) -> Lowered | None:
+        sources = [summand.base for summand in self.summands]
+        sources += [summand.base for each in self.split.saddles for summand in each.structure.g]
+        return _lowered(Lowered.constraints_of, self.region, sources)
+
+    def relaxation(self, cuts: Cuts | None, tolerance: Tolerance) -> Lowered | None:
+        if cuts is None:
+            return self.whole
+        if self._relaxed is None or self._relaxed[0] is not cuts:
+            self._relaxed = cuts, _lowered(self._relax, cuts, tolerance)
+        return self._relaxed[1]
+
+    def _relax(self, cuts: Cuts, tolerance: Tolerance) -> Lowered | None:
+        found = [self._minorant(duals, cuts, tolerance) for duals in cuts.duals]
+        if not (found := [each for each in found if each.constant > -np.inf]):
+            return None
+        cut, simple = found[0], [joint_form(self.split.simple)]
+        if len(affine := [each for each in found if not each.pieces]) > 1:
+            slopes, constants = np.array([c.slope for c in affine]), [c.constant for c in affine]
+            largest_cut = MaxPiece(slopes, np.array(constants), np.zeros(1, int))
+            return Lowered(self.region, simple, [(1.0, largest_cut)])
+        if cut.pieces:
+            lowered = Lowered(self.region, simple, cut.pieces)
+        else:
+            known = self._without_cuts.get(cuts.compact)
+            lowered = known or Lowered(self.region, simple, compact=cuts.compact)
+            self._without_cuts[cuts.compact] = lowered
+        return lowered.with_cost(cut.slope, cut.constant, cut.terms)
+
+    def _minorant(self, duals: Duals, cuts: Cuts, tolerance: Tolerance) -> Minorant:
+        objective, added = self.objective, []
+        if cuts.curvature is not None:
+            y, w, by_eigenvalue = cuts.curvature
+            added.append(quadratic_minorant(w, y, self.convexity.moduli(by_eigenvalue)))
+            for part in objective.parts:
+                if isinstance(part, Loss | Quadratic | Nested | OraclePart):
+                    part.write_image(y, image := np.empty(part.image_size))
+                    duals = duals | (part.model(y, image).duals or {})
+        if cuts.ball is not None and tolerance.radius and tolerance.start is not None:
+            added.append(ball_minorant(cuts.ball, tolerance.start, tolerance.radius))
+        functions = [part.function for part in objective.parts]
+        return sum(added, minorant_of(functions, duals, objective.size, cuts.thorough))
+
+    def assumptions(self, cuts: Cuts | None) -> tuple[str, ...]:
+        found = list(self._always_assumed)
+        if cuts and cuts.curvature is not None and self.convexity.declared.any():
+            found.append("the declared mu")
+        if cuts and cuts.ball is not None:
+            found.append("an optimum within the radius")
+        return tuple(found)
+
+    @cached_property
+    def _always_assumed(self) -> list[str]:
+        found, roots = [], list(self.declaration.constraints)
+        for _, term in self.declaration.terms:
+            roots += term.roots()
+            if isinstance(term, terms.LowerModel):
+                found.append("the LowerModel lies below f")
+        if any(isinstance(part, OraclePart) for part in self._code):
+            found.append("the Oracle is convex, with true gradients")
+        for node in walk(roots):
+            if isinstance(node, MatVec) and node.is_implicit:
+                found.append("rmatvec is the transpose of matvec")
+            elif kind(node) in ("psd_wrap", "nsd_wrap"):
+                found.append(f"{describe(node)} is semidefinite")
+        nodes = nodes_below([*self._forms, *(rows.form for rows in self.region.rows)])
+        found += [f"CVXPY's values of {n.rule.name}" for n in nodes if not n.rule.native]
+        return list(dict.fromkeys(found))
+
+
+def _lowered(make: Callable[..., Lowered | None], *args: object) -> Lowered | None:
+    try:
+        return make(*args)
+    except (NoProgram, UnexpectedInternals):
+        return None
+
+
+def _strict_value(form: Form, x: Array) -> float:
+    """An atom's own `value` forgives an entry that is negative but small beside the others. Here
+    each has to be within the tolerance of its own terms."""
+    known: dict[Node, Array] = {}
+    value = float(form.at(x, known)[0])
+    for node in known:
+        if any(node.args[i].at(x, known).min() < 0 for i in node.rule.nonnegative_args):
+            leeway = Leeway(form)
+            is_inside = np.isfinite([leeway.at(x, FEASIBLE)[0], leeway.at_any_origin(x)[0]]).all()
+            return value if is_inside else np.inf
+    return value

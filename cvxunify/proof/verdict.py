@@ -1,0 +1,193 @@
+"""The one function that may call a problem optimal, converged, infeasible or unbounded.
+
+It works every figure out afresh from the statement and the proposal, and remembers nothing. A
+wrong proposal gets a weak bound or no status, and never a false one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import numpy as np
+
+from cvxunify.arrays import FAR_OUT, Array, largest
+from cvxunify.proof.certificates import (
+    at_infinity,
+    bound_anywhere,
+    certify,
+    emptiness,
+    proves_descent,
+)
+from cvxunify.proof.statement import Multipliers, Price, Proposal, Residuals, Stage, Statement
+from cvxunify.proof.status import Status
+from cvxunify.proof.tolerance import (
+    FEASIBLE,
+    NEAR,
+    NEAR_ENOUGH,
+    SOLVER_ZERO,
+    STALLED,
+    WHILE_MOVING,
+    Tolerance,
+)
+
+UNATTAINED = "the infimum seems not to be attained"
+ALL_BUT_ZERO = "the optimum is 0 to within the accuracy of a conic solver"
+KEEPS_FALLING = "f keeps falling beyond the range of floats"
+_STRIDES = 10.0 ** np.array([0, 1, 3, 10, 25, 50])  # times |x|; their squares are still floats
+
+Prices = Callable[[], list[Price] | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """What is known of a minimum. The value and the bound include the statement's offset."""
+
+    status: Status | None = None
+    x: Array | None = None
+    value: float = np.inf
+    bound: float = -np.inf
+    gap: float = np.inf
+    abs_tol: float = 0.0
+    prices: Prices = lambda: None
+    """The multipliers that prove the bound, or that Q is empty."""
+    note: str = ""
+    assumed: tuple[str, ...] = ()
+    excess: float = 0.0
+    """By how much the proposed bound lay above f(x), which disproves it or an assumption."""
+    is_miscompiled: bool = False
+
+
+def verdict(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> Verdict:
+    with np.errstate(all="ignore"):
+        found = _infeasible(problem, proposal) or _of_point(problem, proposal, tolerance)
+    return found if tolerance.absolute is None else replace(found, abs_tol=tolerance.absolute)
+
+
+def _miscompiled(note: str) -> Verdict:
+    return Verdict(note=note, is_miscompiled=True)
+
+
+def _infeasible(problem: Statement, proposal: Proposal) -> Verdict | None:
+    """By Farkas' lemma: multipliers that bound the objective 0 by a positive number."""
+    if proposal.farkas is None or (lowered := problem.constraints) is None:
+        return None
+    program, (ray, near) = lowered.program, proposal.farkas
+    if (ray.shape, near.shape) != (program.b.shape, program.c.shape):
+        return None
+    if (proof := emptiness(program, certify(program, ray, near))) is None:
+        return None
+    if note := problem.disagreement(np.nan_to_num(near[program.columns])):
+        return _miscompiled(note)
+    prices, assumed = partial(lowered.prices, proof.multipliers), problem.assumptions(None)
+    return Verdict(Status.INFEASIBLE, None, np.inf, np.inf, prices=prices, assumed=assumed)
+
+
+def _of_point(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> Verdict:
+    x, multipliers = proposal.x, proposal.multipliers
+    residuals = None if x is None else problem.residuals(x)
+    value = np.inf if x is None or residuals is None else problem.value(x)
+    assumed = problem.assumptions(multipliers and multipliers.cuts)
+    if x is None or residuals is None or value == np.inf:
+        bound = _lower_bound(problem, multipliers, None, tolerance)[0]
+        return Verdict(bound=bound + problem.offset, assumed=assumed)
+    if note := problem.disagreement(x):
+        return _miscompiled(note)
+    if _has_ray(problem, proposal.ray, tolerance):
+        return Verdict(Status.UNBOUNDED, None, -np.inf, assumed=assumed)
+
+    rounding = cache(lambda fraction: problem.rounding(x, fraction, tolerance.start))
+    relative = tolerance.relative * abs(value + problem.offset)
+    bound, prices = _lower_bound(problem, multipliers, x, tolerance)
+    cost = charge(prices, residuals)
+    excess = bound - cost - value
+    if excess > max(relative, tolerance.absolute or 0.0) and excess > rounding(STALLED):
+        (bound, prices), cost = _lower_bound(problem, None, x, tolerance), 0.0
+    else:
+        excess = 0.0
+    # A point may owe its value to what it violates, so a value below the bound earns no credit.
+    gap = max(value - bound, 0.0) + cost if bound > -np.inf and value < np.inf else np.inf
+
+    absolute = tolerance.absolute or 0.0
+    if tolerance.absolute is None and tolerance.relative and bound + problem.offset <= relative:
+        absolute = rounding(STALLED if proposal.stage else WHILE_MOVING) if gap < np.inf else 0.0
+        absolute *= value + problem.offset >= -absolute  # only an optimum that may be 0 needs it
+
+    status, note = None, ""
+    if gap <= max(relative, absolute):
+        status = Status.CONVERGED if problem.moved_rows else Status.OPTIMAL
+    elif proposal.heading is not None:
+        ahead = _value_far_ahead(problem, x, value, proposal.heading)
+        if bound == -np.inf and max(largest(x), -value / FAR_OUT) > FAR_OUT and ahead < value:
+            return Verdict(Status.UNBOUNDED, None, -np.inf, assumed=(*assumed, KEEPS_FALLING))
+        if gap <= SOLVER_ZERO and ahead - bound <= NEAR_ENOUGH * gap:
+            status, note = Status.CONVERGED, UNATTAINED
+    elif proposal.stage and value < np.inf:
+        size = abs(value + problem.offset)
+        near = max(NEAR * relative, NEAR * absolute, NEAR_ENOUGH * size)
+        if problem.is_black_box or gap <= near or gap <= rounding(WHILE_MOVING):
+            status = Status.CONVERGED
+        elif proposal.stage is Stage.EXHAUSTED and max(size, gap) <= SOLVER_ZERO:
+            # A solver's error in each entry is a fraction of the largest.
+            level = problem.rounding(np.abs(x) + largest(x), NEAR_ENOUGH, None)
+            if max(size, gap) <= max(rounding(FEASIBLE), level):
+                status, note = Status.CONVERGED, ALL_BUT_ZERO
+
+    # The bound has to hold for the rows as the user gave them.
+    moved = charge(prices, [([i], np.abs(m)) for i, m in enumerate(problem.moved_rows or ())])
+    least = min(bound, value) - cost - moved
+    value, least = float(value + problem.offset), float(least + problem.offset)
+    return Verdict(
+        status, x, value, least, float(gap + moved), float(absolute), prices, note, assumed, excess
+    )
+
+
+def _lower_bound(
+    problem: Statement, multipliers: Multipliers | None, x: Array | None, tolerance: Tolerance
+) -> tuple[float, Prices]:
+    """By weak duality, with its rounding charged at x."""
+    lowered = multipliers and problem.relaxation(multipliers.cuts, tolerance)
+    if multipliers and lowered and multipliers.rows.shape == lowered.program.b.shape:
+        program = lowered.program
+        found = certify(program, multipliers.rows, 0 * program.c if x is None else lowered.lift(x))
+        bound = program.constant + (bound_anywhere(program, found) if x is None else found.bound)
+        if bound > problem.floor:
+            return bound, cache(partial(lowered.prices, found.multipliers))
+
+    def zeros() -> list[Price] | None:
+        alone = problem.constraints if problem.floor > -np.inf else None
+        return None if alone is None else alone.prices(np.zeros(len(alone.program.b)))
+
+    return problem.floor, cache(zeros)
+
+
+def charge(prices: Prices, residuals: Residuals) -> float:
+    """What a point may have gained by its violations: each, times its multiplier."""
+    known = prices() if residuals else None
+    if known is None:
+        return 0.0
+    return sum(
+        float(np.abs(np.concatenate([known[i].rows for i in own])) @ violations)
+        for own, violations in residuals
+    )
+
+
+def _has_ray(problem: Statement, ray: Array | None, tolerance: Tolerance) -> bool:
+    whole = None if ray is None else problem.relaxation(None, tolerance)
+    if ray is None or whole is None or ray.shape != whole.program.c.shape:
+        return False
+    return whole.program.is_explicit and proves_descent(at_infinity(whole.program), ray)
+
+
+def _value_far_ahead(problem: Statement, x: Array, value: float, heading: Array) -> float:
+    """f as far along the heading as floats go, or +∞ if on the way it rises or Q ends."""
+    unit = heading * (largest(x) / largest(heading))
+    for stride in _STRIDES:
+        point, before = x + stride * unit, value
+        value = np.inf if problem.residuals(point) is None else problem.value(point)
+        if not value <= before:
+            return np.inf
+        if largest(point) > FAR_OUT**1.25 or value < -(FAR_OUT**2):
+            break
+    return value

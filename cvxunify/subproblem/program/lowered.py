@@ -1,0 +1,96 @@
+"""Q with an objective as a `Program`, and the way back from its multipliers to dual values."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from copy import copy
+
+import numpy as np
+
+from cvxunify.arrays import Array
+from cvxunify.autodiff import algebra
+from cvxunify.autodiff.forms import Form
+from cvxunify.autodiff.trees import Constraint, Expression
+from cvxunify.methods.objective import Pieces
+from cvxunify.modeling.constraint_rows import Region, Rows, rows_of
+from cvxunify.modeling.feasible_set import atom_domains
+from cvxunify.proof.statement import Price
+from cvxunify.subproblem.conic.cones import ConeBlock, compile_block
+from cvxunify.subproblem.conic.pieces import AffineRows, ExpressionPiece
+from cvxunify.subproblem.program.lowering import Lowering
+from cvxunify.subproblem.program.rewriting import block_rows
+
+
+class Lowered:
+    """Minimise the sum of some forms and pieces over Q and some more `domains`."""
+
+    def __init__(
+        self,
+        region: Region,
+        forms: Sequence[Form] = (),
+        pieces: Pieces = (),
+        domains: Sequence[Constraint] = (),
+        compact: bool = False,
+    ) -> None:
+        """Raises `NoProgram`."""
+        self.region, layout = region, region.feasible.layout
+        self.lowering = lowering = Lowering(layout, compact)
+        constraints = [*region.feasible.constraints, *domains]
+        rows = [*region.rows, *(rows_of(each, region.compiler) for each in domains)]
+        for constraint, own in zip(constraints, rows, strict=True):
+            if own.sense == "opaque":
+                self._add_block(1.0, compile_block(layout, 0.0, [constraint], quadratic=False))
+            else:
+                lowering.constrain(own)
+        for form in [*forms, *(p.form * w for w, p in pieces if isinstance(p, ExpressionPiece))]:
+            lowering.minimise(form)
+        self._blocks = [
+            (w, p, self._add_block(w, p.block)) for w, p in pieces if isinstance(p, AffineRows)
+        ]
+        self.program = lowering.program()
+
+    @staticmethod
+    def constraints_of(region: Region, sources: Sequence[Expression]) -> Lowered:
+        """Q and the domains of these expressions, with nothing to minimise."""
+        roots = [*sources, *(arg for c in region.feasible.constraints for arg in c.args)]
+        return Lowered(region, domains=[c for root in roots for c in atom_domains(root)])
+
+    def _add_block(self, weight: float, block: ConeBlock) -> list[Rows]:
+        size = self.region.feasible.layout.size
+        rows, cost = block_rows(block, Form(algebra.diagonal(1.0, size), {}, np.zeros(size)))
+        for each in rows:
+            self.lowering.constrain(each)
+        self.lowering.minimise(cost * weight)
+        return rows
+
+    def with_cost(self, slope: Array, constant: float = 0.0, terms: Array | None = None) -> Lowered:
+        other = copy(self)
+        other.program = self.program.with_cost(slope, constant, terms)
+        return other
+
+    def lift(self, x: Array) -> Array:
+        return self.lowering.lift(x)
+
+    def _of(self, owner: object, multipliers: Array) -> Array:
+        return multipliers[self.lowering.spans.get(owner, slice(0))]
+
+    def prices(self, multipliers: Array) -> list[Price]:
+        return [
+            # A row that became several has the sum of their multipliers.
+            Price(
+                self._of(rows, multipliers)
+                .reshape(rows.form.size or 1, -1)
+                .sum(axis=1)[: rows.form.size],
+                [self._of(node, multipliers) for node in rows.cone],
+            )
+            for rows in self.region.rows
+        ]
+
+    def piece_multipliers(self, multipliers: Array) -> dict[Hashable, Array | None]:
+        """By the pieces' keys, from those of their equations and inequalities."""
+        return {
+            piece.key: piece.multiplier(
+                np.concatenate([self._of(each, multipliers) for each in rows[:2]]) / weight
+            )
+            for weight, piece, rows in self._blocks
+        }
