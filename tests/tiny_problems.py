@@ -125,7 +125,7 @@ def draw(rng):
             5: (cp.norm_inf(v), [np.vstack([own, -own])]),
         }[kind]
         p.f, p.maxima = p.f + f, p.maxima + maxima
-    for kind in rng.choice(7, rng.integers(0, 4)):
+    for kind in rng.choice(7, rng.choice(4, p=[0.2, 0.5, 0.22, 0.08])):
         own, eye = rows(rng.integers(1, 4)), np.eye(n, n + 1, dtype=int)
         if kind == 0:  # a last row that depends on the others, and may contradict them
             own = np.vstack([own, rng.integers(-2, 3, len(own)) @ own])
@@ -177,15 +177,14 @@ def check(seed, **options):
         inside is not None and all(each.denominator == 1 for each in inside) and rng.random() < 0.2
     ):
         x0 = inside.astype(float)
-    options = {"method": str(rng.choice(METHODS)), "max_iter": 60} | options
+    options = {"method": str(rng.choice(METHODS)), "max_iter": 30} | options
     result = cu.Problem(p.f, p.constraints, x0=x0).solve(**options)
 
     if result.status in ("infeasible", "unbounded"):
         assert result.status == status, f"{result.status}, but {status}"
         return result.status, status
-    assert result.bound <= optimum + 1e-12 * max(abs(optimum), 1) or status == "infeasible", (
-        f"the bound {result.bound} passes {float(optimum)}"
-    )
+    room = 1e-12 * max(abs(optimum), 1) if status == "optimal" else 0
+    assert result.bound <= optimum + room, f"the bound {result.bound} passes {float(optimum)}"
     if result.x is not None:
         assert status != "infeasible" and p.contains(result.x), "a point outside Q"
         size = max(1.0, np.abs(result.x).max()) ** (2 if p.squares else 1)

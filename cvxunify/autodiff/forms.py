@@ -87,7 +87,7 @@ class Form:
     def at(self, x: Array, known: dict[Node, Array] | None = None) -> Array:
         """For a value now and then; a `Tape` is for many. `known` gathers the nodes' outputs."""
         known = {} if known is None else known
-        value = self.offset if self.linear is None else self.offset + self.linear.apply(x)
+        value = self.offset if self.linear is None else self.offset + self.linear.apply_once(x)
         for node, operator in self.nodes.items():
             if node not in known:
                 args = (arg.at(x, known).reshape(node.size, -1) for arg in node.args)

@@ -69,6 +69,10 @@ class Operator:
         """May return a view of x."""
         raise NotImplementedError
 
+    def apply_once(self, x: Array) -> Array:
+        """The same, where preparing for many products would not pay."""
+        return self.apply(x)
+
     def adjoint(self, y: Array) -> Array:
         """May return y itself."""
         raise NotImplementedError
@@ -177,6 +181,11 @@ class Entries(Operator):
             return np.bincount(self.rows, self.values * x[self.columns], self.shape[0])
         return self._assembled.apply(x)
 
+    def apply_once(self, x: Array) -> Array:
+        if self.shape[0] == 1:
+            return self.apply(x)
+        return np.bincount(self.rows, self.values * x[self.columns], self.shape[0])
+
     def adjoint(self, y: Array) -> Array:
         if self.shape[0] == 1:
             return np.bincount(self.columns, self.values * y[0], self.shape[1])
@@ -204,6 +213,15 @@ class Matrix(Operator):
     def apply(self, x: Array) -> Array:
         y: Array = self.data.dot(x)
         return y
+
+    def apply_once(self, x: Array) -> Array:
+        if (
+            self.work < _BAND_ENTRIES
+            or sparse.issparse(self.data)
+            or 8 * np.count_nonzero(x) > len(x)
+        ):
+            return self.apply(x)
+        return np.asarray(self.matrix(used := np.flatnonzero(x)) @ x[used])
 
     def adjoint(self, y: Array) -> Array:
         x: Array = self.transposed.dot(y)
@@ -315,6 +333,9 @@ class Chain(Operator):
 
     def apply(self, x: Array) -> Array:
         return self.outer.apply(self.inner.apply(x))
+
+    def apply_once(self, x: Array) -> Array:
+        return self.outer.apply_once(self.inner.apply_once(x))
 
     def adjoint(self, y: Array) -> Array:
         return self.inner.adjoint(self.outer.adjoint(y))

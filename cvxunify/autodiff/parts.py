@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from cvxunify.arrays import AnyMatrix, Array, Numbers, compact, pick, weighted_sum
+from cvxunify.arrays import EPS, AnyMatrix, Array, Numbers, compact, pick, weighted_sum
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, Node, stack
 from cvxunify.autodiff.grams import KeptGram, column_squares, gram
@@ -21,6 +21,7 @@ from cvxunify.proof.minorants import Minorant
 # Terms this cheap are stacked, so that a sum written in a Python loop is one product.
 _STACK_BELOW = 20_000
 _LARGE = 200_000
+_SAME_MULTIPLIER = 16 * EPS
 _WORTH_GATHERING = 0.5  # of the columns: a copy of more costs what a dozen products would save
 
 
@@ -40,6 +41,7 @@ class AffineArgument(Part):
         self.operator, self.offset = operator, offset
         self.image_size, self.work = operator.shape[0], operator.work
         self.has_columns, self.has_offset = operator.has_matrix, bool(offset.any())
+        self._products: list[tuple[Array, Array]] = []
         large = isinstance(operator, Matrix) and self.work > _LARGE
         self._apply = ColumnsInUse(operator.matrix()).apply if large else operator.apply
 
@@ -58,9 +60,23 @@ class AffineArgument(Part):
     def slope_magnitudes(self, x: Array, image: Array, columns: Array) -> Numbers:
         return np.abs(self.duals(image)) @ abs(self.operator.matrix(columns))
 
+    def pull_back(self, u: Array) -> Array:
+        slope = self.operator.adjoint(u)
+        if self.work > max(_LARGE, 100 * (len(u) + len(slope))):
+            self._products = [(u.copy(), slope.copy()), *self._products[:2]]
+        return slope
+
+    def _recalled(self, u: Array) -> Array:
+        """Aᵀu, without a product if u is a multiple of one that has just had its own."""
+        for earlier, slope in self._products:
+            ratio = float(u.dot(earlier) / earlier.dot(earlier))
+            if (np.abs(u - ratio * earlier) <= _SAME_MULTIPLIER * np.abs(u)).all():
+                return ratio * slope
+        return self.operator.adjoint(u)
+
     def _cut(self, u: Array, conjugate: float, size: float, thorough: bool) -> Minorant:
         """Fenchel's inequality, given the conjugate at u and the size of its terms."""
-        slope, terms, sizes = self.operator.adjoint(u), None, np.abs(u)
+        slope, terms, sizes = self._recalled(u), None, np.abs(u)
         if thorough or self.work <= _LARGE:
             terms = absolute(self.operator).adjoint(sizes)
         constant = float(u.dot(self.offset)) - conjugate
@@ -109,7 +125,7 @@ class Loss(AffineArgument):
 
     def model(self, x: Array, image: Array) -> Model:
         value, u = self.value(x, image), self.duals(image)
-        slope = self.operator.adjoint(u)
+        slope = self.pull_back(u)
         if not self.scalar.conic:  # a user's function, whose conjugate is not known
             height = float(u.dot(image))
             u = self._cut(u, height - value, abs(height) + abs(value), False)

@@ -137,6 +137,16 @@ class Region:
             groups.setdefault((rows.sense, i if alone else -1), []).append(i)
         return [(own, Leeway(stack([self.rows[i].form for i in own]))) for own in groups.values()]
 
+    @cached_property
+    def distance_from_origin(self) -> float:
+        """Roughly, by the row that 0 violates most."""
+        origin, found = np.zeros(self.feasible.layout.size), 0.0
+        for own, leeway in self.groups:
+            value, slopes = leeway.form.at(origin), leeway.by_moves(origin, 1.0)
+            violation, slopes = _violations(self.rows[own[0]], value, slopes)
+            found = max(found, largest(np.nan_to_num(violation / slopes, posinf=0.0)))
+        return found
+
     def residuals(self, x: Array, fraction: float = FEASIBLE) -> Residuals | None:
         """By how much the rows of some constraints are violated, where that is more than rounding.
         None if any row is missed by more than this fraction of its own terms, or by more than

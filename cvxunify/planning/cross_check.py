@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache
+from itertools import chain
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -53,15 +54,17 @@ class CrossCheck:
         for place, (sources, own, ours, theirs) in enumerate(pairs(None)):
             # Just outside a domain CVXPY has no value, which says nothing.
             distance = np.where(np.isfinite(theirs), np.abs(ours - theirs), 0.0)
-            if (distance > _SAME * np.abs(ours)).any():
-                jittered = [np.abs(pairs(seed)[place].theirs - theirs) for seed in range(_JITTERS)]
-                room = np.fmax.reduce([_SAME * np.abs(ours), *_rounding(own, x), *jittered])
-                for i in np.flatnonzero(distance > room)[:1]:
-                    name = "the objective" if sources[i] is None else describe(sources[i])
-                    return (
-                        f"cvxunify has compiled {name} to {ours[i]:.9g} where CVXPY evaluates "
-                        f"{theirs[i]:.9g}, so it claims nothing. Write that in other atoms"
-                    )
+            jittered = (np.abs(pairs(seed)[place].theirs - theirs) for seed in range(_JITTERS))
+            for room in chain([_SAME * np.abs(ours)], _rounding(own, x), jittered):
+                if not (distance := np.where(distance <= room, 0.0, distance)).any():
+                    break
+            else:
+                i = int(distance.argmax())
+                name = "the objective" if sources[i] is None else describe(sources[i])
+                return (
+                    f"cvxunify has compiled {name} to {ours[i]:.9g} where CVXPY evaluates "
+                    f"{theirs[i]:.9g}, so it claims nothing. Write that in other atoms"
+                )
         return ""
 
     def _pairs(
@@ -92,10 +95,11 @@ class CrossCheck:
             yield _Pair(sources, leeway.form, leeway.form.at(x), np.concatenate(theirs))
 
 
-def _rounding(form: Form, x: Array) -> tuple[Array, Array]:
+def _rounding(form: Form, x: Array) -> Iterator[Array]:
     """Of its terms, and as in an eigenvalue, of the largest entry."""
     leeway = Leeway(form)
-    return leeway.at(x, STALLED)[1], leeway.by_moves(x, STALLED * largest(x))
+    yield leeway.at(x, STALLED)[1]
+    yield leeway.by_moves(x, STALLED * largest(x))
 
 
 def _is_clipped(atom: Expression) -> bool:

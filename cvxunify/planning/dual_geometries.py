@@ -19,6 +19,7 @@ from cvxunify.modeling.prox_checks import prox_function_fault
 from cvxunify.modeling.prox_functions import as_prox_function
 from cvxunify.modeling.summands import joint_form, summands_of
 from cvxunify.planning.inner_maximum import InnerMaximum, empty_dual_set
+from cvxunify.solvers.balancing import Minimiser
 from cvxunify.subproblem.choice import Backend
 from cvxunify.subproblem.specification import Specification
 
@@ -119,7 +120,7 @@ class MirrorSteps(DualGeometry):
     def maximum(self, v: Array) -> float:
         return self.inner.maximum(v)
 
-    def exact_maximiser(self, v: Array) -> Array | None:
+    def exact_maximiser(self, v: Array) -> Minimiser | None:
         """Without d."""
         return self.inner.exact_maximiser(v)
 
@@ -172,8 +173,8 @@ class WithinBall(MirrorSteps):
         inside = [(theta, u) for theta, g, u in self._search(slope, prox, simple) if g <= 0]
         return self._checked(min(inside, key=lambda each: each[0])[1] if inside else self.deepest)
 
-    def exact_maximiser(self, v: Array) -> Array:
-        return self._step(-v, 0.0, 1.0)
+    def exact_maximiser(self, v: Array) -> Minimiser:
+        return Minimiser(self._step(-v, 0.0, 1.0))
 
     def maximum(self, v: Array) -> float:
         """By weak duality, every θ gives a value that is not too small."""

@@ -17,6 +17,7 @@ from cvxunify.modeling.prox_checks import prox_function_fault
 from cvxunify.modeling.summands import Summand
 from cvxunify.proof.minorants import Minorant
 from cvxunify.proof.tolerance import DUAL_FEASIBLE
+from cvxunify.solvers.balancing import Minimiser
 from cvxunify.solvers.smoothing import DualSet
 from cvxunify.subproblem.choice import Backend
 from cvxunify.subproblem.conic.cones import ConeBlock, Cones, StandIns, compile_block
@@ -97,7 +98,7 @@ class InnerMaximum(DualSet):
         step = _LONG_STEP * self._size / (largest(v) or 1.0)
         return self.project(step * v, step)
 
-    def exact_maximiser(self, v: Array) -> Array | None:
+    def exact_maximiser(self, v: Array) -> Minimiser | None:
         """One that sits exactly on its bounds and kinks, if a closed form can give that."""
         closed = self.backend.closed
         return None if closed is None else linear_minimiser(closed, -v, self._centre)

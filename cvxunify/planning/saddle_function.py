@@ -23,6 +23,7 @@ from cvxunify.planning.saddle_structure import SaddleStructure
 from cvxunify.proof.certificates import certify
 from cvxunify.proof.minorants import Minorant
 from cvxunify.proof.tolerance import DUAL_FEASIBLE, ROUNDING
+from cvxunify.solvers.balancing import Minimiser
 from cvxunify.subproblem.program.lowered import Lowered
 from cvxunify.subproblem.program.passes import PASSES
 from cvxunify.subproblem.program.recovery import minimising_multipliers
@@ -38,7 +39,7 @@ class SaddleFunction(Part):
     ) -> None:
         self.structure, self.joint, self.inner, self.outer = structure, joint, inner, outer
         self._h, self.is_split = joint_form(structure.h), False
-        self._maximiser: Callable[[Array], Array | None] = inner.exact_maximiser
+        self._maximiser: Callable[[Array], Minimiser | None] = inner.exact_maximiser
         self._lowered: dict[bool, Lowered] = {}
 
     @cached_property
@@ -80,7 +81,7 @@ class SaddleFunction(Part):
         is_convex = all(each.min() >= -DUAL_FEASIBLE * largest(each) for each in of_nodes)
         return found if is_convex else replace(found, constant=-np.inf)
 
-    def take_hints(self, u: Array, maximiser: Callable[[Array], Array | None]) -> None:
+    def take_hints(self, u: Array, maximiser: Callable[[Array], Minimiser | None]) -> None:
         """From a smoothing, which may know U better. Any u in U gives a function below the
         maximum, such as the mean of some losses, and so a floor."""
         self._maximiser = maximiser

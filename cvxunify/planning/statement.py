@@ -25,7 +25,7 @@ from cvxunify.planning.split import Split
 from cvxunify.planning.user_model import UserModelPart
 from cvxunify.proof.minorants import Minorant, ball_minorant, minorant_of, quadratic_minorant
 from cvxunify.proof.statement import Cuts, Residuals
-from cvxunify.proof.tolerance import FEASIBLE, Tolerance
+from cvxunify.proof.tolerance import FAR_FROM_THE_DATA, FEASIBLE, Tolerance
 from cvxunify.subproblem.conic.pieces import MaxPiece
 from cvxunify.subproblem.program.lowered import Lowered
 from cvxunify.subproblem.program.rewriting import NoProgram
@@ -114,6 +114,11 @@ class CompiledStatement:
             largest(np.minimum(each.at(x, fraction)[1], each.at_any_origin(x)[1]))
             for each in self._leeways
         )
+        if largest(x) > FAR_FROM_THE_DATA:
+            # Far out along a ray on which f is level, rounding could excuse any value.
+            reach = FAR_FROM_THE_DATA * max(self.region.distance_from_origin, 1.0)
+            rise = np.nan_to_num(abs(self.form.at(0 * x) - self.form.at(x))[0], nan=np.inf)
+            found = min(found, max(found * reach / largest(x), rise / FAR_FROM_THE_DATA))
         if self._code and start is not None:  # towards the start, since Q may be all it knows
             moved = x + fraction * min(largest(x) / (largest(start - x) or 1.0), 1.0) * (start - x)
             found += abs(self._of_code(moved) - (here := self._of_code(x))) + fraction * abs(here)

@@ -49,6 +49,11 @@ class Atom:
         """Whether it is 0 on a cone, and infinite elsewhere."""
         return False
 
+    @property
+    def is_homogeneous(self) -> bool:
+        """Then its conjugate is 0 wherever that is finite."""
+        return self.curve is None
+
     def powers(self, width: int) -> Array:
         """The value's unit is the product of the entries' units to these powers."""
         return np.asarray(np.eye(1, width)[0] * (self.degree or 0.0))
@@ -332,6 +337,10 @@ class LogSumExp(Atom):
 
     soft: bool = True
     degree = None
+
+    @property
+    def is_homogeneous(self) -> bool:
+        return not self.soft
 
     def value(self, v: Array) -> Array:
         top = v.max(axis=1)

@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxunify.arrays import EPS, TINY, Array, largest
+from cvxunify.arrays import EPS, TINY, Array, all_finite, largest
 from cvxunify.proof.atoms import Entries
+from cvxunify.proof.matrix_atoms import Eigenvalues
 from cvxunify.proof.program import Program, Term
 from cvxunify.proof.tolerance import BACKWARD_ERROR, HIDDEN_BY_A_CURVE, RAY_MARGIN, ROUNDING
 
@@ -32,16 +33,20 @@ class Certificate:
 
 def fitted(program: Program, u: Array) -> Array:
     """The nearest multipliers, roughly, that Fenchel's inequality applies to."""
-    u = np.where(np.isfinite(u), u, 0.0)
+    u = u.copy() if all_finite(u) else np.where(np.isfinite(u), u, 0.0)
     for term in program.terms:
         if term.heights is not None:
             u[term.heights] = np.minimum(u[term.heights], 0.0)
-        weights = term.weights_in(u)
-        g = term.of(u) / np.where(weights > 0, weights, np.inf)
-        fit = term.atom.fit(np.where(np.isfinite(g), g, 0.0))
+        own, weights = term.of(u), term.weights_in(u)
+        fit = term.atom.fit(g := _per_weight(own, weights))
         # Dividing and multiplying would spoil the last digit of those that fit already.
-        term.of(u)[:] = np.where(weights > 0, np.where(fit == g, term.of(u), weights * fit), 0.0)
+        np.multiply(weights, fit, out=own, where=(fit != g) | (g == 0))
     return u
+
+
+def _per_weight(u: Array, weights: Array) -> Array:
+    g = u / weights
+    return g if all_finite(g.ravel()) else np.where(np.isfinite(g), g, 0.0)
 
 
 def certify(program: Program, u: Array, near: Array) -> Certificate:
@@ -59,32 +64,37 @@ def _certify(program: Program, u: Array, near: Array) -> Certificate:
     u[box.rows] = 0.0
     sizes, conjugates, charged = np.abs(u), 0.0, 0.0
     for term in program.terms:
-        weights = term.weights_in(u)[:, 0]
-        g = term.of(u) / np.where(weights > 0, weights, np.inf)[:, None]
-        if isinstance(term.atom, Entries):
-            g = term.atom.fit(g)
-        each = np.where(weights > 0, weights * term.atom.conjugate(g), 0.0)
-        conjugates, charged = conjugates + each.sum(), charged + np.abs(each).sum()
-        term.of(sizes)[:] = term.atom.sizes(term.of(u))
+        atom, own = term.atom, term.of(u)
+        if not atom.is_homogeneous:
+            g = _per_weight(own, weights := term.weights_in(u))
+            g = atom.fit(g) if isinstance(atom, Entries) else g
+            each = np.where(weights[:, 0] > 0, weights[:, 0] * atom.conjugate(g), 0.0)
+            conjugates, charged = conjugates + each.sum(), charged + np.abs(each).sum()
+        if isinstance(atom, Eigenvalues):
+            term.of(sizes)[:] = atom.sizes(own)
     slope = program.c + program.transposed @ u
     terms = program.cost_terms + program.magnitudes_transposed @ sizes
+
     # Each entry either goes to the bound that its slope points to, or has no slope to speak of.
-    ends = np.where(slope > 0, box.lower, box.upper)
+    sloping = np.flatnonzero(slope)
+    slope, own, start = slope[sloping], terms[sloping], near[sloping]
+    ends = np.where(slope > 0, box.lower[sloping], box.upper[sloping])
     # A huge cost is best measured from its bound, where it adds nothing that has to cancel.
-    near = np.where((2 * np.abs(slope) > terms) & (np.abs(ends) < np.abs(near)), ends, near)
-    to_bound = np.where(slope == 0, 0.0, slope * (ends - near))
-    level = np.where(np.abs(slope) <= BACKWARD_ERROR * terms, -np.abs(slope * near), -np.inf)
+    start = np.where((2 * np.abs(slope) > own) & (np.abs(ends) < np.abs(start)), ends, start)
+    near[sloping], to_bound = start, slope * (ends - start)
+    level = np.where(np.abs(slope) <= BACKWARD_ERROR * own, -np.abs(slope * start), -np.inf)
     moves = np.maximum(to_bound, level)
+
     charged += terms @ np.abs(near) + np.abs(u) @ np.abs(program.b) + np.abs(moves).sum()
     charged += sum(d @ argument(near[program.columns]) ** 2 for d, argument in program.curvatures)
     bound = program.c @ near + u @ program.image(near) - conjugates + moves.sum()
     bound = float(bound - ROUNDING * charged)
 
-    held = np.flatnonzero((to_bound >= level) & np.isfinite(to_bound) & (slope != 0))
-    sides = (slope[held] < 0).astype(int)
-    u[box.sources[sides, held]] = -slope[held] / box.coefficients[sides, held]
     loose = ~np.isfinite(to_bound)
-    imbalance = float((np.abs(slope[loose]) / terms[loose]).max(initial=0.0))
+    held = (to_bound >= level) & ~loose
+    places = (slope[held] < 0).astype(int), sloping[held]
+    u[box.sources[places]] = -slope[held] / box.coefficients[places]
+    imbalance = float((np.abs(slope[loose]) / own[loose]).max(initial=0.0))
     residual = largest(slope[loose]) / (largest(terms) or 1.0)
     return Certificate(bound if bound < np.inf else -np.inf, u, imbalance, residual)
 

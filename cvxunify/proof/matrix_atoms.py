@@ -53,6 +53,10 @@ class Eigenvalues(Atom):
     def is_cone(self) -> bool:
         return self.inner.is_cone
 
+    @property
+    def is_homogeneous(self) -> bool:
+        return self.inner.is_homogeneous
+
     def _matrices(self, rows: Array) -> Array:
         return symmetric_part(rows.reshape(*rows.shape[:-1], self.order, self.order))
 

@@ -159,6 +159,11 @@ class Program:
         return box
 
     def _box(self) -> Box:
+        if not any(term.is_linear_constraint for term in self.terms):
+            shape, far = (2, len(self.c)), np.broadcast_to(np.inf, len(self.c))
+            return Box(
+                -far, far, np.broadcast_to(-1, shape), np.broadcast_to(1.0, shape), np.zeros(0, int)
+            )
         rows, columns, values = self.singles(self.marks(lambda term: term.is_linear_constraint))
         both = self.marks(lambda term: term.atom == ZERO)[rows]
         ends, shape = -self.b[rows] / values + 0.0, (2, len(self.c))

@@ -21,6 +21,7 @@ DUAL_FEASIBLE = 1e-11  # for a Saddle's u in U, whose residuals no multiplier pa
 # this fraction. A run that still makes progress can get to within a few dozen roundings; one that
 # has stalled may have been held up by a poorly conditioned solve.
 WHILE_MOVING, STALLED = 64 * EPS, 4096 * EPS
+FAR_FROM_THE_DATA = 1e6  # a point this many times as large as Q or f asks for earns no more
 
 # "converged" needs a proven gap within this many tolerances, or this fraction of the value.
 NEAR, NEAR_ENOUGH = 10.0, 1e-6

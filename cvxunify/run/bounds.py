@@ -17,7 +17,7 @@ from cvxunify.methods.setting import ClosedSolver, Setting
 from cvxunify.planning.plan import Plan
 from cvxunify.proof.statement import Cuts, Multipliers
 from cvxunify.proof.tolerance import ROUNDING, Tolerance
-from cvxunify.solvers.balancing import Balance
+from cvxunify.solvers.balancing import Balance, Minimiser
 from cvxunify.solvers.incumbent import Bound
 from cvxunify.subproblem.choice import closed_or_reason
 from cvxunify.subproblem.closed.normal_form import NoClosedForm
@@ -89,7 +89,7 @@ class Bounds:
 
         return Bound(_less_rounding(constant, least), evidence, cut.duals)
 
-    def _multipliers(self, cuts: Cuts, z: Array | None) -> Iterator[Multipliers]:
+    def _multipliers(self, cuts: Cuts, z: Minimiser | None) -> Iterator[Multipliers]:
         """For a cut, given the minimiser of it plus Ψ if that is known."""
         forms = {True: replace(cuts, compact=True), False: replace(cuts, thorough=True)}
         asked: list[Cuts] = []
@@ -129,7 +129,7 @@ class Bounds:
                 ]
             )
             yield Multipliers(balance.u, replace(cuts(w), compact=True, thorough=False))
-        yield from self._multipliers(cuts(w), z)
+        yield from self._multipliers(cuts(w), Minimiser(z))
 
     def _shrunk_constant(self, at: Array, share: float) -> float:
         total, x = 0.0, at[: self.objective.size]

@@ -5,12 +5,17 @@ that its conjugate allows. The few rows that couple entries get their multiplier
 on the entries that nothing holds, and Newton's method then moves them until no slope is left.
 """
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
-from cvxunify.arrays import EPS, TINY, AnyMatrix, Array
+from cvxunify.arrays import EPS, TINY, AnyMatrix, Array, symmetric_part
 from cvxunify.kernels.normal_equations import NormalEquations
-from cvxunify.proof.atoms import ZERO, Entries, Norm
+from cvxunify.kernels.spectral import with_spectrum
+from cvxunify.proof.atoms import ZERO, Atom, Entries, LogSumExp, Norm, SortedSum
+from cvxunify.proof.matrix_atoms import Eigenvalues, SingularValues
 from cvxunify.proof.program import Program, Term
 
 _AT_A_KINK = 1e-9  # of a row's terms, for a point that a closed form has put there
@@ -20,52 +25,130 @@ _PLAIN_ROUNDS, _ROUNDS = 6, 16  # after the plain ones, each round overshoots tw
 _FEW_ROWS = 20  # for which a dense least-squares fit costs next to nothing
 
 
+class Minimiser(NamedTuple):
+    x: Array
+    """It has to sit exactly on its bounds and kinks."""
+    differences: Array | None = None
+    """The part of the slope that differences of entries balance, and NaN where that is unknown."""
+
+
+class _Direct:
+    """The uses of a term's atom whose rows are multiples of single entries of x."""
+
+    def __init__(self, program: Program, term: Term) -> None:
+        A, self.term = program.A, term
+        starts = A.indptr[term.rows.start : term.rows.stop + 1]
+        lengths = np.diff(starts)
+        if (lengths == 1).all():
+            self.columns, self.values = (
+                A.indices[starts[0] : starts[-1]],
+                A.data[starts[0] : starts[-1]],
+            )
+        else:
+            first = np.minimum(starts[:-1], A.nnz - 1)
+            self.columns = A.indices[first] * (lengths > 0) if A.nnz else 0 * lengths
+            self.values = A.data[first] * (lengths == 1) if A.nnz else 0.0 * lengths
+        single = (lengths <= 1) & (self.columns <= program.columns.max())
+        self.uses = single.reshape(term.count, -1).all(axis=1, keepdims=True)
+        self.is_bound = term.is_linear_constraint and term.heights is None
+        """Then the certificate itself finds its multipliers."""
+
+    def turns(self) -> list[Array]:
+        """The uses that absorb together. Two cones on one matrix go one after the other."""
+        rows = self.columns.reshape(self.term.count, -1)
+        if isinstance(self.term.atom, Entries) or len(rows) == 1 or rows[0, 0] != rows[1, 0]:
+            return [self.uses]
+        return [self.uses & (np.arange(len(rows)) == i)[:, None] for i in range(len(rows))]
+
+    def moved(self, slope: Array, able: Array) -> Array:
+        """The least change in the multipliers of the `able` uses that cancels the slope."""
+        values = (self.values.reshape(len(able), -1) * able).ravel()
+        if (self.columns[1:] > self.columns[:-1]).all():
+            squares = values * values
+        else:
+            squares = np.bincount(self.columns, values * values)[self.columns]
+        return np.asarray(-slope[self.columns] * values / np.maximum(squares, TINY)).reshape(
+            len(able), -1
+        )
+
+
+def _has_kinks(term: Term) -> bool:
+    return isinstance(term.atom, Entries) and term.atom.curve is None
+
+
+def _has_faces(atom: Atom) -> bool:
+    """Whether it has many subgradients at ordinary points, as a maximum or a matrix cone has."""
+    if isinstance(atom, Eigenvalues | SingularValues):
+        return atom.inner.curve is None
+    return isinstance(atom, SortedSum) or atom in (Norm(np.inf), LogSumExp(soft=False))
+
+
+def _nearest_slope(atom: Atom, g: Array) -> Array:
+    """A matrix cone's own `fit` is relative to the diagonal, and so no projection."""
+    if not (isinstance(atom, Eigenvalues) and atom.is_cone):
+        return atom.fit(g)
+    matrices = symmetric_part(g.reshape(-1, atom.order, atom.order))
+    values, vectors = np.linalg.eigh(matrices)
+    fitted, kept = atom.inner.fit(values), (values > 0).sum() > values.size / 2
+    # Rebuilding the smaller part keeps the exact zeros of a slope that fits whole, or not at all.
+    part = with_spectrum(vectors, values - fitted if kept else fitted, vectors.swapaxes(1, 2))
+    return np.asarray(matrices.reshape(g.shape) - part if kept else part)
+
+
 class Balance:
     """`u` holds the multipliers, and `left` the slope that nothing could absorb."""
 
-    def __init__(self, program: Program, point: Array) -> None:
-        self.program, self.A, self.point = program, program.A, point
-        self.lengths = np.diff(self.A.indptr)
-        self.v, self.sizes = program.image(point), program.sizes(point)
-        self.v[np.abs(self.v) <= _AT_A_KINK * self.sizes] = 0.0
+    def __init__(self, program: Program, point: Array, differences: Array | None = None) -> None:
+        self.program, self.A, self.point, self.differences = program, program.A, point, differences
+        self.v = program.image(point)
+        if program.b.any():
+            self.v[np.abs(self.v) <= _AT_A_KINK * self._sizes] = 0.0
         self.nested = [term for term in program.terms if term.heights is not None]
-        self.of_x = np.arange(len(point)) <= program.columns.max()
-        rows, columns, _ = program.singles(np.ones(len(self.v), dtype=bool))
-        self.direct = self.lengths == 0
-        """The rows that involve at most one entry of x, and nothing else."""
-        self.direct[rows] = self.of_x[columns]
-        self.boxed = np.zeros(len(self.v), dtype=bool)
-        self.boxed[program.box.rows] = True
+        self.direct = [_Direct(program, term) for term in program.terms]
+        self.direct.sort(key=lambda each: not isinstance(each.term.atom, Entries))
+        rows = self._coupling_rows()
         self.slopes = np.zeros(len(self.v))
         for term in program.terms:
-            if not term.atom.is_cone:
+            if not term.atom.is_cone and (len(rows) or not _has_faces(term.atom)):
                 term.of(self.slopes)[:] = term.atom.fit(term.atom.slope(term.of(self.v)))
-        self._solve()
-
-    def _solve(self) -> None:
-        program = self.program
-        kinked = program.marks(
-            lambda t: isinstance(t.atom, Entries) and t.atom.curve is None and t.heights is None
-        )
-        binding = (np.abs(self.v) <= _BINDING * self.sizes) | program.marks(
-            lambda t: t.atom == ZERO
-        )
-        rows = np.flatnonzero(kinked & binding & ~self.direct)
         self.slopes[rows] = 0.0
-        if not len(rows):
-            return self._absorb(rows, np.zeros(0))
+        if len(rows):
+            self._solve_for(rows)
+        else:
+            self._absorb(rows, np.zeros(0))
+
+    @cached_property
+    def _sizes(self) -> Array:
+        return self.program.sizes(self.point)
+
+    def _coupling_rows(self) -> Array:
+        found = [np.zeros(0, int)]
+        for direct in self.direct:
+            term = direct.term
+            if _has_kinks(term) and term.heights is None and not direct.uses.all():
+                binds = np.abs(self.v[term.rows]) <= _BINDING * self._sizes[term.rows]
+                binds |= term.atom == ZERO
+                if self.differences is not None:
+                    binds |= np.isin(
+                        direct.columns, self.program.columns[~np.isnan(self.differences)]
+                    )
+                found.append(term.rows.start + np.flatnonzero(binds & ~direct.uses[:, 0]))
+        return np.concatenate(found)
+
+    def _solve_for(self, rows: Array) -> None:
         coupling = self.A[rows]
         multipliers = self._by_least_squares(coupling)
-        for round_ in range(_ROUNDS):
+        for term in self.program.terms:
+            if _has_faces(term.atom):
+                term.of(self.slopes)[:] = 0.0
+        for round_ in range(_ROUNDS if self.differences is None else 1):
             self._absorb(rows, multipliers)
-            if not self.left.any():
+            if not (left := self.left).any():
                 break
-            ray = self._lifted(-self.left)
-            rises = coupling @ ray
-            shares = self._supports(coupling) @ self.left**2
-            change = np.where(rises != 0, shares / rises, 0.0)
+            rises = coupling @ self._lifted(-left)
+            supports = self._through_nested(abs(coupling), np.ones(len(self.v)), abs(self.A))
+            change = np.where(rises != 0, supports.sign() @ left**2 / rises, 0.0)
             multipliers = self.u[rows] + change * 2.0 ** max(round_ - _PLAIN_ROUNDS, 0)
-        return None
 
     def _weighted(self, rows: Array, multipliers: Array) -> Array:
         """These coupling multipliers, and a subgradient of each function."""
@@ -92,10 +175,6 @@ class Balance:
             rows = rows + rows[:, self.program.height_columns(term)] @ chain @ A
         return rows
 
-    def _supports(self, coupling: AnyMatrix) -> AnyMatrix:
-        ones = np.ones(len(self.v))
-        return self._through_nested(abs(coupling), ones, self.program.magnitudes).sign()
-
     def _lifted(self, direction: Array) -> Array:
         for term in reversed(self.nested):
             values = term.atom.at_infinity().value(term.of(self.A @ direction))
@@ -103,40 +182,38 @@ class Balance:
         return direction
 
     def _by_least_squares(self, coupling: AnyMatrix) -> Array:
-        """Stationarity in each entry that no bound or kink holds. A matrix or a maximum holds all
-        of its entries but in one direction, its own argument, where every subgradient agrees."""
-        program, box = self.program, self.program.box
-        loose = self.of_x & (self.point > box.lower) & (self.point < box.upper)
+        """Stationarity in each entry that no bound or kink holds. An atom with faces holds all of
+        its entries but in one direction, its own argument, along which its subgradients agree."""
+        program, box, size = self.program, self.program.box, len(self.point)
+        loose = (self.point > box.lower) & (self.point < box.upper)
+        loose[program.columns.max() + 1 :] = False
         directions = []
-        for term in program.terms:
-            v, direct = term.of(self.v), term.of(self.direct).all(axis=1)
-            if isinstance(term.atom, Entries):
-                held = direct & (v[:, 0] == 0) & (term.atom.curve is None)
-            elif isinstance(term.atom, Norm) and term.atom.p < np.inf:
-                held = direct & ~v.any(axis=1)
+        for direct in self.direct:
+            atom, v, held = direct.term.atom, direct.term.of(self.v), direct.uses[:, 0]
+            columns, values = direct.columns.reshape(v.shape), direct.values.reshape(v.shape)
+            if _has_faces(atom):
+                along = np.where(values != 0, v / values, 0.0)[held]
+                along /= np.bincount(columns[held].ravel())[columns[held]]  # both triangles
+                starts = np.arange(0, along.size + 1, v.shape[1])
+                data = along.ravel(), columns[held].ravel(), starts
+                directions.append(sparse.csr_array(data, (len(along), size)))
             else:
-                held = direct
-                own = term.of(np.arange(len(self.v)))[held]
-                starts = np.arange(0, own.size + 1, own.shape[1])
-                along = sparse.csr_array(
-                    (v[held].ravel(), own.ravel(), starts), (len(own), len(self.v))
-                )
-                directions.append(along @ self.A.power(-1))
-            held_rows = np.zeros(len(self.v), dtype=bool)
-            term.of(held_rows)[held] = True
-            loose[program.singles(held_rows)[1]] = False
+                held = held & ~v.any(axis=1) & (atom.curve is None)
+            loose[columns[held][values[held] != 0]] = False
         slope = program.c + program.transposed @ self._weighted(np.zeros(0, int), np.zeros(0))
+        if self.differences is not None:
+            known = ~np.isnan(self.differences)
+            loose[program.columns[known]], slope[program.columns[known]] = (
+                True,
+                -self.differences[known],
+            )
         gradients = self._through_nested(coupling, self.slopes, self.A)
         right = -np.concatenate([slope[loose], *(each @ slope for each in directions)])
-        if gradients.shape[0] <= _FEW_ROWS:
-            dense = gradients.toarray().T
-            return np.asarray(
-                np.linalg.lstsq(
-                    np.vstack([dense[loose], *(each @ dense for each in directions)]), right
-                )[0]
-            )
-        tall = gradients.T.tocsr()
-        system = sparse.vstack([tall[loose], *(each @ tall for each in directions)], format="csr")
+        tall = gradients.toarray().T if gradients.shape[0] <= _FEW_ROWS else gradients.T.tocsr()
+        blocks = [tall[loose], *(each @ tall for each in directions)]
+        if not sparse.issparse(tall):
+            return np.asarray(np.linalg.lstsq(np.vstack(blocks), right)[0])
+        system = sparse.vstack(blocks, format="csr")
         ridge = EPS * (system.power(2).T @ np.ones(len(right))) + TINY**0.5
         solve, found = (
             NormalEquations(system).factor(np.ones(len(right)), ridge),
@@ -152,34 +229,43 @@ class Balance:
         program, box = self.program, self.program.box
         self.u = self._weighted(rows, multipliers)
         slope = program.c + program.transposed @ self.u
-        noise = _LEFT * (program.cost_terms + program.magnitudes_transposed @ np.abs(self.u))
-        terms = sorted(program.terms, key=lambda term: not isinstance(term.atom, Entries))
-        sitting = self.point <= box.lower, self.point >= box.upper
-        for at_kinks, (below, above) in ((True, sitting), (False, np.isfinite(box[:2]))):
-            for term in terms:
-                if at_kinks and term.atom.curve is not None:
-                    continue
-                left = np.where(np.where(slope > 0, below, above), 0.0, slope)
-                if (np.abs(left) > noise).any() and (
-                    moved := self._take(term, left, at_kinks)
-                ) is not None:
-                    slope += moved
-        is_taken = np.isfinite(np.where(slope > 0, box.lower, box.upper)) | (np.abs(slope) <= noise)
-        self.left = np.where(is_taken | ~self.of_x, 0.0, slope)
+        has_bounds = len(box.rows) > 0
 
-    def _take(self, term: Term, left: Array, at_kinks: bool) -> Array | None:
+        def left(at_kinks: bool) -> Array:
+            if not has_bounds:
+                return slope
+            ends = np.where(slope > 0, box.lower, box.upper)
+            return np.where(ends == self.point if at_kinks else np.isfinite(ends), 0.0, slope)
+
+        absorbers = [each for each in self.direct if not each.is_bound]
+        # One function alone has nothing to share, and needs no first turn.
+        is_alone = len(absorbers) == 1 and not has_bounds
+        for at_kinks in (False,) if is_alone else (True, False):
+            for direct in absorbers:
+                for uses in (
+                    direct.turns() if not at_kinks or direct.term.atom.curve is None else ()
+                ):
+                    slope += self._take(direct, uses, left(at_kinks), at_kinks)
+        self._left = left(False)
+
+    @property
+    def left(self) -> Array:
+        program = self.program
+        noise = _LEFT * (program.cost_terms + program.magnitudes_transposed @ np.abs(self.u))
+        found = np.where(np.abs(self._left) > noise, self._left, 0.0)
+        found[program.columns.max() + 1 :] = 0.0
+        return found
+
+    def _take(self, direct: _Direct, uses: Array, left: Array, at_kinks: bool) -> Array | float:
         """Moves the term's multipliers against the slope, and returns the change in that."""
-        able = term.of(self.direct & ~self.boxed).all(axis=1, keepdims=True)
+        term, weights = direct.term, direct.term.weights_in(self.u)
+        able, own = uses & (weights > 0), term.of(self.u)
         if at_kinks and isinstance(term.atom, Entries):
             able &= term.of(self.v) == 0
-        if not (able := able & (term.weights_in(self.u) > 0)).any():
-            return None
-        marked = np.zeros(len(self.v), dtype=bool)
-        term.of(marked)[:] = able
-        rows, columns, values = self.program.singles(marked)
-        wanted, weights = self.u.copy(), np.where(able, term.weights_in(self.u), 1.0)
-        wanted[rows] -= left[columns] * values / np.bincount(columns, values**2)[columns]
-        fitted = np.where(able, weights * term.atom.fit(term.of(wanted) / weights), term.of(self.u))
-        before = self.u[rows]
-        term.of(self.u)[:] = fitted
-        return np.bincount(columns, (self.u[rows] - before) * values, len(left))
+        if not (change := direct.moved(left, able)).any():
+            return 0.0
+        weights = np.where(able, weights, 1.0)
+        fitted = weights * _nearest_slope(term.atom, (own + change) / weights)
+        fitted = fitted if able.all() else np.where(able, fitted, own)
+        change, own[:] = (fitted - own).ravel(), fitted
+        return np.bincount(direct.columns, change * direct.values, len(left))

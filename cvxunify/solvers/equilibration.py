@@ -13,7 +13,7 @@ from scipy import sparse
 
 from cvxunify.arrays import EPS, Array, ragged_rows
 from cvxunify.kernels.normal_equations import NormalEquations
-from cvxunify.proof.atoms import NONPOSITIVE
+from cvxunify.proof.atoms import NONPOSITIVE, Entries
 from cvxunify.proof.matrix_atoms import Eigenvalues
 from cvxunify.proof.program import Program, Term
 
@@ -22,6 +22,7 @@ _WIDEST = 250.0  # in natural logarithms, so that a product of two units is stil
 # The weights of the hints beside that of a coefficient. The objective is the poorest guide, since
 # a penalty may be of any size.
 _BY_SIZE, _BY_COST, _BY_DEFAULT = 0.05, 1e-3, 1e-7
+_HINGE = Entries(0.0, 1.0)  # far on its level side, it is as idle as a loose bound
 _OUTLIER = 5.0  # natural logarithms from the fit, beyond which a hint counts for less and less
 _NOISE = 1e3 * EPS  # of a row's terms: a value below it is what rounding left of 0
 
@@ -122,7 +123,7 @@ class Equilibration:
         for term in program.terms:
             self._tie(term, objective)
         self._unitless = program.marks(lambda term: term.atom.degree is None)
-        self._inequalities = program.marks(lambda term: term.atom == NONPOSITIVE)
+        self._inequalities = program.marks(lambda term: term.atom in (NONPOSITIVE, _HINGE))
 
     def _hint(self, unknowns: list[Array], signs: list[float], target: Any, weight: float) -> None:
         """Σ sign·unknown should be the target."""

@@ -69,8 +69,9 @@ class Incumbent:
         self.best = self._checked = _Point(np.inf, self.start, setting, [])
         self.certified, self._estimated = Bound(statement.floor), Bound()
         """The best bound that has multipliers, and a better one whose are still to be found."""
-        self._earlier = Bound()
-        """The latest that lay below the best value, in case a better one is disproved."""
+        self._earlier = self._upheld = Bound()
+        """In case a better one is disproved: the latest that lay below the best value, and the
+        latest that a verdict has upheld."""
         # A closed form's points are all but sure to be in Q, so only the last is checked.
         self._trusts = setting.closed is not None
         self._roundings: dict[float, float] = {}
@@ -253,7 +254,8 @@ class Incumbent:
             proposal = Proposal(x, bound.evidence, stage=stage, **directions)
             tried.append((found := verdict(self.statement, proposal, self.asked), bound))
             is_final = found.x is None or found.status is Status.OPTIMAL or found.bound >= enough
-            if is_final or (bound is self.certified and not found.excess):
+            is_last_resort = any(bound is each for each in (self.certified, self._earlier))
+            if is_final or (is_last_resort and not found.excess):
                 break
         found, bound = max(tried, key=lambda each: _merit(each[0]))
         self._correct(found, bound)
@@ -269,7 +271,7 @@ class Incumbent:
             and callable(estimated.evidence)
         ):
             yield from (estimated._replace(evidence=each) for each in estimated.evidence(x))
-        yield from (self.certified, self._earlier)
+        yield from (self.certified, self._earlier, self._upheld)
 
     def _correct(self, found: Verdict, bound: Bound) -> None:
         self._estimated, self._roundings = Bound(), {}
@@ -286,7 +288,7 @@ class Incumbent:
         if found.excess:  # its prices still say what a violation is worth
             self.certified = Bound(least, prices=bound.prices)
         else:
-            self.certified = bound._replace(value=least, prices=found.prices)
+            self.certified = self._upheld = bound._replace(value=least, prices=found.prices)
 
 
 def _merit(found: Verdict) -> tuple[bool, bool, bool, float]:

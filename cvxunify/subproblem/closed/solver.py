@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxunify.arrays import EPS, Array, Numbers, compact
+from cvxunify.kernels.base import Composed
 from cvxunify.methods.objective import Pieces
 from cvxunify.methods.setting import LocalForm, Solution
 from cvxunify.subproblem.closed.blocks import blocks_of
@@ -82,6 +83,17 @@ class ClosedForm:
             pull[each.where] += np.abs(each.curvature * each.rows(z) + each.linear).ravel()
         value = self.simple_value(z)
         return float(slope.dot(z) + value - 8 * EPS * (pull.dot(np.abs(z)) + abs(value)))
+
+    def differences(self, slope: Array) -> Array | None:
+        """Where total variation or an order shares its entries with another function: the part
+        of the slope that it balances, and NaN elsewhere."""
+        found = None
+        for block in self.blocks:
+            if isinstance(block.kernel, Composed):
+                found = np.full(self.size, np.nan) if found is None else found
+                own = -(block.rows(slope) + block.linear)
+                found[block.index] = own - block.kernel.first.prox(own, 1.0)
+        return found
 
     def reach(self, slope: Array, anchor: Array) -> float:
         return min(block.reach(block.rows(slope), block.rows(anchor)) for block in self.blocks)

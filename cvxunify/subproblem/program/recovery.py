@@ -9,10 +9,11 @@ from cvxunify.arrays import SOLVER_TOLERANCE, Array, largest
 from cvxunify.errors import SubproblemError
 from cvxunify.methods.setting import ClosedSolver
 from cvxunify.proof.certificates import Certificate
-from cvxunify.solvers.balancing import Balance
+from cvxunify.solvers.balancing import Balance, Minimiser
 from cvxunify.solvers.correction import corrected
 from cvxunify.solvers.dual_recovery import from_point
 from cvxunify.solvers.proposals import SOLVED
+from cvxunify.subproblem.closed.solver import ClosedForm
 from cvxunify.subproblem.program.lowered import Lowered
 from cvxunify.subproblem.program.posed import Posed
 
@@ -22,33 +23,33 @@ _LONG_STEP, _LONG_ITERATIVE_STEP = 1e9, 1e6
 _PASSES = 2  # a run asks again and again, with better cuts
 
 
-def linear_minimiser(closed: ClosedSolver, slope: Array, near: Array) -> Array | None:
-    """One that sits exactly on its bounds and kinks."""
-    length = _LONG_ITERATIVE_STEP if getattr(closed, "iterative", False) else _LONG_STEP
+def linear_minimiser(closed: ClosedSolver, slope: Array, near: Array) -> Minimiser | None:
+    length = _LONG_STEP if isinstance(closed, ClosedForm) else _LONG_ITERATIVE_STEP
     length *= (largest(near) or 1.0) / (largest(slope) or 1.0)
     try:
-        return closed.argmin(length * slope - near, 1.0, length).z
+        z = closed.argmin(length * slope - near, 1.0, length).z
     except SubproblemError:
         return None
+    return Minimiser(z, closed.differences(slope) if isinstance(closed, ClosedForm) else None)
 
 
 def minimising_multipliers(
     lowered_as: Callable[[bool], Lowered | None],
-    z: Array | None,
+    z: Minimiser | None,
     deadline: float = np.inf,
     passes: int = _PASSES,
 ) -> Iterator[tuple[Lowered, Array, Array]]:
     """Each with its program and the x that goes with it. `lowered_as` gives the program, compact
     or not, and z is its minimiser, if that is known."""
     if z is not None and (lowered := lowered_as(True)) and lowered.program.is_explicit:
-        yield lowered, Balance(lowered.program, lowered.lift(z)).u, z
+        yield lowered, Balance(lowered.program, lowered.lift(z.x), z.differences).u, z.x
     if (lowered := lowered_as(False)) is None:
         return
     posed = Posed(lowered, deadline=deadline)
     if z is not None:
-        program, point = posed.program, lowered.lift(z)
+        program, point = posed.program, lowered.lift(z.x)
         enough = _nearly(program.value(point), float(np.abs(program.c) @ np.abs(point)))
-        yield lowered, from_point(program, point, enough).multipliers, z
+        yield lowered, from_point(program, point, enough).multipliers, z.x
     for found, point in by_conic_solver(posed, passes):
         yield lowered, found.multipliers, point[posed.program.columns]
 
