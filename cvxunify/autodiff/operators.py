@@ -215,11 +215,8 @@ class Matrix(Operator):
         return y
 
     def apply_once(self, x: Array) -> Array:
-        if (
-            self.work < _BAND_ENTRIES
-            or sparse.issparse(self.data)
-            or 8 * np.count_nonzero(x) > len(x)
-        ):
+        has_columns = not sparse.issparse(self.data) or self.data.format == "csc"
+        if self.work < _BAND_ENTRIES or not has_columns or 8 * np.count_nonzero(x) > len(x):
             return self.apply(x)
         return np.asarray(self.matrix(used := np.flatnonzero(x)) @ x[used])
 

@@ -62,7 +62,7 @@ class AffineArgument(Part):
 
     def pull_back(self, u: Array) -> Array:
         slope = self.operator.adjoint(u)
-        if self.work > max(_LARGE, 100 * (len(u) + len(slope))):
+        if self.work > max(_LARGE, 8 * (len(u) + len(slope))):
             self._products = [(u.copy(), slope.copy()), *self._products[:2]]
         return slope
 

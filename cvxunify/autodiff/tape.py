@@ -86,12 +86,16 @@ class Tape:
         """The image of 0."""
         return np.concatenate([np.zeros(0), *(form.offset for form in self.spans)])
 
+    @cached_property
+    def _offset_sizes(self) -> Array:
+        return np.abs(self._offsets)
+
     def tangent(self, owner: Any, image: Array, weights: Array = _ONE) -> tuple[float, Minorant]:
         """⟨weights, form⟩ and its tangent, which is true even if no x has this image. The weights
         have to leave it convex."""
         value, gradient = self.image_gradient(image, weights)
         constant = value - float(gradient.dot(image - self._offsets))
-        size = abs(value) + float(np.abs(gradient).dot(np.abs(image) + np.abs(self._offsets)))
+        size = abs(value) + float(np.abs(gradient).dot(np.abs(image) + self._offset_sizes))
         return value, Minorant.of(owner, constant, size, self.pull_back(gradient))
 
     def pull_back(self, image_gradient: Array) -> Array:

@@ -129,17 +129,24 @@ def _evaluator(
             elif is_opaque(node) or not node.size:  # its value would be a conic solver's
                 found = np.full(node.shape, np.nan)
             else:
-                args = [value(arg) for arg in node.args]
+                is_product = kind(node) == "mulexpression" and node.ndim == 2
+                args = [factor(arg) if is_product else value(arg) for arg in node.args]
                 found = node.numeric([np.maximum(dense(args[0]), 0)] if _is_clipped(node) else args)
             if rng is not None and not isinstance(node, cp.Constant) and not sparse.issparse(found):
                 found = found * (1 + STALLED * rng.standard_normal(np.shape(found)))
             known[id(node)] = found
         return known[id(node)]
 
+    def factor(node: Expression) -> Any:
+        """A dense diagonal matrix could take more memory than the whole solve."""
+        if kind(node) == "diag_vec" and not node.k:
+            return sparse.diags_array(np.ravel(dense(value(node.args[0]))), format="csr")
+        return value(node)
+
     def flat(node: Expression) -> Array:
         try:
             return np.broadcast_to(np.ravel(dense(value(node))).astype(float), node.size)
-        except (ValueError, np.linalg.LinAlgError):  # as for the eigenvalues of NaN
+        except (ValueError, np.linalg.LinAlgError, MemoryError):  # as for the eigenvalues of NaN
             return np.full(node.size, np.nan)
 
     return flat

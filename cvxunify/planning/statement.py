@@ -9,10 +9,10 @@ from cvxunify.arrays import Array, largest
 from cvxunify.autodiff.forms import Form, Node, nodes_below
 from cvxunify.autodiff.leeway import Leeway
 from cvxunify.autodiff.matvec import MatVec
-from cvxunify.autodiff.parts import Loss, Nested, Quadratic, objective_of
+from cvxunify.autodiff.parts import Loss, Nested, Quadratic
 from cvxunify.autodiff.trees import describe, walk
 from cvxunify.cvxpy_internals import UnexpectedInternals, kind
-from cvxunify.methods.objective import Duals, Objective
+from cvxunify.methods.objective import Duals, Linear, Objective
 from cvxunify.modeling import terms
 from cvxunify.modeling.constraint_rows import Region
 from cvxunify.modeling.declaration import Compiled, Declaration
@@ -82,12 +82,14 @@ class CompiledStatement:
     @cached_property
     def floor(self) -> float:
         functions = [part.function for part in self.objective.parts]
-        below = minorant_of(functions, {}, self.objective.size, False)
-        simple = objective_of(joint_form(self.split.simple), self.objective.size)
-        anchor = simple.anchor()
-        level = below.constant + anchor.constant + simple.offset
+        slopes = [each.slope for each in functions if isinstance(each, Linear)]
+        level = sum(each.floor for each in functions if not isinstance(each, Linear))
+        simple = joint_form(self.split.simple)
+        slopes += [] if simple.linear is None else [simple.linear.adjoint(np.ones(1))]
+        for node, weights in simple.weights().items():
+            level += node.rule.floor * weights.sum() if weights.any() else 0.0
         by_signs = floor_of(self.summands) - self.offset if self.is_all_expressions else -np.inf
-        return max(by_signs, -np.inf if (below.slope + anchor.slope).any() else level)
+        return max(by_signs, -np.inf if np.any(sum(slopes)) else float(level + simple.offset[0]))
 
     def value(self, x: Array) -> float:
         return self._values(x)[0]

@@ -95,7 +95,10 @@ class Program:
     @property
     def magnitudes(self) -> Any:
         """|A|, or an estimate of it from below."""
-        return self.cached("magnitudes", lambda: abs(self.A))
+        A = self.A
+        return self.cached(
+            "magnitudes", lambda: A if self.is_explicit and (A.data >= 0).all() else abs(A)
+        )
 
     @property
     def magnitudes_transposed(self) -> Any:

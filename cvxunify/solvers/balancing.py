@@ -50,6 +50,11 @@ class _Direct:
             self.values = A.data[first] * (lengths == 1) if A.nnz else 0.0 * lengths
         single = (lengths <= 1) & (self.columns <= program.columns.max())
         self.uses = single.reshape(term.count, -1).all(axis=1, keepdims=True)
+        self.is_identity = (
+            len(lengths) == A.shape[1]
+            and (self.values == 1).all()
+            and (self.columns[1:] > self.columns[:-1]).all()
+        )
         self.is_bound = term.is_linear_constraint and term.heights is None
         """Then the certificate itself finds its multipliers."""
 
@@ -63,6 +68,8 @@ class _Direct:
     def moved(self, slope: Array, able: Array) -> Array:
         """The least change in the multipliers of the `able` uses that cancels the slope."""
         values = (self.values.reshape(len(able), -1) * able).ravel()
+        if self.is_identity:
+            return np.asarray(-slope * values).reshape(len(able), -1)
         if (self.columns[1:] > self.columns[:-1]).all():
             squares = values * values
         else:
@@ -267,5 +274,9 @@ class Balance:
         weights = np.where(able, weights, 1.0)
         fitted = weights * _nearest_slope(term.atom, (own + change) / weights)
         fitted = fitted if able.all() else np.where(able, fitted, own)
-        change, own[:] = (fitted - own).ravel(), fitted
-        return np.bincount(direct.columns, change * direct.values, len(left))
+        change, own[:] = np.ravel(fitted - own), fitted
+        return (
+            change
+            if direct.is_identity
+            else np.bincount(direct.columns, change * direct.values, len(left))
+        )

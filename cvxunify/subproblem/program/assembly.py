@@ -58,7 +58,10 @@ def assembled(
                 own = algebra.joined([algebra.triples(operator) for operator in small])
                 triples.append((rows[own.rows], columns[own.columns], own.values))
     row, column, values = map(np.concatenate, zip(*triples, strict=True))
-    A = sparse.csr_array((values, (row, column)), shape)
+    if len(row) == shape[0] and (row[1:] > row[:-1]).all():  # as for a function of x itself
+        A = sparse.csr_array((values, column, np.arange(len(row) + 1)), shape)
+    else:
+        A = sparse.csr_array((values, (row, column)), shape)
     A.eliminate_zeros()
     return (ByProducts(A, large) if large else A), b
 
