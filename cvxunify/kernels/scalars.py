@@ -157,8 +157,10 @@ class Logistic(Scalar):
     name = "logistic"
 
     def value(self, v: Array) -> Numbers:
-        # Several times faster than `logaddexp`, which is not vectorised.
-        return np.maximum(v, 0.0) + np.log1p(np.exp(-np.abs(v)))
+        # Several times faster than `logaddexp`, which is not vectorised, and in place.
+        tail = np.asarray(-np.abs(v), dtype=float)
+        np.log1p(np.exp(tail, out=tail), out=tail)
+        return np.add(tail, np.maximum(v, 0.0), out=tail)
 
     def slope(self, v: Array) -> Numbers:
         return 1 / (1 + np.exp(np.minimum(-v, 700.0)))

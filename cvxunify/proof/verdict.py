@@ -126,7 +126,7 @@ def _of_point(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> V
     elif proposal.stage and value < np.inf:
         size = abs(value + problem.offset)
         near = max(NEAR * relative, NEAR * absolute, NEAR_ENOUGH * size)
-        if problem.is_black_box or gap <= near or gap <= rounding(WHILE_MOVING):
+        if problem.is_black_box or gap <= near:
             status = Status.CONVERGED
         elif proposal.stage is Stage.EXHAUSTED and max(size, gap) <= SOLVER_ZERO:
             # A solver's error in each entry is a fraction of the largest.

@@ -1,6 +1,7 @@
 """The ways to an answer, and the order in which a solve tries them."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from sys import maxsize
@@ -126,6 +127,11 @@ class OnTask(Attempt):
         best = self.incumbent
         if best is None:
             return verdict(self.plan.statement, Proposal(), self.task.options.tolerance)
+        if best.verdict is None and self.task.run.limit is None:
+            with suppress(
+                Exception
+            ):  # the user's code may be what has ended the run, and fail again
+                return best.judge()
         return best.verdict or best.judge()
 
 
@@ -215,7 +221,8 @@ class FirstOrder(OnTask):
             return Reason(
                 Setback.EMPTY_SUBPROBLEM if is_empty else Setback.NO_STEP, str(error), error
             )
-        return Reason(Setback.EXHAUSTED, "they have reached their limit")
+        why = self.monitor and self.monitor.gives_way
+        return Reason(Setback.EXHAUSTED, why or "they have reached their limit")
 
     def _start(self) -> Centre | None:
         """None if the whole problem, which needs no start, should be tried before a search."""
@@ -268,6 +275,8 @@ class FirstOrder(OnTask):
         )
         for step in islice(guarded(steps), task.run.steps_left(limit)):
             yield step, monitor.observe(step)
+            if monitor.gives_way:
+                return
 
     def close(self) -> None:
         if self.monitor is not None:

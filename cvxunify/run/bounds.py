@@ -14,6 +14,7 @@ from cvxunify.arrays import Array, Numbers, largest
 from cvxunify.errors import ModelError, OutOfTime
 from cvxunify.methods.objective import Cut, Duals, Model
 from cvxunify.methods.setting import ClosedSolver, Setting
+from cvxunify.planning.oracle_part import UNITS_OF_NOISE
 from cvxunify.planning.plan import Plan
 from cvxunify.proof.statement import Cuts, Multipliers
 from cvxunify.proof.tolerance import ROUNDING, Tolerance
@@ -53,6 +54,8 @@ class Bounds:
         self.is_tight = not (plan.backend.iterative and self.closed is plan.backend.closed)
         """False if `closed` gives only a bound on a minimum."""
         self.affords_conic = bool(plan.backend.obstacle) or plan.layout.size <= _CONIC_BOUND_UP_TO
+        self.may_leave_set = not (plan.runs_user_code and plan.compiled.feasible.constraints)
+        """Whether f may be evaluated outside Q, which a user's own code need not expect."""
         self._strong: dict[bool, tuple[Numbers, ClosedForm] | None] = {}
 
     @cached_property
@@ -173,33 +176,32 @@ class Bounds:
             return None
 
         def evidence(x: Array) -> Iterator[Multipliers]:
-            length = _LONG_STEP / largest(moduli)  # it still holds the entries with no curvature
-            z = closed.argmin(length * (cut.slope - pull) - x, 1.0, length).z
-            self._spot_check(y, z)
-            w = moduli * (z - y) + (z - x) / length
+            self._spot_check(x, moduli, closed)
+            z = _bottom(closed, cut.slope - pull, moduli, x)
+            w = moduli * (z - y) + (z - x) * (largest(moduli) / _LONG_STEP)
             return self._with_slack(lambda w: Cuts([cut.duals or {}], (y, w, by_eigenvalue)), w, z)
 
         return Bound(_less_rounding(cut.constant + pull.dot(y) / 2, least), evidence, cut.duals)
 
-    def _spot_check(self, y: Array, z: Array) -> None:
-        """Of a declared mu, along the step that is still to go, where f tends to be flattest. An
-        Oracle checks its own."""
+    def _spot_check(self, x: Array, moduli: Numbers, closed: ClosedForm) -> None:
+        """Of a declared mu, along the step that is still to go, where f tends to be flattest."""
         objective, declared = self.objective, self.statement.convexity.declared
-        if (
-            self.plan.runs_user_code
-            or objective.has_pieces
-            or not (declared.any() and (z != y).any())
-        ):
+        if objective.has_pieces or not declared.any():
             return
-        move = (z - y) * (_SPOT_STEP * (largest(y) or 1.0) / largest(z - y))
-        here, there = (objective.model(objective.lift(each)).slope for each in (y, y + move))
-        noise = (
-            _PLAIN_SHORTFALL * (np.abs(here) + np.abs(there) + declared * np.abs(y)) @ np.abs(move)
-        )
-        if (there - here) @ move + noise < declared @ move**2:
+        here = objective.model(objective.lift(x))
+        move = _bottom(closed, here.slope - moduli * x, moduli, x) - x
+        if here.delta or not move.any():
+            return
+        if self.may_leave_set:  # a longer step sees more through the rounding
+            move *= max(_SPOT_STEP * largest(x) / largest(move), 1.0)
+        there = objective.model(objective.lift(x + move))
+        sizes = np.abs(here.slope) + np.abs(there.slope) + declared * np.abs(x)
+        noise = max(_PLAIN_SHORTFALL, UNITS_OF_NOISE * objective.precision) * sizes @ np.abs(move)
+        bend = (there.slope - here.slope) @ move
+        if there.value < np.inf and bend + noise < declared @ move**2:
             raise ModelError(
-                f"A declared mu is too large: near the answer, f has a curvature of "
-                f"{(there - here) @ move / (move @ move):.3g}. Declare a smaller mu, or none."
+                "A declared mu is too large: near the answer, f has a curvature of "
+                f"{bend / (move @ move):.3g}. Declare a smaller mu, or none."
             )
 
     def within_radius(self, setting: Setting, cut: Cut, radius: float) -> Bound:
@@ -268,6 +270,12 @@ class Bounds:
             sides = (cut, cut_at(x - radius * direction))
             cuts += [side for side in sides if side is not None]
         return self.by_conic_solve([cut.duals or {} for cut in cuts])
+
+
+def _bottom(closed: ClosedForm, slope: Array, moduli: Numbers, near: Array) -> Array:
+    """The step is long beside the curvature, and yet holds the entries that have none."""
+    length = _LONG_STEP / largest(moduli)
+    return closed.argmin(length * slope - near, 1.0, length).z
 
 
 def _less_rounding(constant: float, least: float) -> float:

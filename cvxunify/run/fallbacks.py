@@ -85,7 +85,7 @@ class Fallbacks:
         """These cost as much as many steps, and succeed only near an optimum."""
         best, model, objective = self.incumbent, check.model, self.prover.objective
         exact = model.is_exact and is_stuck
-        may_leave_set = not (self.plan.runs_user_code and self.plan.compiled.feasible.constraints)
+        may_leave_set = self.prover.bounds.may_leave_set
         surrounds = exact and self.whole is None and may_leave_set and not objective.is_linear
         self.attempt(
             self.newton(None),

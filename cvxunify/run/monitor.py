@@ -11,6 +11,7 @@ from cvxunify.planning.plan import Plan
 from cvxunify.planning.whole import WholeProblem
 from cvxunify.proof.statement import Stage
 from cvxunify.proof.status import Status
+from cvxunify.proof.tolerance import WHILE_MOVING
 from cvxunify.run.bounds import Bounds
 from cvxunify.run.check import Check
 from cvxunify.run.divergence import Divergence, conclude_unattained, nears_an_infimum
@@ -22,6 +23,7 @@ from cvxunify.solvers.auto import sharpen
 from cvxunify.solvers.incumbent import Incumbent
 from cvxunify.solvers.proposals import Log
 
+AT_ROUNDING = "rounding in f is as large as the gap. Move the origin nearer to the answer"
 _LONGEST_INTERVAL = 10
 
 
@@ -60,6 +62,8 @@ class Monitor:
         self.noise_level = NoiseLevel(incumbent)
         self.note = ""
         """What the verdict alone does not say."""
+        self.gives_way = ""
+        """Why more steps would be of no use, though there is no verdict."""
         self._value_at_check = self._estimate_at_effort = np.inf
 
     def observe(self, step: Step) -> float:
@@ -159,7 +163,8 @@ class Monitor:
                 break
             best.estimates_to_ignore += 2
         if stalled and not best.verdict and (best.statement.is_black_box or best.looks_near()):
-            self._conclude(stage)
+            is_rounding = not self._conclude(stage) and best.gap <= best.rounding(WHILE_MOVING)
+            self.gives_way = self.note = AT_ROUNDING if is_rounding else ""
 
     def close(self) -> None:
         """A run that ends early still gets the best bound that its last step supports."""

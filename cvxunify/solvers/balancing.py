@@ -235,7 +235,7 @@ class Balance:
         What is left costs least where a bound or a curve takes it."""
         program, box = self.program, self.program.box
         self.u = self._weighted(rows, multipliers)
-        slope = program.c + program.transposed @ self.u
+        slope: Array = program.c + program.transposed @ self.u
         has_bounds = len(box.rows) > 0
 
         def left(at_kinks: bool) -> Array:

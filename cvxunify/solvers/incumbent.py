@@ -264,7 +264,7 @@ class Incumbent:
         return replace(found, excess=max(each.excess for each, _ in tried))
 
     def _bounds_to_try(self, x: Array | None) -> Iterator[Bound]:
-        estimated = self._estimated
+        estimated, self._estimated = self._estimated, Bound()
         if (
             x is not None
             and estimated.value > self.certified.value
@@ -274,7 +274,7 @@ class Incumbent:
         yield from (self.certified, self._earlier, self._upheld)
 
     def _correct(self, found: Verdict, bound: Bound) -> None:
-        self._estimated, self._roundings = Bound(), {}
+        self._roundings = {}
         if found.x is None:
             if not found.status:
                 self.best = self._checked = _Point(np.inf, self.start, self.setting, [])

@@ -46,7 +46,7 @@ def atom_of(node: Node, compact: bool = False) -> Atom | None:
 
 def _of_vectors(rule: rules.Rule, compact: bool) -> Atom | None:
     if isinstance(rule, rules.Entrywise):
-        return None if rule.scalar == NegLog1p() else Entries.of(rule.scalar)
+        return Entries.of(rule.scalar) if compact or rule.scalar != NegLog1p() else None
     if isinstance(rule, rules.Norm) and (compact or rule.p < np.inf):
         return atoms.Norm(rule.p)
     if isinstance(rule, rules.NegConcaveNorm):
