@@ -102,12 +102,16 @@ def _rounding(form: Form, x: Array) -> Iterator[Array]:
     yield leeway.by_moves(x, STALLED * largest(x))
 
 
-def _is_clipped(atom: Expression) -> bool:
-    """Whether its conic form takes a negative argument for 0, where its formula goes on."""
+def _within_domain(atom: Expression, args: list[Any]) -> list[Any]:
+    """The formulas of x³ and x·eˣ go on below 0, where the atoms do not. An affine argument is
+    then outside the domain, and the conic form takes any other for 0."""
     is_power = (
         kind(atom) == "power" and atom.p.value > 1 and not has_whole_line_domain(atom.p.value)
     )
-    return (is_power or kind(atom) == "xexp") and not atom.is_constant()
+    if not (is_power or kind(atom) == "xexp") or atom.is_constant():
+        return args
+    given = dense(args[0])
+    return [np.where(given < 0, np.nan if atom.args[0].is_affine() else 0.0, given)]
 
 
 def _evaluator(
@@ -131,7 +135,7 @@ def _evaluator(
             else:
                 is_product = kind(node) == "mulexpression" and node.ndim == 2
                 args = [factor(arg) if is_product else value(arg) for arg in node.args]
-                found = node.numeric([np.maximum(dense(args[0]), 0)] if _is_clipped(node) else args)
+                found = node.numeric(_within_domain(node, args))
             if rng is not None and not isinstance(node, cp.Constant) and not sparse.issparse(found):
                 found = found * (1 + STALLED * rng.standard_normal(np.shape(found)))
             known[id(node)] = found

@@ -219,6 +219,14 @@ def test_a_fault_in_compiling_cannot_be_proven(monkeypatch, where):
     ) and "CVXPY evaluates" in result.note
 
 
+@pytest.mark.parametrize("atom", [lambda e: e**1.5, lambda e: e**3, cp.xexp, cp.inv_pos, cp.entr])
+def test_a_value_outside_a_domain_is_no_fault_in_compiling(atom):
+    x = cp.Variable(3)
+    f = cp.sum(atom(x + 1)) if atom(x).is_dcp() else cp.sum(atom(cp.pos(x)))
+    problem = cu.Problem(f if f.is_convex() else -f, [cp.sum(x) <= -9, cp.norm(x) <= 1])
+    assert problem.solve().status == "infeasible"
+
+
 def test_a_saddle_s_value_is_certified():
     x, u = cp.Variable(2), cp.Variable(3)
     v = cp.multiply([1e-8, 1, 1e8], u)
