@@ -28,9 +28,7 @@ class Stencil:
     shape: tuple[int, int]
 
     def apply(self, x: Array) -> Array:
-        y = np.zeros(self.shape[0])
-        for rows, columns, value in self.diagonals:
-            add_multiple(y[rows], value, x[columns])
+        y = _sum_of([(rows, value, x[own]) for rows, own, value in self.diagonals], self.shape[0])
         y[self.gaps] = 0.0
         return y
 
@@ -38,10 +36,24 @@ class Stencil:
         if y[self.gaps].any():
             y = y.copy()
             y[self.gaps] = 0.0
-        x = np.zeros(self.shape[1])
-        for rows, columns, value in self.diagonals:
-            add_multiple(x[columns], value, y[rows])
-        return x
+        return _sum_of(
+            [(own, value, y[rows]) for rows, own, value in self.diagonals], self.shape[1]
+        )
+
+
+def _sum_of(pieces: list[tuple[slice, float, Array]], size: int) -> Array:
+    """A piece that is first in its place is written, which saves a pass over zeros."""
+    total, filled = np.empty(size), 0
+    for span, value, piece in pieces:
+        if span.start >= filled:
+            total[filled : span.start] = 0.0
+            np.multiply(piece, value, out=total[span])
+        else:
+            total[filled : span.stop] = 0.0
+            add_multiple(total[span], value, piece)
+        filled = max(filled, span.stop)
+    total[filled:] = 0.0
+    return total
 
 
 def as_stencil(

@@ -6,6 +6,7 @@ from cvxunify.arrays import Array, Numbers
 from cvxunify.kernels.base import Face, Kernel
 
 _MOST_PASSES = 16
+_QUICKER_TO_SORT = 2000  # entries
 
 
 def project_simplex(v: Array, total: Numbers) -> Array:
@@ -25,12 +26,18 @@ def _by_sorting(rows: Array, total: Numbers) -> Numbers:
 def _threshold(row: Array, total: float) -> Numbers:
     """Michelot's way: drop the entries below a lower bound on it, and bound it again."""
     kept = row[row >= -total]
-    for _ in range(_MOST_PASSES if len(kept) else 0):
+    for _ in range(_MOST_PASSES):
+        if len(kept) <= _QUICKER_TO_SORT:
+            break
         level = (np.add.reduce(kept) - total) / len(kept)
         before, kept = len(kept), kept[kept >= level]
         if len(kept) == before:
             return level
-    return _by_sorting((kept if len(kept) else row)[None], total)
+    kept = kept if len(kept) else row.copy()
+    kept.sort()
+    sums = np.add.accumulate(kept[::-1])
+    sums -= total
+    return np.maximum.reduce(np.divide(sums, np.arange(1.0, len(sums) + 1), out=sums))
 
 
 def project_solid_simplex(v: Array, total: Numbers) -> Array:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from cvxunify.arrays import FAR_OUT, TINY, Array, Numbers, largest, symmetric_part
+from cvxunify.arrays import EPS, FAR_OUT, TINY, Array, Numbers, largest, symmetric_part
 from cvxunify.kernels.base import Kernel
 from cvxunify.kernels.separable import Separable
 
+_SAME_DIRECTION = 4 * EPS
 # A share of the Frobenius norm, above which the Gram matrix errs by under 1e-12 of that norm.
 _BLURRED_BELOW = 2e-4
 
@@ -88,6 +89,7 @@ class OnSingularValues(Kernel):
     def __init__(self, inner: Kernel, shape: tuple[int, int]) -> None:
         self.inner, self.shape = inner, (-1, *shape)
         self._thresholds = isinstance(inner, Separable) and inner.is_l1 and not inner.boxed
+        self._known: tuple[Array, Array] | None = None
 
     def _gram(self, rows: Array) -> tuple[Array, Array]:
         """The matrices, turned to be tall, and their Gram matrices."""
@@ -112,6 +114,16 @@ class OnSingularValues(Kernel):
         return with_spectrum(left, self.inner.prox(values, step), right)
 
     def _spectrum(self, s: Array) -> Array:
+        """A bound asks about one slope, and then about a shorter one."""
+        if self._known is not None and self._known[0].shape == s.shape:
+            earlier, spectrum = self._known
+            ratio = largest(s) / (largest(earlier) or 1.0)
+            if largest(s - ratio * earlier) <= _SAME_DIRECTION * largest(s) < np.inf:
+                return ratio * spectrum
+        self._known = s.copy(), self._singular_values(s)
+        return self._known[1]
+
+    def _singular_values(self, s: Array) -> Array:
         if self._suits_gram(s):  # only the largest value matters then
             return np.asarray(np.sqrt(np.maximum(np.linalg.eigvalsh(self._gram(s)[1]), 0.0)))
         return np.linalg.svd(s.reshape(self.shape), compute_uv=False)

@@ -88,5 +88,5 @@ def _route(plan: Plan, whole: WholeProblem | None) -> str:
     if reason is not None:
         return f"{routes}, on the whole problem, since {reason}; failing that, {STEPS} as above"
     return (
-        f"{STEPS}, the method's own steps; if they fall behind or come to rest unproven, {routes}"
+        f"{STEPS}, the method's own steps; if they fall behind or stall unproven, {routes}"
     )
