@@ -87,6 +87,4 @@ def _route(plan: Plan, whole: WholeProblem | None) -> str:
     )
     if reason is not None:
         return f"{routes}, on the whole problem, since {reason}; failing that, {STEPS} as above"
-    return (
-        f"{STEPS}, the method's own steps; if they fall behind or stall unproven, {routes}"
-    )
+    return f"{STEPS}, the method's own steps; if they fall behind or stall unproven, {routes}"
