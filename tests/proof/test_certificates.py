@@ -33,7 +33,7 @@ def test_wrong_multipliers_give_weak_bounds_and_right_ones_a_tight_one(name, pos
         assert result.status == "optimal"
         assert result.value == pytest.approx(reference(f, constraints + box), rel=1e-5)
         program, (_, units, point, u, *_) = posed.program, next(posed.candidates(1e-8))
-        optimum = result.value - program.constant - whole(problem).statement.offset
+        optimum = result.value - program.constant
         assert corrected(units, point, u).bound == pytest.approx(optimum, rel=1e-6, abs=1e-7)
         for i, wrong in enumerate(spoiled(u, rng)):
             near = point + rng.normal(size=len(point))
