@@ -33,3 +33,7 @@ def optional_module(name: str, extra: str) -> Any:
         raise ImportError(
             f"This needs {package}: run `pip install {package}`, or add cvxunify's [{extra}] extra."
         ) from None
+
+
+class NotCompiled(SubproblemError):
+    """CVXPY has failed on a valid problem."""

@@ -11,15 +11,15 @@ from scipy import sparse
 from cvxunify.arrays import all_finite
 from cvxunify.autodiff.affine_atoms import AFFINE_ATOMS, as_form, by_probing, positions
 from cvxunify.autodiff.fallback import Fallback
-from cvxunify.autodiff.forms import Form, apply_rule, stack
+from cvxunify.autodiff.forms import Form, apply_function, stack
 from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.nonlinear_atoms import NONLINEAR_ATOMS
 from cvxunify.autodiff.operators import Sandwich, Select, dense
 from cvxunify.autodiff.perspective import Perspective
 from cvxunify.autodiff.quantum import QuantumRelativeEntropy
+from cvxunify.autodiff.registration import FunctionAtom
 from cvxunify.autodiff.trees import Expression, describe, parameter_value
 from cvxunify.autodiff.usage import pruned
-from cvxunify.autodiff.user_prox import ProxOracleAtom
 from cvxunify.cvxpy_internals import is_opaque, kind
 from cvxunify.errors import ModelError
 
@@ -40,7 +40,7 @@ class Compiler:
     def form(self, expression: Expression, allow_infinite: bool = False) -> Form:
         """A steep atom loses its unused outputs, since 0·∞ would spoil the others."""
         form = self.whole_form(expression, allow_infinite)
-        if not any(node.rule.steep for node in form.all_nodes()):
+        if not any(node.function.steep for node in form.all_nodes()):
             return form
         if form not in self._pruned:
             self._pruned[form] = pruned(form)
@@ -78,7 +78,7 @@ class Compiler:
         args = [self._compiled(arg, allow_infinite) for arg in node.args]
         if not any(isinstance(arg, Form) for arg in args):
             return _checked(_constant_value(node, args), allow_infinite)
-        if isinstance(node, ProxOracleAtom):
+        if isinstance(node, FunctionAtom):
             return node.compiled(args[0])
         lowering = AFFINE_ATOMS.get(name) or NONLINEAR_ATOMS.get(name)
         if lowering is None and node.is_atom_affine():
@@ -120,7 +120,7 @@ class Compiler:
         padding = -sum(form.size for form in forms) % node.size
         joined = stack([*forms, Form.constant(np.zeros(padding))])
         rule = _EXACT_FALLBACKS.get(kind(node), Fallback)
-        return apply_rule(rule(node, inputs, sign), node.size, joined) * sign
+        return apply_function(rule(node, inputs, sign), node.size, joined) * sign
 
 
 _EXACT_FALLBACKS: dict[str, Callable[[Expression, list[Expression], float], Fallback]] = {

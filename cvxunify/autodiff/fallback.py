@@ -8,7 +8,6 @@ from scipy import sparse
 
 from cvxunify.arrays import Array, Numbers
 from cvxunify.autodiff.affine_atoms import positions
-from cvxunify.autodiff.rules import Rule
 from cvxunify.autodiff.trees import Expression
 from cvxunify.cvxpy_internals import (
     TIGHT_CLARABEL,
@@ -17,39 +16,40 @@ from cvxunify.cvxpy_internals import (
     is_opaque,
     with_args,
 )
+from cvxunify.functions.base import Function
 from cvxunify.guest import without_warnings
 
 
-class Fallback(Rule):
+class Fallback(Function):
     """sign·atom as a function of `inputs`: its arguments, or for an opaque atom its variables.
 
     The inputs arrive joined into one argument, padded to a whole number of rows.
     """
 
-    smooth, steep, native, by_rows = False, True, False, False
+    steep, native, by_rows = True, False, False
 
     def __init__(self, atom: Expression, inputs: list[Expression], sign: float) -> None:
         self.atom, self.inputs, self.sign = atom, inputs, sign
-        self.name, self.conic = type(atom).__name__, has_conic_form(atom)
+        self.name, self.reformulated = type(atom).__name__, has_conic_form(atom)
 
     def _split(self, joined: Array) -> list[Array]:
         pieces = np.split(joined.ravel(), np.cumsum([source.size for source in self.inputs]))
         return [p.reshape(s.shape) for p, s in zip(pieces, self.inputs, strict=False)]
 
-    def value(self, *args: Array) -> Numbers:
-        values = self._split(args[0])
+    def value(self, v: Array) -> Numbers:
+        values = self._split(v)
         if is_opaque(self.atom):
             return self._by_conic_solves(values)[0]
         return self.sign * np.ravel(self.atom.numeric(values))
 
-    def partials(self, value: Array, *args: Array) -> list[Any]:
-        values = self._split(args[0])
+    def subgradient(self, v: Array) -> Any:
+        values = self._split(v)
         jacobian = None if is_opaque(self.atom) else self._by_own_gradient(values)
         if jacobian is None:
             jacobian = self._by_conic_solves(values)[1]
         result = sparse.csr_array(jacobian)
-        result.resize((self.atom.size, args[0].size))
-        return [result]
+        result.resize((self.atom.size, v.size))
+        return result
 
     def _by_own_gradient(self, values: list[Array]) -> Array | None:
         def row_major(shape: tuple[int, ...]) -> Array:

@@ -5,20 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from cvxunify.arrays import EPS, Array, Numbers, clean_sum, probe
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.operators import Operator, Select
-from cvxunify.autodiff.rules import Norm, Rule
+from cvxunify.functions.base import Function
+from cvxunify.functions.separable import Separable, clip_to_nonnegative
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
     """A convex atom. Its arguments are read as `size` rows, each of which gives one output."""
 
-    rule: Rule
+    function: Function
     args: tuple[Form, ...]
     size: int
 
@@ -31,13 +33,35 @@ class Node:
 
     @cached_property
     def smooth(self) -> bool:
-        smooth_here = self.rule.smooth or self._keeps_off_zero()
+        smooth_here = self.function.smooth or self._keeps_off_zero()
         return smooth_here and all(map(self._is_smooth_in, self.args))
+
+    @cached_property
+    def nonnegative_args(self) -> list[int]:
+        starts = np.cumsum([0, *(arg.size // self.size for arg in self.args)]).tolist()
+        positive = range(starts[-1])[self.function.positive] if self.function.steep else ()
+        return [i for i, start in enumerate(starts[:-1]) if start in positive]
+
+    def _joined(self, args: Sequence[Array]) -> Array:
+        """It forgives a solver's noise at the edge of a domain. Scalars see to that themselves."""
+        if self.function.steep and self.function.curve is None:
+            inside = self.nonnegative_args
+            args = [clip_to_nonnegative(a) if i in inside else a for i, a in enumerate(args)]
+        return args[0] if len(args) == 1 else np.hstack(args)
+
+    def value(self, *args: Array) -> Array:
+        return self.function.value(self._joined(args))
+
+    def partials(self, *args: Array) -> list[Any]:
+        """For each argument, the derivative of a row's output in that row's entries; or, where
+        outputs share entries, the whole Jacobian as a sparse matrix."""
+        whole = self.function.subgradient(self._joined(args))
+        return [whole] if len(args) == 1 else np.hsplit(whole, [args[0].shape[1]])
 
     def _keeps_off_zero(self) -> bool:
         """Whether this is a norm like ‖(x, 1)‖, whose rows each have a constant entry."""
         arg = self.args[0]
-        if not self.rule.kinks_only_at_zero or arg.nodes or arg.linear is None:
+        if not self.function.kinks_only_at_zero or arg.nodes or arg.linear is None:
             return False
         if arg.size == self.size or not arg.offset.any():
             return False
@@ -45,11 +69,18 @@ class Node:
         return bool(fixed.reshape(self.size, -1).any(axis=1).all())
 
     def _is_smooth_in(self, arg: Form) -> bool:
-        return _is_smooth_off_zero(arg) if self.rule.flat_at_zero else arg.smooth
+        return _is_smooth_off_zero(arg) if self.function.flat_at_zero else arg.smooth
 
     def rows(self, index: Array) -> Form:
         """The first argument, for the given outputs."""
         return self._rows_of(self.args[0], index)
+
+    def sides(self, index: Array) -> Form:
+        """For a function with `sides`, the entries that each of these outputs is the largest of."""
+        rows = self.rows(index)
+        each = [rows * k if k else Form.constant(np.zeros(rows.size)) for k in self.function.sides]
+        order = np.arange(len(each) * rows.size).reshape(len(each), -1).T
+        return stack(each).select(order) if len(each) > 1 else each[0]
 
     def args_for(self, index: Array) -> list[Form]:
         """For ascending outputs."""
@@ -91,7 +122,7 @@ class Form:
         for node, operator in self.nodes.items():
             if node not in known:
                 args = (arg.at(x, known).reshape(node.size, -1) for arg in node.args)
-                known[node] = node.rule.value(*args)
+                known[node] = node.value(*args)
             value = value + operator.apply(known[node])
         return value
 
@@ -157,9 +188,9 @@ def nodes_below(forms: Iterable[Form]) -> list[Node]:
 def _is_smooth_off_zero(form: Form) -> bool:
     """A p-norm is flat in an entry that is 0, so it hides the kinks of norms inside it."""
     inner = form.as_node()
-    if inner is None or not inner[0].rule.kinks_only_at_zero:
+    if inner is None or not inner[0].function.kinks_only_at_zero:
         return form.smooth
-    if not isinstance(inner[0].rule, Norm):
+    if isinstance(inner[0].function, Separable):
         return all(arg.smooth for arg in inner[0].args)
     return _is_smooth_off_zero(inner[0].args[0])
 
@@ -196,5 +227,5 @@ def stack(forms: Sequence[Form]) -> Form:
     return Form(joined.linear, joined.nodes, np.concatenate([form.offset for form in forms]))
 
 
-def apply_rule(rule: Rule, size: int, *args: Form) -> Form:
-    return Node(rule, args, size).as_form()
+def apply_function(function: Function, size: int, *args: Form) -> Form:
+    return Node(function, args, size).as_form()

@@ -55,20 +55,19 @@ class Leeway:
 
 
 def _through(node: Node, args: list[Array], rooms: list[Array]) -> tuple[Array, Array]:
-    rule = node.rule
-    if any((args[i] + rooms[i] < 0).any() for i in rule.nonnegative_args):
+    if any((args[i] + rooms[i] < 0).any() for i in node.nonnegative_args):
         return np.full(node.size, np.nan), np.zeros(node.size)
-    args = [np.maximum(a, 0.0) if i in rule.nonnegative_args else a for i, a in enumerate(args)]
-    value = rule.value(*args)
-    if not rule.native:  # each value may cost a conic solve, and has that solve's accuracy
+    args = [np.maximum(a, 0.0) if i in node.nonnegative_args else a for i, a in enumerate(args)]
+    value = node.value(*args)
+    if not node.function.native:  # each value may cost a conic solve, and has that solve's accuracy
         return value, np.full(node.size, max(float(room.max()) for room in rooms))
     # Uphill is out of the domain where there is no slope, so the other way leads into it.
     pushes = [
         room * np.where(partial >= 0, 1.0, -1.0) if isinstance(partial, np.ndarray) else room
-        for room, partial in zip(rooms, rule.partials(value, *args), strict=True)
+        for room, partial in zip(rooms, node.partials(*args), strict=True)
     ]
     above, below = (
-        rule.value(*(arg + side * push for arg, push in zip(args, pushes, strict=True)))
+        node.value(*(arg + side * push for arg, push in zip(args, pushes, strict=True)))
         for side in (1.0, -1.0)
     )
     value = np.where(np.isfinite(value), value, below)

@@ -1,4 +1,4 @@
-"""Convex and concave atoms, by name, each reduced to the rules' few convex primitives.
+"""Convex and concave atoms, by name, each reduced to a few convex functions.
 
 Different spellings of one function end as the same nodes here, which is what lets closed forms
 be recognised and smoothness be seen.
@@ -11,7 +11,6 @@ import numpy as np
 from scipy import special
 
 from cvxunify.arrays import SAME_PRODUCT, Array, compact, largest, probe
-from cvxunify.autodiff import rules
 from cvxunify.autodiff.affine_atoms import (
     Lowering,
     as_form,
@@ -21,29 +20,39 @@ from cvxunify.autodiff.affine_atoms import (
     sum_rows,
 )
 from cvxunify.autodiff.algebra import embedding
-from cvxunify.autodiff.forms import Form, Node, apply_rule, stack
-from cvxunify.autodiff.matrix_rules import MatrixFraction, NegLogDet, Spectral
+from cvxunify.autodiff.forms import Form, Node, apply_function, stack
 from cvxunify.autodiff.operators import Entries, Select, dense
 from cvxunify.autodiff.trees import parameter_value
 from cvxunify.cvxpy_internals import geo_mean_weights
 from cvxunify.errors import ModelError
-from cvxunify.kernels import scalars
+from cvxunify.functions import scalars
+from cvxunify.functions.base import Function
+from cvxunify.functions.maxima import Largest, LogSumExp, RunningMax, SortedL1, SortedSum
+from cvxunify.functions.norms import NegConcaveNorm, NegGeoMean, norm
+from cvxunify.functions.perspectives import (
+    MatrixFraction,
+    QuadOverLin,
+    QuadraticForm,
+    RelativeEntropy,
+)
+from cvxunify.functions.separable import ABS, HINGE, Scalar, Separable
+from cvxunify.functions.spectral import Eigenvalues, NegLogDet, SingularValues
 
 
-def entrywise(scalar: scalars.Scalar, form: Form) -> Form:
-    return apply_rule(rules.Entrywise(scalar), form.size, form)
+def entrywise(own: Scalar | Separable, form: Form) -> Form:
+    return apply_function(Separable(own) if isinstance(own, Scalar) else own, form.size, form)
 
 
-def _positive_multiple_of(form: Form, *names: str) -> tuple[Node, Select] | None:
+def _positive_multiple_of(form: Form, *functions: Function) -> tuple[Node, Select] | None:
     found = form.as_node()
-    if found and found[0].rule.name in names and np.all(found[1].scale >= 0):
+    if found and found[0].function in functions and np.all(found[1].scale >= 0):
         return found
     return None
 
 
 def _inside_abs(form: Form) -> Form | None:
     """v, if the form is |v| for an affine v."""
-    found = _positive_multiple_of(form, "abs")
+    found = _positive_multiple_of(form, ABS)
     if found is None or not found[0].on_affine_args:
         return None
     inside: Form = found[0].rows(found[1].index) * found[1].scale
@@ -51,14 +60,12 @@ def _inside_abs(form: Form) -> Form | None:
 
 
 def square(form: Form) -> Form:
-    found = _positive_multiple_of(form, "abs", "hinge", "norm2")
+    found = _positive_multiple_of(form, ABS, HINGE, norm(2))
     if found is None:
         return entrywise(scalars.Square(), form)
     node, selection = found
     inner = node.rows(selection.index)
-    squares = (
-        entrywise(scalars.SquaredHinge(), inner) if node.rule.name == "hinge" else square(inner)
-    )
+    squares = entrywise(scalars.SquaredHinge(), inner) if node.function == HINGE else square(inner)
     if inner.size > form.size:
         squares = sum_rows(squares, positions((form.size, inner.size // form.size)))
     scaled: Form = squares * selection.scale**2
@@ -69,7 +76,7 @@ def hinge(form: Form) -> Form:
     inside = _inside_abs(Form(form.linear, form.nodes, np.zeros(form.size)))
     if inside is not None and (form.offset <= 0).all():  # the ε-insensitive loss (|v| − ε)₊
         return hinge(inside.shifted(form.offset)) + hinge((-inside).shifted(form.offset))
-    return entrywise(scalars.Hinge(), form)
+    return entrywise(HINGE, form)
 
 
 def has_whole_line_domain(p: float) -> bool:
@@ -124,7 +131,7 @@ def _largest(rows: Form, size: int) -> Form:
     if rows.size == size:
         return rows
     inside = _inside_abs(rows)
-    return apply_rule(rules.Norm(np.inf) if inside else rules.Largest(), size, inside or rows)
+    return apply_function(norm(np.inf) if inside else Largest(), size, inside or rows)
 
 
 def _rows(atom: Any, args: list[Any]) -> Form:
@@ -138,16 +145,16 @@ def _summed(atom: Any, entries: Form) -> Form:
 def _norm(atom: Any, args: list[Any], p: float) -> Form:
     rows = _rows(atom, args)
     if p < 1:
-        return -apply_rule(rules.NegConcaveNorm(p), atom.size, rows)
+        return -apply_function(NegConcaveNorm(p), atom.size, rows)
     if rows.size == atom.size:
-        return entrywise(scalars.Abs(), rows)
-    return apply_rule(rules.Norm(p), atom.size, _inside_abs(rows) or rows)
+        return entrywise(ABS, rows)
+    return apply_function(norm(p), atom.size, _inside_abs(rows) or rows)
 
 
 def _quad_over_lin(atom: Any, args: list[Any]) -> Form:
     if isinstance(args[1], Form):
         divisors = args[1].select(np.zeros(atom.size, int))
-        return apply_rule(rules.QuadOverLin(), atom.size, _rows(atom, args), divisors)
+        return apply_function(QuadOverLin(), atom.size, _rows(atom, args), divisors)
     if args[1].item() <= 0:
         raise ModelError("quad_over_lin divides by a constant ≤ 0. Make the divisor positive.")
     return _summed(atom, square(args[0])) * (1 / float(args[1].item()))
@@ -165,14 +172,14 @@ def _quad_form(atom: Any, args: list[Any]) -> Form:
     sign = 1.0 if diagonal.sum() >= 0 else -1.0
     if sign < 0 or largest(image - sample @ matrix) > SAME_PRODUCT * largest(image):
         matrix = sign * (matrix + matrix.T) / 2
-    return apply_rule(rules.QuadraticForm(matrix), 1, form) * sign
+    return apply_function(QuadraticForm(matrix), 1, form) * sign
 
 
 def _relative_entropy(first: Form, second: Form) -> Form:
     if any(form.is_constant and form.offset.min() < 0 for form in (first, second)):
         raise ModelError("kl_div and rel_entr need non-negative data. Remove the negative entries.")
     if not (first.is_constant or second.is_constant):
-        return apply_rule(rules.RelativeEntropy(), first.size, first, second)
+        return apply_function(RelativeEntropy(), first.size, first, second)
     # Beside a 0 in the data the term is 0, and Q has its domain.
     data = (second if second.is_constant else first).offset
     if not len(seen := np.flatnonzero(data)):
@@ -199,8 +206,8 @@ def _top_weights(k: float, width: int) -> Array:
 
 def _sorted(rows: Form, weights: Array) -> Form:
     inside = _inside_abs(rows) if weights[-1] >= 0 else None
-    rule = rules.Sorted(weights, absolute=inside is not None)
-    return apply_rule(rule, rows.size // len(weights), inside or rows)
+    rule = (SortedSum if inside is None else SortedL1)(weights)
+    return apply_function(rule, rows.size // len(weights), inside or rows)
 
 
 def _sum_largest(atom: Any, args: list[Any]) -> Form:
@@ -219,29 +226,31 @@ def _geo_mean(atom: Any, args: list[Any]) -> Form:
     kept = args[0].select(rows[:, exponents > 0])
     if atom.is_atom_convex():  # the mean of one entry is that entry, of either sign
         return as_form(kept)
-    return -apply_rule(rules.NegGeoMean(exponents[exponents > 0]), atom.size, kept)
+    return -apply_function(NegGeoMean(exponents[exponents > 0]), atom.size, kept)
 
 
 def _cummax(atom: Any, args: list[Any]) -> Form:
     rows = reduced_rows(atom.args[0].shape, atom.axis)
-    running = apply_rule(rules.RunningMax(rows.shape[1]), rows.size, args[0].select(rows))
+    running = apply_function(RunningMax(rows.shape[1]), rows.size, args[0].select(rows))
     return running.select(np.argsort(rows.ravel()))
 
 
-def _spectral(inner: Callable[[Any], rules.Rule], singular: bool = False) -> Lowering:
-    return lambda atom, args: apply_rule(
-        Spectral(inner(atom), atom.args[0].shape[-2:], singular), atom.size, args[0]
+def _spectral(inner: Callable[[Any], Function], singular: bool = False) -> Lowering:
+    return lambda atom, args: apply_function(
+        (SingularValues if singular else Eigenvalues)(inner(atom), atom.args[0].shape[-2:]),
+        atom.size,
+        args[0],
     )
 
 
-def _largest_eigenvalues(atom: Any) -> rules.Rule:
-    return rules.Sorted(_top_weights(atom.k, atom.args[0].shape[-1]))
+def _largest_eigenvalues(atom: Any) -> Function:
+    return SortedSum(_top_weights(atom.k, atom.args[0].shape[-1]))
 
 
-_von_neumann = _spectral(lambda atom: rules.Entrywise(scalars.XLogX()))
+_von_neumann = _spectral(lambda atom: Separable(scalars.XLogX()))
 
 NONLINEAR_ATOMS: dict[str, Lowering] = {
-    "abs": lambda atom, args: entrywise(scalars.Abs(), args[0]),
+    "abs": lambda atom, args: entrywise(ABS, args[0]),
     "exp": lambda atom, args: entrywise(scalars.Exp(), args[0]),
     "xexp": lambda atom, args: entrywise(scalars.XExp(), args[0]),
     "logistic": lambda atom, args: entrywise(scalars.Logistic(), args[0]),
@@ -257,23 +266,25 @@ NONLINEAR_ATOMS: dict[str, Lowering] = {
     "max": lambda atom, args: _largest(_rows(atom, args), atom.size),
     "min": lambda atom, args: -_largest(-_rows(atom, args), atom.size),
     "cummax": _cummax,
-    "norm1": lambda atom, args: _summed(atom, entrywise(scalars.Abs(), args[0])),
+    "norm1": lambda atom, args: _summed(atom, entrywise(ABS, args[0])),
     "norm_inf": lambda atom, args: _norm(atom, args, np.inf),
     "pnorm": lambda atom, args: _norm(atom, args, float(atom.p)),
     "quad_over_lin": _quad_over_lin,
     "quadform": _quad_form,
-    "log_sum_exp": lambda atom, args: apply_rule(rules.LogSumExp(), atom.size, _rows(atom, args)),
+    "log_sum_exp": lambda atom, args: apply_function(LogSumExp(), atom.size, _rows(atom, args)),
     "geomean": _geo_mean,
     "sum_largest": _sum_largest,
     "dotsort": _dotsort,
-    "lambda_max": _spectral(lambda atom: rules.Largest()),
+    "lambda_max": _spectral(lambda atom: Largest()),
     "lambda_sum_largest": _spectral(_largest_eigenvalues),
-    "tr_inv": _spectral(lambda atom: rules.Entrywise(scalars.InversePower(-1.0))),
+    "tr_inv": _spectral(lambda atom: Separable(scalars.InversePower(-1.0))),
     "von_neumann_entr": lambda atom, args: -_von_neumann(atom, args),
-    "normnuc": _spectral(lambda atom: rules.Entrywise(scalars.Abs()), singular=True),
-    "sigma_max": _spectral(lambda atom: rules.Norm(np.inf), singular=True),
-    "log_det": lambda atom, args: -apply_rule(NegLogDet(atom.args[0].shape[0]), 1, args[0]),
-    "matrixfrac": lambda atom, args: apply_rule(
+    "normnuc": _spectral(lambda atom: ABS, singular=True),
+    "sigma_max": _spectral(lambda atom: norm(np.inf), singular=True),
+    "log_det": lambda atom, args: (
+        -apply_function(NegLogDet.of_order(atom.args[0].shape[0]), 1, args[0])
+    ),
+    "matrixfrac": lambda atom, args: apply_function(
         MatrixFraction(atom.args[1].shape[0]), 1, *map(as_form, args)
     ),
 }

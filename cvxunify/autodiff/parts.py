@@ -10,12 +10,13 @@ from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, Node, stack
 from cvxunify.autodiff.grams import KeptGram, column_squares, gram
 from cvxunify.autodiff.operators import Entries, Matrix, Operator, Select, absolute, dense
-from cvxunify.autodiff.rules import Entrywise, QuadraticForm
 from cvxunify.autodiff.sparse_vectors import ColumnsInUse
 from cvxunify.autodiff.tape import Tape
-from cvxunify.kernels.scalars import Scalar, Square
+from cvxunify.functions.maxima import LogSumExp
+from cvxunify.functions.perspectives import QuadraticForm
+from cvxunify.functions.scalars import Square
+from cvxunify.functions.separable import Scalar, Separable
 from cvxunify.methods.objective import Cut, Linear, Model, Objective, Part
-from cvxunify.proof import atoms
 from cvxunify.proof.minorants import Minorant
 
 # Terms this cheap are stacked, so that a sum written in a Python loop is one product.
@@ -105,8 +106,11 @@ class Loss(AffineArgument):
     def __init__(self, scalar: Scalar, weight: Numbers, operator: Operator, offset: Array) -> None:
         super().__init__(operator, offset)
         self.scalar, self.weight = scalar, weight
-        self.steep, self.has_hessian = scalar.steep, scalar.smooth and operator.has_matrix
-        self.floor = weighted_sum(weight, np.full(len(offset), scalar.floor))
+        self.steep, self.has_hessian = (
+            scalar.steep,
+            Separable(scalar).can("hessian") and operator.has_matrix,
+        )
+        self.floor = weighted_sum(weight, np.full(len(offset), scalar.infimum))
         self.is_quadratic = isinstance(scalar, Square)
         self._plain_squares = self.is_quadratic and isinstance(weight, float)
         self._kept_gram = KeptGram(2 * weight)
@@ -126,16 +130,16 @@ class Loss(AffineArgument):
     def model(self, x: Array, image: Array) -> Model:
         value, u = self.value(x, image), self.duals(image)
         slope = self.pull_back(u)
-        if not self.scalar.conic:  # a user's function, whose conjugate is not known
+        if not self.scalar.can("conjugate"):
             height = float(u.dot(image))
             u = self._cut(u, height - value, abs(height) + abs(value), False)
         return Model(x, value, value, slope, duals={self: u})
 
     def minorant(self, multiplier: Array, thorough: bool) -> Minorant | None:
-        if not self.scalar.conic:
+        if not self.scalar.can("conjugate"):
             return None
-        atom = atoms.Entries.of(self.scalar)
-        slopes = atom.fit(multiplier / self.weight)
+        atom = Separable(self.scalar)
+        slopes = atom.to_dual_domain(multiplier / self.weight)
         each = self.weight * atom.conjugate(slopes[:, None])
         return self._cut(self.weight * slopes, each.sum(), np.abs(each).sum(), thorough)
 
@@ -147,7 +151,8 @@ class Loss(AffineArgument):
         return weighted_sum(self.weight, slopes * self.offset - self.scalar.conjugate(slopes))
 
     def shrunk_constant(self, x: Array, image: Array, factor: float) -> float | None:
-        return self._constant_for(factor * self.scalar.slope(image)) if self.scalar.smooth else None
+        known = self.scalar.smooth and self.scalar.can("inverse_slope")
+        return self._constant_for(factor * self.scalar.slope(image)) if known else None
 
     def hessian(self, image: Array, columns: Array) -> Array:
         if self.is_quadratic:
@@ -172,7 +177,7 @@ class Loss(AffineArgument):
         return columns if self._names is None else self._names[columns]
 
     def column_scales(self, image: Array) -> Array | None:
-        if not self.scalar.smooth:
+        if not Separable(self.scalar).can("hessian"):
             return None
         typical = float(np.mean(self.scalar.curvature(image))) or 1.0
         return self.weighted_column_squares(self.weight * typical)
@@ -261,7 +266,7 @@ class TapedPart(Part):
     def __init__(self, form: Form, width: int) -> None:
         self.tape = Tape(form, width)
         self.image_size, self.work = self.tape.image_size, self.tape.work
-        self.steep = any(node.rule.steep for node in self.tape.nodes)
+        self.steep = any(node.function.steep for node in self.tape.nodes)
 
     def write_image(self, x: Array, image: Array) -> None:
         self.tape.write_image(x, image)
@@ -273,7 +278,7 @@ class Nested(TapedPart):
     def __init__(self, form: Form, width: int) -> None:
         super().__init__(form, width)
         weights = form.weights().items()
-        self.floor = sum(node.rule.floor * float(w.sum()) for node, w in weights if w.any())
+        self.floor = sum(node.function.infimum * float(w.sum()) for node, w in weights if w.any())
 
     def value(self, x: Array, image: Array) -> float:
         return float(self.tape.value(image)[0])
@@ -287,7 +292,7 @@ class Nested(TapedPart):
 
     def column_scales(self, image: Array) -> Array | None:
         """Known for rows of a log-sum-exp, whose curvature is at most 1/2 in every entry."""
-        if any(node.rule.name != "log_sum_exp" for node in self.tape.nodes):
+        if any(node.function != LogSumExp() for node in self.tape.nodes):
             return None
         weight = max(float(weights.max()) for weights in self.tape.form.weights().values())
         return sampled_squares(self.tape.pull_back, np.full(len(image), weight / 4))
@@ -303,11 +308,11 @@ def parts_of(form: Form, width: int) -> list[Part]:
     to_stack: dict[Scalar, list[tuple[Form, Array]]] = {}
     nested: dict[Node, Operator] = {}
     for node, weights in form.weights().items():
-        rule, arg = node.rule, node.args[0]
+        rule, arg = node.function, node.args[0]
         used = np.flatnonzero(weights)
         if len(used) == 0:
             continue
-        if isinstance(rule, Entrywise) and node.on_affine_args and arg.linear is not None:
+        if isinstance(rule, Separable) and node.on_affine_args and arg.linear is not None:
             if len(used) < node.size:
                 arg, weights = arg.select(used), weights[used]
             if arg.linear is not None and arg.linear.work < _STACK_BELOW:

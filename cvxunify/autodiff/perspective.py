@@ -38,8 +38,8 @@ class Perspective(Fallback):
             self._kept = Tape(form, self._layout.size)
         return self._kept
 
-    def value(self, *args: Array) -> Numbers:
-        joined, tape = args[0].ravel(), self._tape()
+    def value(self, v: Array) -> Numbers:
+        joined, tape = v.ravel(), self._tape()
         s, size = float(joined[self._scale]), largest(joined)
         if s or not size:
             return s * tape.value(tape.image(joined / s)) if s > 0 else np.full(1, s and np.inf)
@@ -47,12 +47,12 @@ class Perspective(Fallback):
         near, nearer = (t * tape.value(tape.image(joined / t)) for t in size * _TOWARDS_ZERO)
         return np.where(nearer <= np.maximum(near, 0.0) + SOLVED_TO * np.abs(near), nearer, np.inf)
 
-    def partials(self, value: Array, *args: Array) -> list[Any]:
-        joined, tape = args[0].ravel(), self._tape()
+    def subgradient(self, v: Array) -> Any:
+        joined, tape = v.ravel(), self._tape()
         if not joined[self._scale] > 0:
-            return [np.full(args[0].shape, np.nan)]
+            return np.full(v.shape, np.nan)
         ratio = joined / joined[self._scale]
         at_ratio, gradient = tape.image_gradient(tape.image(ratio))
         slope = tape.pull_back(gradient).copy()
         slope[self._scale] += at_ratio - slope.dot(ratio)
-        return [slope[None]]
+        return slope[None]

@@ -7,7 +7,7 @@ from scipy import special
 
 from cvxunify.arrays import EPS, Array, Numbers, symmetric_part
 from cvxunify.autodiff.fallback import Fallback
-from cvxunify.kernels.scalars import clip_to_nonnegative
+from cvxunify.functions.separable import clip_to_nonnegative
 
 
 class QuantumRelativeEntropy(Fallback):
@@ -21,17 +21,17 @@ class QuantumRelativeEntropy(Fallback):
         (x, U), (y, V) = np.linalg.eigh(X), np.linalg.eigh(Y)
         return clip_to_nonnegative(x), U, clip_to_nonnegative(y), V, V.T @ X @ V
 
-    def value(self, *args: Array) -> Numbers:
-        if not np.isfinite(args[0]).all():
+    def value(self, v: Array) -> Numbers:
+        if not np.isfinite(v).all():
             return np.full(1, np.inf)
-        x, _, y, _, turned = self._spectra(args[0])
+        x, _, y, _, turned = self._spectra(v)
         shares = turned.diagonal() * (turned.diagonal() > len(x) * EPS * turned.trace())
         return np.full(1, (special.xlogy(x, x) - special.xlogy(shares, y)).sum())
 
-    def partials(self, value: Array, *args: Array) -> list[Any]:
-        if not np.isfinite(value).all():
-            return [np.full(args[0].shape, np.nan)]
-        x, U, y, V, turned = self._spectra(args[0])
+    def subgradient(self, v: Array) -> Any:
+        if not np.isfinite(self.value(v)).all():
+            return np.full(v.shape, np.nan)
+        x, U, y, V, turned = self._spectra(v)
         # The divided differences of the logarithm, in a form that has its limit where they tie.
         rates = 1 / (y * special.exprel(np.log(y[:, None] / y)))
         slopes = (U * (1 + np.log(x))) @ U.T - (V * np.log(y)) @ V.T, -V @ (rates * turned) @ V.T
@@ -39,4 +39,4 @@ class QuantumRelativeEntropy(Fallback):
             np.zeros(slope.shape) if source.is_constant() else slope
             for source, slope in zip(self.inputs, slopes, strict=True)
         )
-        return [np.concatenate(list(used), axis=None)[None]]
+        return np.concatenate(list(used), axis=None)[None]

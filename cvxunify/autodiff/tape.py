@@ -45,20 +45,20 @@ class Tape:
             value = value + operator.apply(outputs[node])
         return value
 
-    def _forward(self, image: Array) -> tuple[Array, dict[Node, Array], dict[Node, list[Array]]]:
+    def _forward(self, image: Array) -> tuple[Array, dict[Node, list[Array]]]:
         outputs: dict[Node, Array] = {}
         inputs: dict[Node, list[Array]] = {}
         for node in self.nodes:
             inputs[node] = [self._read(a, image, outputs).reshape(node.size, -1) for a in node.args]
-            outputs[node] = node.rule.value(*inputs[node])
-        return self._read(self.form, image, outputs), outputs, inputs
+            outputs[node] = node.value(*inputs[node])
+        return self._read(self.form, image, outputs), inputs
 
     def value(self, image: Array) -> Array:
         return self._forward(image)[0]
 
     def image_gradient(self, image: Array, weights: Array = _ONE) -> tuple[float, Array]:
         """⟨weights, form⟩, and its subgradient with respect to the image."""
-        value, outputs, inputs = self._forward(image)
+        value, inputs = self._forward(image)
         gradient = np.zeros(self.image_size)
         pending: dict[Node, Array] = {}
 
@@ -73,7 +73,7 @@ class Tape:
         for node in reversed(self.nodes):
             cotangent = pending.get(node)
             if cotangent is not None and cotangent.any():
-                partials = node.rule.partials(outputs[node], *inputs[node])
+                partials = node.partials(*inputs[node])
                 for arg, partial in zip(node.args, partials, strict=True):
                     if isinstance(partial, np.ndarray):
                         pass_back(arg, (partial * cotangent[:, None]).ravel())
@@ -110,7 +110,7 @@ class Tape:
 
     def jacobian(self, image: Array) -> tuple[Array, AnyMatrix]:
         """The value of a vector form, and a subgradient of each entry as the rows of a matrix."""
-        value, outputs, inputs = self._forward(image)
+        value, inputs = self._forward(image)
         of_node: dict[Node, AnyMatrix] = {}
 
         def of_form(form: Form) -> AnyMatrix:
@@ -119,7 +119,7 @@ class Tape:
             return sum(terms[1:], terms[0]) if terms else sparse.csr_array((form.size, self.width))
 
         for node in self.nodes:
-            partials = node.rule.partials(outputs[node], *inputs[node])
+            partials = node.partials(*inputs[node])
             terms = [_chain(p, of_form(a)) for a, p in zip(node.args, partials, strict=True)]
             of_node[node] = sum(terms[1:], terms[0])
         return value, of_form(self.form)

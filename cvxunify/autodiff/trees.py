@@ -79,7 +79,7 @@ def freeze(root: Any, keep: Sequence[Any] = ()) -> Any:
 
 
 def parametrised_constant(node: Any) -> Expression | None:
-    """Huber's M and a power's p can depend on parameters, and are not among the arguments."""
+    """A constant such as a power's p can depend on parameters, and is not among the arguments."""
     name = {"huber": "M", "power": "p"}.get(kind(node))
     constant = name and getattr(node, name)
     return constant if isinstance(constant, cp.Expression) and constant.parameters() else None

@@ -20,7 +20,7 @@ def outputs_in_use(forms: Sequence[Form]) -> dict[Node, Array]:
     for form in forms:
         mark(form, True)
     for node, outputs in used.items():
-        if not node.rule.by_rows:
+        if not node.function.by_rows:
             outputs[:] = outputs.any()
         for arg in node.args:
             mark(arg, np.repeat(outputs, arg.size // (node.size or 1)))
@@ -47,5 +47,5 @@ def pruned(form: Form) -> Form:
     for node, outputs in reversed(used.items()):
         if outputs.any():
             rows = np.flatnonzero(outputs)
-            kept[node] = Node(node.rule, tuple(map(rebuilt, node.args_for(rows))), len(rows))
+            kept[node] = Node(node.function, tuple(map(rebuilt, node.args_for(rows))), len(rows))
     return rebuilt(form)

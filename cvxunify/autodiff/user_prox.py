@@ -9,15 +9,14 @@ import cvxpy as cp
 import numpy as np
 
 from cvxunify.arrays import EPS, FAR_OUT, TINY, Array, Numbers, largest
-from cvxunify.autodiff import algebra
-from cvxunify.autodiff.forms import Form, apply_rule
-from cvxunify.autodiff.matrix_rules import Spectral
-from cvxunify.autodiff.rules import Entrywise, Rule
+from cvxunify.autodiff.registration import FunctionAtom
 from cvxunify.autodiff.trees import Expression
 from cvxunify.cvxpy_internals import Atom
 from cvxunify.errors import ModelError
+from cvxunify.functions.base import Function
+from cvxunify.functions.separable import DOMAIN_SLACK, Scalar, Separable
+from cvxunify.functions.spectral import Eigenvalues, SingularValues
 from cvxunify.kernels.mirror_map import DIFFERENCE_STEP
-from cvxunify.kernels.scalars import DOMAIN_SLACK, Scalar
 
 # Within these sizes, and this far from an edge, no overflow or underflow explains a NaN.
 _ORDINARY_UP_TO, _ORDINARY_FROM = 30.0, 1e-12
@@ -105,7 +104,11 @@ def not_increasing(where: str) -> ModelError:
 @dataclass(frozen=True)
 class UserScalar(Scalar):
     code: UserCode
-    name, conic, floor = "ProxOracle", False, -np.inf
+    name = "ProxOracle"
+
+    def can(self, ability: str) -> bool:
+        """The user's inverse is too rough for a conjugate."""
+        return ability in ("curvature", "prox")
 
     @property
     def has_inverse(self) -> bool:
@@ -176,8 +179,8 @@ class EvenUserScalar(UserScalar):
         return np.where(y == 0, 0.0, np.sign(y) * self.code.inverted(np.abs(y)))
 
 
-class UserFunction(Rule):
-    name, conic = "ProxOracle", False
+class UserFunction(Function):
+    name, smooth = "ProxOracle", True
 
     def __init__(self, code: UserCode, shape: tuple[int, ...]) -> None:
         self.code, self.shape = code, shape
@@ -192,50 +195,33 @@ class UserFunction(Rule):
             self._last = last = row.copy(), value, slope
         return last[1].reshape(1), last[2].reshape(1, -1)
 
-    def value(self, *args: Array) -> Numbers:
-        return np.full(1, np.inf) if np.any(self.code.outside(args[0])) else self._at(args[0])[0]
+    def value(self, v: Array) -> Numbers:
+        return np.full(1, np.inf) if np.any(self.code.outside(v)) else self._at(v)[0]
 
-    def partials(self, value: Array, *args: Array) -> list[Any]:
-        return [self._at(args[0])[1]]
+    def subgradient(self, v: Array) -> Any:
+        return self._at(v)[1]
 
     def inverse_gradient(self, y: Array) -> Array:
         return self.code.inverted(y.reshape(self.shape)).ravel()
 
 
-def is_users(rule: Rule) -> bool:
+def is_users(rule: Function) -> bool:
     return rule.name.endswith("ProxOracle")
 
 
-class ProxOracleAtom(Atom):  # type: ignore[misc]
+class ProxOracleAtom(FunctionAtom):
     def __init__(self, x: Expression, code: UserCode, acts_on: str) -> None:
         self.code, self.acts_on = code, acts_on
-        super().__init__(x)
+        Atom.__init__(self, x)
 
     def get_data(self) -> list[Any]:
         return [self.code, self.acts_on]
 
-    def shape_from_args(self) -> tuple[int, ...]:
-        return ()
-
-    def sign_from_args(self) -> tuple[bool, bool]:
-        return False, False
-
-    def is_atom_convex(self) -> bool:
-        return True
-
-    def is_atom_concave(self) -> bool:
-        return False
-
-    def is_incr(self, idx: int) -> bool:
-        return False
-
-    def is_decr(self, idx: int) -> bool:
-        return False
-
     def name(self) -> str:
         return f"ProxOracle({self.args[0].name()})"
 
-    def _rule(self) -> Rule:
+    @property
+    def function(self) -> Function:
         code, shape = self.code, self.args[0].shape
         if self.acts_on == "vector":
             return UserFunction(code, shape)
@@ -243,22 +229,11 @@ class ProxOracleAtom(Atom):  # type: ignore[misc]
             even = EvenUserScalar(
                 UserCode(code.fn, code.inverse, (-code.domain[1], code.domain[1]))
             )
-            return Spectral(Entrywise(even), shape, singular=True)
-        rule = Entrywise(
+            return SingularValues(Separable(even), shape)
+        rule = Separable(
             (UserScalar if code.domain == (-np.inf, np.inf) else SteepUserScalar)(code)
         )
-        return rule if self.acts_on == "entries" else Spectral(rule, shape, singular=False)
-
-    def compiled(self, arg: Form) -> Form:
-        if self.acts_on != "entries":
-            return apply_rule(self._rule(), 1, arg)
-        return apply_rule(self._rule(), arg.size, arg).mapped(algebra.row_vector(np.ones(arg.size)))
-
-    def numeric(self, values: list[Any]) -> Any:
-        return float(self._rule().value(np.reshape(values[0], (1, -1)).astype(float))[0])
-
-    def _grad(self, values: list[Any]) -> list[Any]:
-        return [None]
+        return rule if self.acts_on == "entries" else Eigenvalues(rule, shape)
 
     def _domain(self) -> list[Any]:
         (x,), (low, high) = self.args, self.code.domain

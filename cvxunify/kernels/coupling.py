@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from cvxunify.arrays import FAR_OUT, TINY, AnyMatrix, Array, largest, symmetric_part
+from cvxunify.functions.projections import project_l1_ball
 from cvxunify.kernels.mirror_map import Derivative, Stalled
-from cvxunify.kernels.normal_equations import NormalEquations
-from cvxunify.kernels.simplex import project_l1_ball
+from cvxunify.linalg.factorisations import cholesky
+from cvxunify.linalg.normal_equations import NormalEquations
 
 
 @dataclass(frozen=True)
@@ -173,14 +173,8 @@ class DualHessian:
             self._solver = (
                 self.coupling.sparse_system.factor(np.asarray(self.derivative), added)
                 if self._dense is None
-                else _cholesky(self._dense.copy(), added)
+                else cholesky(self._dense.copy(), added)
             )
+        if self._solver is None:
+            raise np.linalg.LinAlgError
         return self._solver
-
-
-def _cholesky(system: Array, added: Array) -> Callable[[Array], Array]:
-    system.flat[:: len(added) + 1] += added
-    factor, failed = lapack.dpotrf(system.T, overwrite_a=True, clean=False)
-    if failed:
-        raise np.linalg.LinAlgError
-    return lambda right: lapack.dpotrs(factor, right)[0]

@@ -9,7 +9,7 @@ import numpy as np
 from cvxunify.arrays import HUGE, Array, Numbers, compact
 from cvxunify.kernels.inversion import Inverter, Slopes, Term, total
 from cvxunify.kernels.mirror_map import MirrorMap, Reply
-from cvxunify.kernels.separable import Curve, Separable
+from cvxunify.kernels.separable import Curve, SeparableInBox
 
 
 def _merged(terms: Sequence[Term], more: Sequence[Curve], weight: float) -> list[Term]:
@@ -32,7 +32,7 @@ def _merged(terms: Sequence[Term], more: Sequence[Curve], weight: float) -> list
 class _Smooth:
     """The smooth terms at one weight, with the box and the kinks moved to the mirror space."""
 
-    def __init__(self, terms: list[Term], rest: Separable, size: int) -> None:
+    def __init__(self, terms: list[Term], rest: SeparableInBox, size: int) -> None:
         first = terms[0]
         self.unit: Numbers = 1.0
         curves = [term for term in terms if isinstance(term, Curve)]
@@ -49,7 +49,7 @@ class _Smooth:
         self._curve = first if alone and isinstance(first, Curve) else None
         self._inverter = None if alone else Inverter(slopes)
         self.kinks = [(self._mirrored(slopes.at(spread(c))), w) for c, w in rest.kinks]
-        self.box = Separable(
+        self.box = SeparableInBox(
             self._mirrored(slopes.floor), self._mirrored(slopes.ceiling), self.kinks
         )
         ends = (self.box.lower, rest.lower), (self.box.upper, rest.upper)
@@ -84,7 +84,7 @@ class EntryMap(MirrorMap):
     rules, is_diagonal = ("derived_entrywise",), True
 
     def __init__(
-        self, size: int, terms: Sequence[Term], curves: Sequence[Curve], rest: Separable
+        self, size: int, terms: Sequence[Term], curves: Sequence[Curve], rest: SeparableInBox
     ) -> None:
         self.size, self.terms, self.curves, self.rest = size, terms, curves, rest
         self._last: Array | None = None

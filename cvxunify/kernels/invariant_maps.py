@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxunify.arrays import TINY, Array, Numbers, all_finite, is_exactly, symmetric_part
 from cvxunify.kernels.mirror_map import DIFFERENCE_STEP, Derivative, MirrorMap, Reply, times
-from cvxunify.kernels.separable import Separable
+from cvxunify.kernels.separable import SeparableInBox
 
 
 class _Wrapper(MirrorMap):
@@ -20,7 +20,7 @@ class NormMap(_Wrapper):
     """
 
     def __init__(
-        self, inner: MirrorMap, group: Array, p: float, centre: Numbers, signs: Separable
+        self, inner: MirrorMap, group: Array, p: float, centre: Numbers, signs: SeparableInBox
     ) -> None:
         super().__init__("derived_norm", inner)
         self.group, self.q, self.centre, self.signs = group, p / (p - 1), centre, signs

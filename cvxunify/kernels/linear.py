@@ -6,8 +6,8 @@ from scipy.sparse.linalg import splu
 
 from cvxunify.arrays import EPS, TINY, AnyMatrix, Array, Numbers, dot_rows, largest
 from cvxunify.kernels.base import Face, Kernel
-from cvxunify.kernels.roots import increasing_root
-from cvxunify.kernels.separable import Separable
+from cvxunify.kernels.separable import SeparableInBox
+from cvxunify.linalg.roots import increasing_root
 
 _DIGITS_LOST = 1e4  # a level this many times its target leaves the target twelve digits
 _CONSISTENT = 1e-11  # the residual that rounding explains in equations of moderate condition
@@ -53,7 +53,12 @@ class SeparableInSlab(Kernel):
     entrywise_steps = True
 
     def __init__(
-        self, inner: Separable, normal: Array, least: Numbers, most: Numbers, metric: Numbers = 1.0
+        self,
+        inner: SeparableInBox,
+        normal: Array,
+        least: Numbers,
+        most: Numbers,
+        metric: Numbers = 1.0,
     ) -> None:
         self.inner, self.normal, self.least, self.most = inner, normal, least, most
         self.metric = metric
@@ -70,7 +75,7 @@ class SeparableInSlab(Kernel):
         if not (self.inner.kinks or self.inner.curve):
             return x
         # Ψ's slopes are so large that x has lost digits. Q must not suffer for that.
-        box = Separable(self.inner.lower, self.inner.upper)
+        box = SeparableInBox(self.inner.lower, self.inner.upper)
         return SeparableInSlab(box, self.normal, target, target).prox(x, 1.0)
 
     def _noise(self, x: Array) -> Array:

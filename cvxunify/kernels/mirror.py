@@ -9,10 +9,10 @@ import numpy as np
 
 from cvxunify.arrays import EPS, TINY, Array, Numbers, dot_rows
 from cvxunify.errors import NoMinimiser
+from cvxunify.functions.separable import Scalar
 from cvxunify.kernels.base import Kernel
-from cvxunify.kernels.roots import increasing_root
-from cvxunify.kernels.scalars import Scalar
-from cvxunify.kernels.separable import Separable
+from cvxunify.kernels.separable import SeparableInBox
+from cvxunify.linalg.roots import increasing_root
 
 _WORST_MISS = 1e-9  # of a slab, relative to its terms; beyond it the point is not in Q
 
@@ -58,7 +58,7 @@ class SeparableMirror(MirrorKernel):
         self,
         euclidean: Kernel,
         scalar: Scalar,
-        box: Separable,
+        box: SeparableInBox,
         slab: tuple[Array, Numbers, Numbers] | None,
     ) -> None:
         super().__init__(euclidean)
@@ -71,7 +71,7 @@ class SeparableMirror(MirrorKernel):
 
         with np.errstate(all="ignore"):
             kinks = [(mirrored(centre), weight) for centre, weight in box.kinks]
-            self.mirrored_box = Separable(mirrored(box.lower), mirrored(box.upper), kinks)
+            self.mirrored_box = SeparableInBox(mirrored(box.lower), mirrored(box.upper), kinks)
 
     def _solve(self, v: Array, step: Numbers) -> tuple[Array, Array]:
         mirror = self.mirrored_box.prox(v, step)
@@ -122,7 +122,7 @@ class SeparableMirror(MirrorKernel):
 class SquaredPNorm(MirrorKernel):
     """ω = ½‖x‖_p², whose gradient keeps signs, so thresholds apply in the mirror space."""
 
-    def __init__(self, euclidean: Separable, p: float) -> None:
+    def __init__(self, euclidean: SeparableInBox, p: float) -> None:
         super().__init__(euclidean)
         self.dual_exponent = p / (p - 1)
 

@@ -1,63 +1,44 @@
-"""Norms and maxima of rows, their balls, and the second-order cone."""
+"""Functions of whole rows, their balls, and the second-order and monotone cones."""
 
 import numpy as np
 
-from cvxunify.arrays import EPS, TINY, Array, Numbers, row_norms
+from cvxunify.arrays import EPS, TINY, Array, Numbers, compact, is_exactly, row_norms
+from cvxunify.functions.base import Function
+from cvxunify.functions.projections import (
+    project_l1_ball,
+    project_l2_ball,
+    project_monotone,
+)
 from cvxunify.kernels.base import Conic, Kernel
-from cvxunify.kernels.separable import Separable
-from cvxunify.kernels.simplex import project_l1_ball, project_simplex
+from cvxunify.kernels.separable import SeparableInBox
 
 
-def project_l2_ball(v: Array, radius: Numbers) -> Array:
-    norms = row_norms(v)
-    np.maximum(norms, np.maximum(radius, TINY), out=norms)
-    return np.asarray(v * np.divide(radius, norms, out=norms))
+class Penalty(Kernel):
+    """weight·h(scale·x) in each row, for any function with a prox."""
 
-
-class GroupNorm(Conic):
-    """weight·‖x‖₂ of each row, after an optional ℓ1 term or sign constraint."""
-
-    def __init__(self, weight: Numbers, inner: Separable | None = None) -> None:
-        self.weight, self.inner = weight, inner
+    def __init__(self, function: Function, weight: Numbers, scale: Numbers = 1.0) -> None:
+        if function.is_homogeneous:
+            weight, scale = weight * scale, 1.0
+        self.function, self.weight, self.scale = function, compact(np.asarray(weight)), scale
 
     def prox(self, v: Array, step: Numbers) -> Array:
-        if self.inner is not None:
-            v = self.inner.prox(v, step)
-        shrink = 1 - step * self.weight / np.maximum(row_norms(v), TINY)
-        return np.asarray(v * np.maximum(shrink, 0.0))
+        if is_exactly(scale := self.scale, 1.0):
+            return self.function.prox(v, step * self.weight)
+        return np.asarray(self.function.prox(v * scale, step * self.weight * scale**2) / scale)
 
-    def excess(self, s: Array) -> Array:
-        return np.asarray(
-            row_norms(s if self.inner is None else self.inner.prox(-s, 1.0)) - self.weight
-        )
+    def excess(self, s: Array) -> Array | None:
+        return self.function.dual_excess(-s, self.weight)
 
-
-class InfinityNorm(Conic):
-    def __init__(self, weight: Numbers) -> None:
-        self.weight = weight
-
-    def prox(self, v: Array, step: Numbers) -> Array:
-        return np.asarray(v - project_l1_ball(v, step * self.weight))
-
-    def excess(self, s: Array) -> Array:
-        return np.asarray(np.abs(s).sum(axis=1, keepdims=True) - self.weight)
-
-
-class Maximum(Kernel):
-    """weight·max(x) of each row."""
-
-    def __init__(self, weight: Numbers) -> None:
-        self.weight = weight
-
-    def prox(self, v: Array, step: Numbers) -> Array:
-        return np.asarray(v - project_simplex(v, step * self.weight))
+    def minimum(self, s: Array) -> float | None:
+        excess = self.excess(s)
+        return None if excess is None else 0.0 if (excess <= 0).all() else -np.inf
 
 
 class L2Ball(Kernel):
     """‖x‖₂ ≤ radius, after an optional ℓ1 term or sign constraint."""
 
-    def __init__(self, radius: Numbers, inner: Separable | None = None) -> None:
-        self.radius, self.inner = radius, inner or Separable()
+    def __init__(self, radius: Numbers, inner: SeparableInBox | None = None) -> None:
+        self.radius, self.inner = radius, inner or SeparableInBox()
 
     def prox(self, v: Array, step: Numbers) -> Array:
         return project_l2_ball(self.inner.prox(v, step), self.radius)
@@ -109,3 +90,13 @@ class SecondOrderCone(Conic):
 
     def excess(self, s: Array) -> Array:
         return np.asarray((1 + 2 * EPS) * self.slope * row_norms(s[:, 1:]) - s[:, :1])
+
+
+class MonotoneCone(Kernel):
+    """Rows that rise, or fall."""
+
+    def __init__(self, increasing: bool) -> None:
+        self.increasing = increasing
+
+    def prox(self, v: Array, step: Numbers) -> Array:
+        return project_monotone(v, self.increasing)

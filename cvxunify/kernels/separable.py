@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from cvxunify.arrays import Array, Numbers, is_exactly, weighted_sum
+from cvxunify.functions.separable import Scalar
 from cvxunify.kernels.base import Face, Kernel
-from cvxunify.kernels.scalars import Scalar
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Curve:
         return self.inverse_slope(-s)
 
 
-class Separable(Kernel):
+class SeparableInBox(Kernel):
     """Σ_j weight_j·|x − centre_j|, plus an optional smooth curve, on lower ≤ x ≤ upper.
 
     `kinks` holds (centre, weight) pairs, with the centres ascending in every entry.

@@ -9,7 +9,6 @@ from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import lapack
 
 from cvxunify.arrays import EPS, TINY, Array, all_finite, largest, random_direction
 from cvxunify.kernels.mirror_map import (
@@ -20,6 +19,7 @@ from cvxunify.kernels.mirror_map import (
     Stalled,
     times,
 )
+from cvxunify.linalg.factorisations import cholesky
 
 _SOLVED = 1e-14  # of the equation's terms: a few dozen roundings
 _GOOD_ENOUGH = 1e-10  # where rounding in ∇c stops progress; a conic solver does no better
@@ -116,15 +116,11 @@ class SmoothMap(MirrorMap):
         def curved(move: Array) -> Array:
             return self._product(x, gradient, move) if dense is None else dense @ move
 
-        factor, failed = None, 1
-        if dense is not None:
-            system = root[:, None] * dense * root
-            system.flat[:: len(x) + 1] += own
-            factor, failed = lapack.dpotrf(system.T, overwrite_a=True, clean=False)
+        factor = None if dense is None else cholesky(root[:, None] * dense * root, own)
 
         def solve(right: Array, tolerance: float) -> Array:
-            if not failed:
-                return np.asarray(root * lapack.dpotrs(factor, root * right)[0])
+            if factor is not None:
+                return np.asarray(root * factor(root * right))
             return root * _conjugate_gradients(
                 lambda p: own * p + root * curved(root * p), root * right, tolerance
             )

@@ -6,8 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from cvxunify.arrays import Array, Numbers, largest, symmetric_part
-from cvxunify.autodiff import rules
+from cvxunify.arrays import Array, largest, symmetric_part
 from cvxunify.autodiff.affine_atoms import positions
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.forms import Form, Node, stack
@@ -16,7 +15,9 @@ from cvxunify.autodiff.leeway import Leeway
 from cvxunify.autodiff.nonlinear_atoms import entrywise
 from cvxunify.autodiff.trees import Constraint
 from cvxunify.cvxpy_internals import kind
-from cvxunify.kernels.scalars import Abs, clip_to_nonnegative
+from cvxunify.functions.norms import NegGeoMean, norm
+from cvxunify.functions.perspectives import RelativeEntropy
+from cvxunify.functions.separable import ABS
 from cvxunify.modeling.feasible_set import FeasibleSet, as_nonpositive
 from cvxunify.proof.statement import Residuals
 from cvxunify.proof.tolerance import (
@@ -29,14 +30,6 @@ from cvxunify.proof.tolerance import (
 )
 
 
-@dataclass(eq=False)
-class NegGeoMeans(rules.NegGeoMean):
-    """With a row of exponents for each row."""
-
-    def value(self, *args: Array) -> Numbers:
-        return -np.exp((np.log(clip_to_nonnegative(args[0])) * self.exponents).sum(axis=1))
-
-
 @dataclass(frozen=True, eq=False)
 class Rows:
     sense: Literal["zero", "nonpositive", "semidefinite", "opaque"]
@@ -47,17 +40,17 @@ class Rows:
 
 
 def second_order_rows(heights: Form, vectors: Form) -> Rows:
-    node = Node(rules.Norm(2), (vectors,), heights.size)
+    node = Node(norm(2), (vectors,), heights.size)
     return Rows("nonpositive", node.as_form() - heights, (node,))
 
 
 def exponential_rows(x: Form, y: Form, z: Form) -> Rows:
-    node = Node(rules.RelativeEntropy(), (y, z), x.size)
+    node = Node(RelativeEntropy(), (y, z), x.size)
     return Rows("nonpositive", node.as_form() + x, (node,))
 
 
 def power_rows(sides: Form, exponents: Array, z: Form) -> Rows:
-    mean, size = Node(NegGeoMeans(exponents), (sides,), z.size), entrywise(Abs(), z)
+    mean, size = Node(NegGeoMean(exponents), (sides,), z.size), entrywise(ABS, z)
     return Rows("nonpositive", mean.as_form() + size, (mean, *size.nodes))
 
 

@@ -180,9 +180,8 @@ class Declaration:
 
 def _refuse_kinks(summands: list[Summand]) -> None:
     """Polyhedral kinks only: other norms have theirs on thin sets, which a user may avoid."""
-    polyhedral = ("abs", "hinge", "max", "norm_inf", "sorted_sum", "sorted_l1", "cummax")
     for summand in summands:
-        if any(node.rule.name in polyhedral for node in summand.form.nodes):
+        if any(node.function.polyhedral for node in summand.form.nodes):
             raise ModelError(
                 f"The term Smooth({describe(summand.base)}) has kinks. Declare it Simple to keep "
                 "it in the subproblem, or Nonsmooth, Smoothed or Max."

@@ -150,7 +150,7 @@ def _idle_domains(
     """As in CVXPY, 0·log x still needs x ≥ 0. No slope keeps x from that edge: a constraint."""
     nonlinear = (a for a in atoms if isinstance(a, Atom) and kind(a) not in AFFINE_ATOMS)
     forms = ((atom, compiler.whole_form(atom, allow_infinite=True)) for atom in nonlinear)
-    steep = [(atom, form) for atom, form in forms if any(n.rule.steep for n in form.nodes)]
+    steep = [(atom, form) for atom, form in forms if any(n.function.steep for n in form.nodes)]
     if not steep:
         return []
     used, found = outputs_in_use([compiler.whole_form(root, True) for root in roots]), []

@@ -8,16 +8,15 @@ from cvxunify.autodiff.forms import Form, Node
 from cvxunify.autodiff.grams import gram
 from cvxunify.autodiff.operators import Select
 from cvxunify.autodiff.parts import objective_of
-from cvxunify.autodiff.rules import Entrywise
 from cvxunify.autodiff.trees import Variable, describe
 from cvxunify.cvxpy_internals import kind
+from cvxunify.functions.separable import Separable
 from cvxunify.modeling.feasible_set import FeasibleSet
 from cvxunify.modeling.summands import Summand, joint_form
 
 _SINGULAR_BELOW = 1e-13  # on a unit diagonal, rounding alone makes an eigenvalue this large
 _RANK_TEST_UP_TO = 1000
 # These are linear along one direction, which an equation in Q can rule out.
-FLAT_IN_ONE_DIRECTION = ("log_sum_exp", "-geo_mean", "-pnorm", "quad_over_lin", "rel_entr")
 
 
 def prox_function_fault(
@@ -25,7 +24,9 @@ def prox_function_fault(
 ) -> str | None:
     """Why these summands cannot be a prox-function for the variables, if they cannot."""
     for summand in summands:
-        if not summand.form.smooth and all(node.rule.native for node in summand.form.all_nodes()):
+        if not summand.form.smooth and all(
+            node.function.native for node in summand.form.all_nodes()
+        ):
             return (
                 f"{describe(summand.base)} has kinks, so it is not differentiable. Move it to the "
                 "objective as a Simple term, or square it"
@@ -66,9 +67,9 @@ def _curved_entries(form: Form, size: int, has_equations: bool) -> Array:
 
 
 def _is_curved(node: Node, has_equations: bool) -> bool:
-    if isinstance(node.rule, Entrywise):
-        return node.rule.scalar.strictly_convex
-    return has_equations or node.rule.name not in FLAT_IN_ONE_DIRECTION
+    if isinstance(node.function, Separable):
+        return node.function.scalar.strictly_convex
+    return has_equations or not node.function.linear_along_a_line
 
 
 def _is_singular_quadratic(
@@ -76,7 +77,7 @@ def _is_singular_quadratic(
 ) -> bool:
     size = compiler.layout.size
     args = [node.args[0].linear for node in form.nodes]
-    plain = all(n.rule.name != "quad_form" for n in form.nodes) and all(
+    plain = all(isinstance(n.function, Separable) for n in form.nodes) and all(
         isinstance(a, Select) for a in args
     )
     if size > _RANK_TEST_UP_TO or (plain and not equations):

@@ -7,18 +7,18 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from cvxunify.arrays import EPS, TINY, AnyMatrix
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.compiler import Compiler
-from cvxunify.autodiff.forms import Form, apply_rule, total
+from cvxunify.autodiff.forms import Form, apply_function, total
 from cvxunify.autodiff.operators import dense
-from cvxunify.autodiff.rules import Entrywise
 from cvxunify.autodiff.trees import Expression, Variable, describe, substitute, walk
 from cvxunify.cvxpy_internals import kind
 from cvxunify.errors import ModelError
-from cvxunify.kernels.scalars import Square
+from cvxunify.functions.scalars import Square
+from cvxunify.functions.separable import Separable
+from cvxunify.linalg.factorisations import cholesky
 
 _INDEFINITE_BEYOND = 1e-11  # of the trace, on a unit diagonal: what rounding does to a Gram matrix
 
@@ -40,7 +40,7 @@ class Summand:
 
     @property
     def has_conic_form(self) -> bool:
-        return all(node.rule.conic for node in self.form.all_nodes())
+        return all(node.function.conic for node in self.form.all_nodes())
 
     @cached_property
     def acts_on_entries(self) -> bool:
@@ -54,7 +54,7 @@ class HalfSquare(Summand):
 
     def __init__(self, variable: Variable, compiler: Compiler) -> None:
         self.coefficient, self.variable = 0.5, variable
-        squares = apply_rule(Entrywise(Square()), variable.size, compiler.form(variable))
+        squares = apply_function(Separable(Square()), variable.size, compiler.form(variable))
         self.form = squares.mapped(algebra.row_vector(np.full(variable.size, 0.5)))
 
     @cached_property
@@ -165,8 +165,7 @@ def _is_semidefinite(matrix: AnyMatrix) -> bool:
     if sparse.issparse(matrix):  # a factor could fill in
         unit = sparse.diags_array((diagonal + shift) ** -0.5)
         return bool(cp.Constant(unit @ (matrix + sparse.diags_array(shift)) @ unit).is_psd())
-    matrix.flat[:: order + 1] += shift
-    return not lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)[1]
+    return cholesky(matrix, shift) is not None
 
 
 def floor_of(summands: list[Summand]) -> float:

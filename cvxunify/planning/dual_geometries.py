@@ -9,10 +9,10 @@ from scipy import special
 from cvxunify.arrays import EPS, Array, all_finite, largest, probe
 from cvxunify.autodiff.forms import Form, Node
 from cvxunify.autodiff.parts import objective_of
-from cvxunify.autodiff.rules import Entrywise
 from cvxunify.autodiff.trees import Constraint, describe, freeze, variables_in
 from cvxunify.errors import EmptySet, ModelError, SubproblemError
-from cvxunify.kernels.roots import increasing_root
+from cvxunify.functions.separable import Separable
+from cvxunify.linalg.roots import increasing_root
 from cvxunify.methods.geometry import Geometry
 from cvxunify.modeling.feasible_set import FeasibleSet, as_nonpositive, atom_domains
 from cvxunify.modeling.prox_checks import prox_function_fault
@@ -242,8 +242,8 @@ def _multiple(g: Form, d: Form, size: int) -> float | None:
 
 
 def _are_same(first: Node, second: Node, size: int) -> bool:
-    rules, (one, other) = (first.rule, second.rule), (first.args[0], second.args[0])
-    scalars = [rule.scalar for rule in rules if isinstance(rule, Entrywise)]
+    rules, (one, other) = (first.function, second.function), (first.args[0], second.args[0])
+    scalars = [rule.scalar for rule in rules if isinstance(rule, Separable)]
     if len(scalars) < 2 or scalars[0] != scalars[1] or one.nodes or other.nodes:
         return False
     if one.linear is None or other.linear is None or not np.array_equal(one.offset, other.offset):

@@ -25,7 +25,7 @@ def explain(plan: Plan, whole: WholeProblem | None) -> str:
     ]
     summands = [summand for each in plan.compiled.terms for summand in each.summands]
     nodes = joint_form(summands + plan.compiled.prox).all_nodes()
-    if slow := sorted({node.rule.name for node in nodes if not node.rule.native}):
+    if slow := sorted({node.function.name for node in nodes if not node.function.native}):
         lines.append(
             f"Slow general route: {', '.join(slow)} has no native rule, so CVXPY evaluates it."
         )

@@ -6,7 +6,6 @@ import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.autodiff import algebra
-from cvxunify.autodiff.affine_atoms import positions
 from cvxunify.autodiff.forms import Form, Node, stack
 from cvxunify.autodiff.parts import TapedPart
 from cvxunify.methods.objective import Model
@@ -76,12 +75,10 @@ def branches_of(form: Form) -> Branches | None:
 
 
 def _of_node(node: Node, outputs: Array) -> Branches | None:
-    rows, name = node.rows(outputs), node.rule.name
-    if name == "hinge" or (name in ("abs", "norm_inf") and not rows.nodes):
-        other = Form.constant(np.zeros(rows.size)) if name == "hinge" else -rows
-        rows = stack([rows, other]).select(positions((2, rows.size)).T)
-    elif name != "max":
+    sides = node.function.sides
+    if not sides or (min(sides) < 0 and node.rows(outputs).nodes):
         return None
+    rows = node.sides(outputs)
     inner = branches_of(rows)
     return inner and (inner[0], inner[1] // (rows.size // len(outputs)))
 

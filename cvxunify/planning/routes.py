@@ -10,10 +10,9 @@ from functools import partial
 from typing import Any
 
 from cvxunify.autodiff.forms import Form
-from cvxunify.autodiff.matrix_rules import NegLogDet, Spectral
-from cvxunify.kernels.factorisations import FLOP
+from cvxunify.functions.spectral import Eigenvalues, SingularValues, Spectral
+from cvxunify.linalg.factorisations import FLOP
 from cvxunify.methods.objective import Objective
-from cvxunify.proof.matrix_atoms import Eigenvalues, SingularValues
 from cvxunify.proof.program import Program
 from cvxunify.solvers import interior, splitting
 from cvxunify.subproblem.conic.selection import LARGE_MATRIX_CONE
@@ -86,10 +85,12 @@ def ranked(posed: Posed, conic_only: bool) -> list[tuple[float, Route]]:
     """The cheapest first, as far as the conic route, which is the last to be tried."""
     program, orders = posed.program, []
     for term in program.terms:
-        if isinstance(atom := term.atom, Eigenvalues):
-            orders += [(atom.order, atom.order * (1 if atom.is_cone else 2))] * term.count
-        elif isinstance(atom, SingularValues):
-            orders += [(max(atom.shape), sum(atom.shape))] * term.count
+        if isinstance(function := term.function, Eigenvalues):
+            orders += [
+                (function.order, function.order * (1 if function.is_cone else 2))
+            ] * term.count
+        elif isinstance(function, SingularValues):
+            orders += [(max(function.shape), sum(function.shape))] * term.count
     tiny = program.A.nnz + len(program.b) < _TINY and all(
         cone < LARGE_MATRIX_CONE / 2 for _, cone in orders
     )
@@ -118,9 +119,7 @@ def rough_sizes(forms: Iterable[Form], width: int) -> Sizes:
     factor = sum(
         FLOP * n * min(n / max(op.shape), *op.shape) for op, n in zip(maps, entries, strict=True)
     )
-    orders = [
-        round(n.args[0].size ** 0.5) for n in nodes if isinstance(n.rule, Spectral | NegLogDet)
-    ]
+    orders = [round(n.args[0].size ** 0.5) for n in nodes if isinstance(n.function, Spectral)]
     return Sizes(
         sum(entries), width + sum(op.shape[0] for op in maps), factor, [(n, 2 * n) for n in orders]
     )

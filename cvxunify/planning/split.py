@@ -8,6 +8,7 @@ import numpy as np
 from cvxunify.autodiff.forms import Form, stack
 from cvxunify.autodiff.trees import Expression, describe, freeze
 from cvxunify.errors import ModelError
+from cvxunify.functions.scalars import SQUARES
 from cvxunify.methods.method import Split as Mode
 from cvxunify.methods.objective import Part
 from cvxunify.modeling import terms
@@ -323,7 +324,7 @@ class Splitter:
 def _helps_in_subproblem(summand: Summand) -> bool:
     """A ridge keeps the bound finite; a barrier would force tiny steps near its edge."""
     nodes = summand.form.nodes
-    useful = all(node.rule.steep or node.rule.name == "square" for node in nodes)
+    useful = all(node.function.steep or node.function == SQUARES for node in nodes)
     return (
         bool(nodes) and useful and all(n.on_affine_args for n in nodes) and summand.acts_on_entries
     )

@@ -87,7 +87,7 @@ class CompiledStatement:
         simple = joint_form(self.split.simple)
         slopes += [] if simple.linear is None else [simple.linear.adjoint(np.ones(1))]
         for node, weights in simple.weights().items():
-            level += node.rule.floor * weights.sum() if weights.any() else 0.0
+            level += node.function.infimum * weights.sum() if weights.any() else 0.0
         by_signs = floor_of(self.summands) - self.offset if self.is_all_expressions else -np.inf
         return max(by_signs, -np.inf if np.any(sum(slopes)) else float(level + simple.offset[0]))
 
@@ -210,7 +210,7 @@ class CompiledStatement:
             elif kind(node) in ("psd_wrap", "nsd_wrap"):
                 found.append(f"{describe(node)} is semidefinite")
         nodes = nodes_below([*self._forms, *(rows.form for rows in self.region.rows)])
-        found += [f"CVXPY's values of {n.rule.name}" for n in nodes if not n.rule.native]
+        found += [f"CVXPY's values of {n.function.name}" for n in nodes if not n.function.native]
         return list(dict.fromkeys(found))
 
 
@@ -227,7 +227,7 @@ def _strict_value(form: Form, x: Array) -> float:
     known: dict[Node, Array] = {}
     value = float(form.at(x, known)[0])
     for node in known:
-        if any(node.args[i].at(x, known).min() < 0 for i in node.rule.nonnegative_args):
+        if any(node.args[i].at(x, known).min() < 0 for i in node.nonnegative_args):
             leeway = Leeway(form)
             is_inside = np.isfinite([leeway.at(x, FEASIBLE)[0], leeway.at_any_origin(x)[0]]).all()
             return value if is_inside else np.inf

@@ -9,7 +9,6 @@ from cvxunify.autodiff.forms import Form, Node
 from cvxunify.autodiff.operators import Entries
 from cvxunify.autodiff.parts import AffineArgument
 from cvxunify.proof.minorants import Minorant
-from cvxunify.subproblem.program.lowering import atom_of
 
 _LARGE_GRID = 1000
 
@@ -28,12 +27,11 @@ class SupportFunction(AffineArgument):
             self.v = _by_columns(self.v, width)
         assert self.v.linear is not None
         super().__init__(self.v.linear, self.v.offset)
-        self.node, self.rows, self.floor = node, self.v.size // width, node.rule.floor
+        self.node, self.rows, self.floor = node, self.v.size // width, node.function.infimum
 
     def minorant(self, multiplier: Array, thorough: bool) -> Minorant:
-        atom = atom_of(self.node, compact=True)
-        assert atom is not None
-        u = atom.fit(multiplier.reshape(self.rows, -1, order=self.order)).ravel(self.order)
+        rows = multiplier.reshape(self.rows, -1, order=self.order)
+        u = self.node.function.to_dual_domain(rows).ravel(self.order)
         return self._cut(u, 0.0, 0.0, thorough)
 
 

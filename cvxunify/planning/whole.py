@@ -213,7 +213,7 @@ def _conclude(refinement: Refinement, incumbent: Incumbent) -> None:
 def whole_of(plan: Plan, tolerance: Tolerance, log: Log = silent) -> WholeProblem | None:
     """None also if f has a term whose own tangents are a better proof than its cones."""
     statement = plan.statement
-    exact = all(node.rule.exact_cones for node in nodes_below(plan.split.linearised))
+    exact = all(node.function.exact_cones for node in nodes_below(plan.split.linearised))
     if exact and statement.is_all_expressions and all(s.has_conic_form for s in statement.summands):
         return WholeProblem(plan, tolerance, log)
     return None

@@ -11,8 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxunify.arrays import EPS, TINY, Array, all_finite, largest
-from cvxunify.proof.atoms import Entries
-from cvxunify.proof.matrix_atoms import Eigenvalues
+from cvxunify.functions.separable import ZERO, Separable, piecewise_linear
 from cvxunify.proof.program import Program, Term
 from cvxunify.proof.tolerance import BACKWARD_ERROR, HIDDEN_BY_A_CURVE, RAY_MARGIN, ROUNDING
 
@@ -38,7 +37,7 @@ def fitted(program: Program, u: Array) -> Array:
         if term.heights is not None:
             u[term.heights] = np.minimum(u[term.heights], 0.0)
         own, weights = term.of(u), term.weights_in(u)
-        fit = term.atom.fit(g := _per_weight(own, weights))
+        fit = term.function.to_dual_domain(g := _per_weight(own, weights))
         # Dividing and multiplying would spoil the last digit of those that fit already.
         np.multiply(weights, fit, out=own, where=(fit != g) | (g == 0))
     return u
@@ -64,14 +63,14 @@ def _certify(program: Program, u: Array, near: Array) -> Certificate:
     u[box.rows] = 0.0
     sizes, conjugates, charged = np.abs(u), 0.0, 0.0
     for term in program.terms:
-        atom, own = term.atom, term.of(u)
-        if not atom.is_homogeneous:
+        function, own = term.function, term.of(u)
+        if not function.is_homogeneous:
             g = _per_weight(own, weights := term.weights_in(u))
-            g = atom.fit(g) if isinstance(atom, Entries) else g
-            each = np.where(weights[:, 0] > 0, weights[:, 0] * atom.conjugate(g), 0.0)
+            g = function.to_dual_domain(g) if isinstance(function, Separable) else g
+            each = np.where(weights[:, 0] > 0, weights[:, 0] * function.conjugate(g), 0.0)
             conjugates, charged = conjugates + each.sum(), charged + np.abs(each).sum()
-        if isinstance(atom, Eigenvalues):
-            term.of(sizes)[:] = atom.sizes(own)
+        if not isinstance(function, Separable):
+            term.of(sizes)[:] = function.multiplier_sizes(own)
     slope = program.c + program.transposed @ u
     terms = program.cost_terms + program.magnitudes_transposed @ sizes
 
@@ -123,13 +122,15 @@ def at_infinity(program: Program) -> Program:
     """The program of directions: its objective is the slope of the original one, far out."""
     terms = []
     for term in program.terms:
-        atom = term.atom.at_infinity()
-        if term.heights is not None and atom.is_cone:
+        function = term.function.recession() or ZERO
+        if term.heights is not None and function.is_cone:
             # It is 0 on its cone, so the height only has to be at least 0.
-            height = Term(Entries(-np.inf, 0.0), term.heights, term.count, np.ones(term.count))
-            terms += [height, Term(atom, term.rows, term.count, np.ones(term.count))]
+            height = Term(
+                piecewise_linear(-np.inf, 0.0), term.heights, term.count, np.ones(term.count)
+            )
+            terms += [height, Term(function, term.rows, term.count, np.ones(term.count))]
         else:
-            terms.append(replace(term, atom=atom))
+            terms.append(replace(term, function=function))
     return Program(program.A, np.zeros(len(program.b)), program.c, 0.0, terms, program.columns)
 
 
@@ -148,22 +149,22 @@ def proves_descent(directions: Program, direction: Array) -> bool:
         doubt *= np.abs(v) <= slack  # only a row at a kink or an edge can hide anything
         slope, terms = directions.c @ direction, np.abs(directions.c) @ np.abs(direction)
         for term in directions.terms:
-            atom, own = term.atom, term.of(v)
+            function, own = term.function, term.of(v)
             values, on_edge = (
-                atom.least_near(own, term.of(slack)),
-                np.full(term.count, atom.is_cone),
+                function.least_near(own, term.of(slack)),
+                np.full(term.count, function.is_cone),
             )
             if term.weights is None:
                 heights, room = v[term.heights], slack[term.heights]
                 if not (values <= heights + room).all():
                     return False
-                on_edge = ~(atom.value(own) < heights - room)
+                on_edge = ~(function.value(own) < heights - room)
             else:
                 slope += term.weights @ values
-                terms += 0.0 if atom.is_cone else term.weights @ term.of(sizes).sum(axis=1)
-            if not isinstance(atom, Entries):
+                terms += 0.0 if function.is_cone else term.weights @ term.of(sizes).sum(axis=1)
+            if not isinstance(function, Separable):
                 spread = np.sqrt(np.abs(own) * term.of(sizes))  # at the apex, nothing is hidden
-                widest = spread.max(axis=1, keepdims=True) if atom.shares_unit else spread
+                widest = spread.max(axis=1, keepdims=True) if function.shares_unit else spread
                 term.of(doubt)[:] += on_edge[:, None] * HIDDEN_BY_A_CURVE * widest
         worst = float((doubt / np.maximum(sizes, TINY)).max(initial=0.0))
         if not slope + (RAY_MARGIN * min(worst, HIDDEN_BY_A_CURVE) + BACKWARD_ERROR) * terms < 0:

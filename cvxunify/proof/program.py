@@ -12,14 +12,15 @@ from scipy import sparse
 
 from cvxunify.arrays import Array, Numbers
 from cvxunify.errors import OutOfTime
-from cvxunify.proof.atoms import ZERO, Atom, Entries
+from cvxunify.functions.base import Function
+from cvxunify.functions.separable import NONPOSITIVE, ZERO
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """Σ weight·atom(v) over the rows of an array v; or, for an epigraph, atom(v) ≤ height."""
+    """Σ weight·h(v) over the rows of an array v; or, for an epigraph, h(v) ≤ height."""
 
-    atom: Atom
+    function: Function
     rows: slice
     count: int
     weights: Array | None
@@ -36,7 +37,7 @@ class Term:
 
     @property
     def is_linear_constraint(self) -> bool:
-        return isinstance(self.atom, Entries) and self.atom.is_cone and self.atom.high > 0
+        return self.function in (ZERO, NONPOSITIVE)
 
 
 class Box(NamedTuple):
@@ -114,9 +115,9 @@ class Program:
     def value(self, point: Array) -> float:
         """Without the constant, and whether or not the point is feasible."""
         v = self.image(point)
-        paid = [t for t in self.terms if t.heights is None and not t.atom.is_cone]
+        paid = [t for t in self.terms if t.heights is None and not t.function.is_cone]
         v[self.positive] = np.maximum(v[self.positive], 0.0)
-        return float(self.c @ point + sum(t.weights @ t.atom.value(t.of(v)) for t in paid))
+        return float(self.c @ point + sum(t.weights @ t.function.value(t.of(v)) for t in paid))
 
     @property
     def unused(self) -> Array:
@@ -168,7 +169,7 @@ class Program:
                 -far, far, np.broadcast_to(-1, shape), np.broadcast_to(1.0, shape), np.zeros(0, int)
             )
         rows, columns, values = self.singles(self.marks(lambda term: term.is_linear_constraint))
-        both = self.marks(lambda term: term.atom == ZERO)[rows]
+        both = self.marks(lambda term: term.function == ZERO)[rows]
         ends, shape = -self.b[rows] / values + 0.0, (2, len(self.c))
         limits, sources, coefficients = np.full(shape, np.inf), np.full(shape, -1), np.ones(shape)
         for side, sign in enumerate((-1.0, 1.0)):
@@ -184,7 +185,7 @@ class Program:
         """The rows that a domain keeps from being negative."""
         marked = np.zeros(len(self.b), dtype=bool)
         for term in self.terms:
-            term.of(marked)[:, term.atom.positive] = True
+            term.of(marked)[:, term.function.positive] = True
         return marked
 
     def clipped(self, point: Array) -> Array:

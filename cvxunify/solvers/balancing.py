@@ -12,10 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import EPS, TINY, AnyMatrix, Array, symmetric_part
-from cvxunify.kernels.normal_equations import NormalEquations
-from cvxunify.kernels.spectral import with_spectrum
-from cvxunify.proof.atoms import ZERO, Atom, Entries, LogSumExp, Norm, SortedSum
-from cvxunify.proof.matrix_atoms import Eigenvalues, SingularValues
+from cvxunify.functions.base import Function
+from cvxunify.functions.separable import ZERO, Separable
+from cvxunify.functions.spectral import Eigenvalues, Spectral
+from cvxunify.linalg.normal_equations import NormalEquations
+from cvxunify.linalg.spectra import with_spectrum
 from cvxunify.proof.program import Program, Term
 
 _AT_A_KINK = 1e-9  # of a row's terms, for a point that a closed form has put there
@@ -33,7 +34,7 @@ class Minimiser(NamedTuple):
 
 
 class _Direct:
-    """The uses of a term's atom whose rows are multiples of single entries of x."""
+    """The uses of a term's function whose rows are multiples of single entries of x."""
 
     def __init__(self, program: Program, term: Term) -> None:
         A, self.term = program.A, term
@@ -61,7 +62,7 @@ class _Direct:
     def turns(self) -> list[Array]:
         """The uses that absorb together. Two cones on one matrix go one after the other."""
         rows = self.columns.reshape(self.term.count, -1)
-        if isinstance(self.term.atom, Entries) or len(rows) == 1 or rows[0, 0] != rows[1, 0]:
+        if isinstance(self.term.function, Separable) or len(rows) == 1 or rows[0, 0] != rows[1, 0]:
             return [self.uses]
         return [self.uses & (np.arange(len(rows)) == i)[:, None] for i in range(len(rows))]
 
@@ -80,23 +81,23 @@ class _Direct:
 
 
 def _has_kinks(term: Term) -> bool:
-    return isinstance(term.atom, Entries) and term.atom.curve is None
+    return isinstance(term.function, Separable) and term.function.polyhedral
 
 
-def _has_faces(atom: Atom) -> bool:
+def _has_faces(function: Function) -> bool:
     """Whether it has many subgradients at ordinary points, as a maximum or a matrix cone has."""
-    if isinstance(atom, Eigenvalues | SingularValues):
-        return atom.inner.curve is None
-    return isinstance(atom, SortedSum) or atom in (Norm(np.inf), LogSumExp(soft=False))
+    if isinstance(function, Spectral):
+        return function.inner.polyhedral
+    return function.polyhedral and not isinstance(function, Separable)
 
 
-def _nearest_slope(atom: Atom, g: Array) -> Array:
+def _nearest_slope(function: Function, g: Array) -> Array:
     """A matrix cone's own `fit` is relative to the diagonal, and so no projection."""
-    if not (isinstance(atom, Eigenvalues) and atom.is_cone):
-        return atom.fit(g)
-    matrices = symmetric_part(g.reshape(-1, atom.order, atom.order))
+    if not (isinstance(function, Eigenvalues) and function.is_cone):
+        return function.to_dual_domain(g)
+    matrices = symmetric_part(g.reshape(-1, function.order, function.order))
     values, vectors = np.linalg.eigh(matrices)
-    fitted, kept = atom.inner.fit(values), (values > 0).sum() > values.size / 2
+    fitted, kept = function.inner.to_dual_domain(values), (values > 0).sum() > values.size / 2
     # Rebuilding the smaller part keeps the exact zeros of a slope that fits whole, or not at all.
     part = with_spectrum(vectors, values - fitted if kept else fitted, vectors.swapaxes(1, 2))
     return np.asarray(matrices.reshape(g.shape) - part if kept else part)
@@ -112,12 +113,14 @@ class Balance:
             self.v[np.abs(self.v) <= _AT_A_KINK * self._sizes] = 0.0
         self.nested = [term for term in program.terms if term.heights is not None]
         self.direct = [_Direct(program, term) for term in program.terms]
-        self.direct.sort(key=lambda each: not isinstance(each.term.atom, Entries))
+        self.direct.sort(key=lambda each: not isinstance(each.term.function, Separable))
         rows = self._coupling_rows()
         self.slopes = np.zeros(len(self.v))
         for term in program.terms:
-            if not term.atom.is_cone and (len(rows) or not _has_faces(term.atom)):
-                term.of(self.slopes)[:] = term.atom.fit(term.atom.slope(term.of(self.v)))
+            if not term.function.is_cone and (len(rows) or not _has_faces(term.function)):
+                term.of(self.slopes)[:] = term.function.to_dual_domain(
+                    term.function.multiplier_at(term.of(self.v))
+                )
         self.slopes[rows] = 0.0
         if len(rows):
             self._solve_for(rows)
@@ -134,7 +137,7 @@ class Balance:
             term = direct.term
             if _has_kinks(term) and term.heights is None and not direct.uses.all():
                 binds = np.abs(self.v[term.rows]) <= _BINDING * self._sizes[term.rows]
-                binds |= term.atom == ZERO
+                binds |= term.function == ZERO
                 if self.differences is not None:
                     binds |= np.isin(
                         direct.columns, self.program.columns[~np.isnan(self.differences)]
@@ -146,7 +149,7 @@ class Balance:
         coupling = self.A[rows]
         multipliers = self._by_least_squares(coupling)
         for term in self.program.terms:
-            if _has_faces(term.atom):
+            if _has_faces(term.function):
                 term.of(self.slopes)[:] = 0.0
         for round_ in range(_ROUNDS if self.differences is None else 1):
             self._absorb(rows, multipliers)
@@ -165,8 +168,8 @@ class Balance:
             if term.weights is not None:
                 weights = term.weights_in(u)
                 term.of(u)[:] += weights * term.of(self.slopes)
-                if len(rows) and isinstance(term.atom, Entries):
-                    term.of(u)[:] = weights * term.atom.fit(term.of(u) / weights)
+                if len(rows) and isinstance(term.function, Separable):
+                    term.of(u)[:] = weights * term.function.to_dual_domain(term.of(u) / weights)
         for term in self.nested:  # each comes after the terms that use its value
             pull = (program.c + program.transposed @ u)[program.height_columns(term)]
             u[term.heights] = -np.maximum(pull, 0.0)
@@ -184,28 +187,28 @@ class Balance:
 
     def _lifted(self, direction: Array) -> Array:
         for term in reversed(self.nested):
-            values = term.atom.at_infinity().value(term.of(self.A @ direction))
+            values = (term.function.recession() or ZERO).value(term.of(self.A @ direction))
             direction[self.program.height_columns(term)] = np.nan_to_num(values, posinf=0.0)
         return direction
 
     def _by_least_squares(self, coupling: AnyMatrix) -> Array:
-        """Stationarity in each entry that no bound or kink holds. An atom with faces holds all of
+        """Stationarity in each entry that no bound or kink holds. A function with faces holds all
         its entries but in one direction, its own argument, along which its subgradients agree."""
         program, box, size = self.program, self.program.box, len(self.point)
         loose = (self.point > box.lower) & (self.point < box.upper)
         loose[program.columns.max() + 1 :] = False
         directions = []
         for direct in self.direct:
-            atom, v, held = direct.term.atom, direct.term.of(self.v), direct.uses[:, 0]
+            function, v, held = direct.term.function, direct.term.of(self.v), direct.uses[:, 0]
             columns, values = direct.columns.reshape(v.shape), direct.values.reshape(v.shape)
-            if _has_faces(atom):
+            if _has_faces(function):
                 along = np.where(values != 0, v / values, 0.0)[held]
                 along /= np.bincount(columns[held].ravel())[columns[held]]  # both triangles
                 starts = np.arange(0, along.size + 1, v.shape[1])
                 data = along.ravel(), columns[held].ravel(), starts
                 directions.append(sparse.csr_array(data, (len(along), size)))
             else:
-                held = held & ~v.any(axis=1) & (atom.curve is None)
+                held = held & ~v.any(axis=1) & (function.curve is None)
             loose[columns[held][values[held] != 0]] = False
         slope = program.c + program.transposed @ self._weighted(np.zeros(0, int), np.zeros(0))
         if self.differences is not None:
@@ -250,7 +253,7 @@ class Balance:
         for at_kinks in (False,) if is_alone else (True, False):
             for direct in absorbers:
                 for uses in (
-                    direct.turns() if not at_kinks or direct.term.atom.curve is None else ()
+                    direct.turns() if not at_kinks or direct.term.function.curve is None else ()
                 ):
                     slope += self._take(direct, uses, left(at_kinks), at_kinks)
         self._left = left(False)
@@ -267,12 +270,12 @@ class Balance:
         """Moves the term's multipliers against the slope, and returns the change in that."""
         term, weights = direct.term, direct.term.weights_in(self.u)
         able, own = uses & (weights > 0), term.of(self.u)
-        if at_kinks and isinstance(term.atom, Entries):
+        if at_kinks and isinstance(term.function, Separable):
             able &= term.of(self.v) == 0
         if not (change := direct.moved(left, able)).any():
             return 0.0
         weights = np.where(able, weights, 1.0)
-        fitted = weights * _nearest_slope(term.atom, (own + change) / weights)
+        fitted = weights * _nearest_slope(term.function, (own + change) / weights)
         fitted = fitted if able.all() else np.where(able, fitted, own)
         change, own[:] = np.ravel(fitted - own), fitted
         return (

@@ -54,7 +54,7 @@ class Block:
 
 class Piecewise(Block):
     """Rows with low ≤ u ≤ high and v = softness·u + above − below: equations, inequalities, |v|,
-    hinges, squares and Huber's function. A product that stops at its `floor` makes a logarithm."""
+    and piecewise quadratics. A product that stops at its `floor` makes a logarithm."""
 
     def __init__(
         self, rows: Array, low: Array, high: Array, softness: Array, floor: Array, v: Array
@@ -115,12 +115,12 @@ class Piecewise(Block):
 
 
 class Smooth(Block):
-    """A twice differentiable atom, at its own copy of v that stays in the domain."""
+    """A twice differentiable function, at its own copy of v that stays in the domain."""
 
     def __init__(self, term: Term, units: Units, v: Array) -> None:
-        self.atom, self.rows = term.atom, term.of(np.arange(len(v)))
+        self.function, self.rows = term.function, term.of(np.arange(len(v)))
         self.unit, self.at = term.of(units.rows), term.of(v).copy()
-        inside = self.at[:, term.atom.positive]
+        inside = self.at[:, term.function.positive]
         inside[:] = np.maximum(inside, 0.0) + 1.0  # the slack of the row that keeps it positive
         if term.weights is None:
             self.heights, self.pairs = np.arange(len(v))[term.heights], term.count
@@ -132,10 +132,10 @@ class Smooth(Block):
         self._evaluate()
 
     def _values(self, at: Array) -> Array:
-        return np.asarray(self.atom.value(at * self.unit) * self.scale)
+        return np.asarray(self.function.value(at * self.unit) * self.scale)
 
     def _evaluate(self) -> None:
-        self._natural = self.atom.slope(self.at * self.unit)
+        self._natural = self.function.multiplier_at(self.at * self.unit)
         self.values = self._values(self.at)
         self.slopes = self._natural * self.unit * self.scale[:, None]
 
@@ -145,7 +145,7 @@ class Smooth(Block):
             u[self.heights] -= self.weights
 
     def linearise(self, v: Array, rates: Array) -> list[Rank]:
-        curvature, shares = self.atom.curvature(self.at * self.unit, self._natural)
+        curvature, shares = self.function.hessian(self.at * self.unit, self._natural)
         weights = self.weights * self.scale
         self._rate = rates[self.rows] = curvature * self.unit**2 * weights[:, None]
         self._behind = v[self.rows] - self.at
@@ -189,7 +189,7 @@ class Smooth(Block):
         return float((self.slack + step * self._dslack) @ (self.weights + step * self._dweights))
 
     def bends_too_much(self, step: float, gap: float) -> bool:
-        """Whether the atom leaves its tangent by far more than its curvature here foretells."""
+        """Whether the function leaves its tangent by far more than its curvature here foretells."""
         move = step * self._move
         actual = self.weights @ (
             self._values(self.at + move) - self.values - (self.slopes * move).sum(axis=1)

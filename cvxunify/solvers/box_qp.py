@@ -3,9 +3,10 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from cvxunify.arrays import SOLVED_TO, Array
+from cvxunify.linalg.factorisations import Cholesky, cholesky
 
 _LEAST_RIDGE = 1e-15  # for each entry: the rounding in a Cholesky factor with a unit diagonal
 _GREEDY_ROUNDS = 4
@@ -47,25 +48,21 @@ class BoxQuadratic:
             (np.abs(self.equations @ t) <= SOLVED_TO * (np.abs(self.equations) @ np.abs(t))).all()
         )
 
-    def _factor(self, loose: Array) -> Array:
+    def _factor(self, loose: Array) -> Cholesky:
         """Cholesky's, with the smallest ridge that lets it through."""
         self.factorisations += 1
         block = self.hessian if loose.all() else self.hessian.compress(loose, 0).compress(loose, 1)
         ridge = _LEAST_RIDGE * len(block)
-        while True:
-            shifted = block.copy()
-            shifted.flat[:: len(block) + 1] += ridge
-            factor, failed = lapack.dpotrf(shifted.T, lower=True, clean=False, overwrite_a=True)
-            if not failed:
-                return np.asarray(factor)
+        while (factor := cholesky(block.copy(), ridge)) is None:
             ridge *= 1000
+        return factor
 
-    def _minimiser(self, t: Array, loose: Array, factor: Array) -> Array:
+    def _minimiser(self, t: Array, loose: Array, factor: Cholesky) -> Array:
         """Over the loose entries, ignoring the box."""
         normals, t = self.equations[:, loose], t.copy()
-        responses = _solved(factor, normals.T) if len(normals) else None
+        responses = factor(normals.T) if len(normals) else None
         for _ in range(2):  # the second pass undoes the ridge, and rounding
-            change = -_solved(factor, (self.gradient + self.hessian @ t)[loose])
+            change = -factor((self.gradient + self.hessian @ t)[loose])
             if responses is not None:
                 miss = self.equations @ t + normals @ change
                 change -= responses @ np.linalg.lstsq(normals @ responses, miss)[0]
@@ -84,7 +81,7 @@ class BoxQuadratic:
         t = t.clip(self.lower, self.upper)
         return t if self._balanced(t) else None
 
-    def _walk(self, target: Array, factor: Array) -> Array:
+    def _walk(self, target: Array, factor: Cholesky) -> Array:
         """Go towards the minimiser as far as the first bound, pin that entry, and so on.
 
         Each pin takes a rank-one term off the inverse of H, so one factorisation serves.
@@ -107,7 +104,7 @@ class BoxQuadratic:
             return np.asarray(response / give)
 
         for equation in self.equations:
-            remove(_solved(factor, equation), removed[:count] @ equation, equation)
+            remove(factor(equation), removed[:count] @ equation, equation)
         inverse = _Inverse(factor)
         for _ in range(size):
             direction = (target - t) * loose
@@ -131,8 +128,8 @@ class BoxQuadratic:
 class _Inverse:
     """Columns of H⁻¹: one by one, until inverting would have cost no more."""
 
-    def __init__(self, factor: Array) -> None:
-        self.factor, self.calls = factor, 0
+    def __init__(self, factor: Cholesky) -> None:
+        self.solve, self.factor, self.calls = factor, factor.factor, 0
 
     @cached_property
     def _lower_half(self) -> Array:
@@ -141,12 +138,5 @@ class _Inverse:
     def column(self, i: int) -> Array:
         self.calls += 1
         if self.calls < _INVERSE_COST * len(self.factor):
-            return _solved(self.factor, np.eye(1, len(self.factor), i)[0])
+            return self.solve(np.eye(1, len(self.factor), i)[0])
         return np.concatenate([self._lower_half[i, :i], self._lower_half[i:, i]])
-
-
-def _solved(factor: Array, right: Array) -> Array:
-    if right.ndim > 1:
-        return np.asarray(lapack.dpotrs(factor, right, lower=True)[0])
-    # For one vector, LAPACK's own routine takes three times as long.
-    return np.asarray(blas.dtrsv(factor, blas.dtrsv(factor, right, lower=1), lower=1, trans=1))

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from cvxunify.arrays import EPS, Array, largest
-from cvxunify.kernels.scalars import Square
-from cvxunify.proof.atoms import ZERO
+from cvxunify.functions.scalars import SQUARES
+from cvxunify.functions.separable import ZERO
 from cvxunify.proof.certificates import Certificate, certify, fitted
 from cvxunify.proof.program import Program
 from cvxunify.proof.tolerance import BACKWARD_ERROR
@@ -77,7 +77,7 @@ def corrected(
 
 def _absorbed(program: Program, u: Array) -> Array | None:
     """Where every entry has a square of its own, that takes up its slope at no cost in time."""
-    squares = program.marks(lambda term: term.heights is None and term.atom.curve == Square())
+    squares = program.marks(lambda term: term.heights is None and term.function == SQUARES)
     rows, columns, values = program.singles(squares)
     shares = np.bincount(columns, values**2, len(program.c))
     if not shares.all():
@@ -147,7 +147,7 @@ def polished(
 def repaired(units: Units, point: Array) -> Iterator[Array]:
     """Ever closer to the nearest point that satisfies the constraints."""
     program = units.program
-    terms = [term for term in program.terms if term.weights is None or term.atom.is_cone]
+    terms = [term for term in program.terms if term.weights is None or term.function.is_cone]
     bare = replace(program, c=0 * program.c, added_terms=0.0, terms=terms, _cache={})
     units, u = replace(units, program=bare, objective=1.0), np.zeros(len(program.b))
     for _ in range(_ROUNDS):
@@ -180,9 +180,13 @@ def purified(units: Units, point: Array, ray: Array, noise: float) -> Iterator[C
             return
         least, sizes, inward = min(least, found.imbalance), np.abs(ray), np.zeros(len(ray))
         for term in program.terms:
-            atom, own = term.atom, term.of(sizes)
-            own[:] = own.max(axis=1, keepdims=True) if atom.shares_unit else atom.sizes(own)
-            if atom.is_cone and atom != ZERO:
+            function, own = term.function, term.of(sizes)
+            own[:] = (
+                own.max(axis=1, keepdims=True)
+                if function.shares_unit
+                else function.multiplier_sizes(own)
+            )
+            if function.is_cone and function != ZERO:
                 term.of(inward)[:] = -np.eye(round(own.shape[1] ** 0.5)).ravel()
         rows = 1 / np.maximum(sizes, _PINNED * largest(scaled) / units.rows)
         terms = program.magnitudes_transposed @ (1 / rows)

@@ -5,7 +5,7 @@ from itertools import islice
 import numpy as np
 
 from cvxunify.arrays import Array
-from cvxunify.proof.atoms import NONPOSITIVE
+from cvxunify.functions.separable import NONPOSITIVE
 from cvxunify.proof.certificates import Certificate
 from cvxunify.proof.program import Program
 from cvxunify.solvers.correction import RIGID, corrected, polished
@@ -25,18 +25,22 @@ def from_point(program: Program, point: Array, enough: float) -> Certificate:
     u = np.zeros(len(v))
     for term in program.terms:
         if term.weights is not None:
-            term.of(u)[:] = term.weights_in(u) * term.atom.fit(term.atom.slope(term.of(v)))
+            term.of(u)[:] = term.weights_in(u) * term.function.to_dual_domain(
+                term.function.multiplier_at(term.of(v))
+            )
     units = rough_units(program, point, u)
     nested = [term for term in program.terms if term.heights is not None]
     if nested:  # a weight of 0 would hide the kinks of a function that is constrained
-        binding = program.marks(lambda term: term.atom == NONPOSITIVE) & (v == 0)
+        binding = program.marks(lambda term: term.function == NONPOSITIVE) & (v == 0)
         rows, columns, _ = program.singles(binding)
         binding[rows[columns <= program.columns.max()]] = False  # bounds on x itself
         u[binding] = _FIRST_WEIGHT * units.objective / units.rows[binding]
     for term in nested:  # each comes after the terms that use its value
         slopes = (program.c + program.transposed @ u)[program.height_columns(term)]
         u[term.heights] = -np.maximum(slopes, 0.0)
-        term.of(u)[:] = term.weights_in(u) * term.atom.fit(term.atom.slope(term.of(v)))
+        term.of(u)[:] = term.weights_in(u) * term.function.to_dual_domain(
+            term.function.multiplier_at(term.of(v))
+        )
     best = corrected(units, point, u, enough, v, RIGID)
     if not best.bound >= enough:
         for nearer, better in islice(polished(units, point, best.multipliers), _NEWTON_STEPS):

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import EPS, Array, ragged_rows
-from cvxunify.kernels.normal_equations import NormalEquations
-from cvxunify.proof.atoms import NONPOSITIVE, Entries
-from cvxunify.proof.matrix_atoms import Eigenvalues
+from cvxunify.functions.separable import HINGE, NONPOSITIVE
+from cvxunify.functions.spectral import Eigenvalues
+from cvxunify.linalg.normal_equations import NormalEquations
 from cvxunify.proof.program import Program, Term
 
 ORDINARY = 1e3  # solvers cope by themselves with data within this factor of 1
@@ -22,7 +22,6 @@ _WIDEST = 250.0  # in natural logarithms, so that a product of two units is stil
 # The weights of the hints beside that of a coefficient. The objective is the poorest guide, since
 # a penalty may be of any size.
 _BY_SIZE, _BY_COST, _BY_DEFAULT = 0.05, 1e-3, 1e-7
-_HINGE = Entries(0.0, 1.0)  # far on its level side, it is as idle as a loose bound
 _OUTLIER = 5.0  # natural logarithms from the fit, beyond which a hint counts for less and less
 _NOISE = 1e3 * EPS  # of a row's terms: a value below it is what rounding left of 0
 
@@ -84,7 +83,7 @@ def _significant(program: Program) -> Any:
     cos(π). Such rows share a unit, so this holds in any units."""
     leaders = np.arange(len(program.b))
     for term in program.terms:
-        if term.atom.shares_unit:
+        if term.function.shares_unit:
             term.of(leaders)[:] = term.of(leaders)[:, :1]
     if np.diff(leaders).all():
         return program.A
@@ -101,7 +100,7 @@ def rough_units(program: Program, point: Array, u: Array) -> Units:
     rows = program.magnitudes @ columns
     rows = np.where(rows > 0, rows, 1.0)
     for term in program.terms:
-        if term.atom.shares_unit or isinstance(term.atom, Eigenvalues):
+        if term.function.shares_unit or isinstance(term.function, Eigenvalues):
             term.of(rows)[:] = term.of(rows).max(axis=1, keepdims=True)
     costs = max((np.abs(u) * rows).max(initial=0.0), (np.abs(program.c) * columns).max())
     return Units(program, columns, rows, float(costs) or 1.0)
@@ -109,7 +108,7 @@ def rough_units(program: Program, point: Array, u: Array) -> Units:
 
 class Equilibration:
     """Curtis and Reid's scaling: least squares in the logarithms of the units, with a hint from
-    each coefficient, from each atom, and from the sizes of v at a point."""
+    each coefficient, from each function, and from the sizes of v at a point."""
 
     def __init__(self, program: Program) -> None:
         self.program = program
@@ -122,8 +121,9 @@ class Equilibration:
         self._hint([np.full(len(used), objective), height + used], [1.0, -1.0], costs, _BY_COST)
         for term in program.terms:
             self._tie(term, objective)
-        self._unitless = program.marks(lambda term: term.atom.degree is None)
-        self._inequalities = program.marks(lambda term: term.atom in (NONPOSITIVE, _HINGE))
+        self._unitless = program.marks(lambda term: term.function.degree is None)
+        # Far on its level side, a hinge is as idle as a loose bound.
+        self._inequalities = program.marks(lambda term: term.function in (NONPOSITIVE, HINGE))
 
     def _hint(self, unknowns: list[Array], signs: list[float], target: Any, weight: float) -> None:
         """Σ sign·unknown should be the target."""
@@ -133,23 +133,23 @@ class Equilibration:
         self._hints.append((index, np.broadcast_to(signs, index.shape), *numbers))
 
     def _tie(self, term: Term, objective: int) -> None:
-        atom, rows = term.atom, term.of(np.arange(self.height))
-        if atom.degree is None:
+        function, rows = term.function, term.of(np.arange(self.height))
+        if function.degree is None:
             self._hint([rows], [1.0], 0.0, 1.0)
-        elif atom.shares_unit and rows.shape[1] > 1:
+        elif function.shares_unit and rows.shape[1] > 1:
             self._hint([rows[:, 1:], rows[:, :-1]], [1.0, -1.0], 0.0, 1.0)
-        elif isinstance(atom, Eigenvalues):
-            first, second = np.divmod(np.arange(atom.order**2), atom.order)
-            ends = [rows[:, each * (atom.order + 1)] for each in (first, second)]
+        elif isinstance(function, Eigenvalues):
+            first, second = np.divmod(np.arange(function.order**2), function.order)
+            ends = [rows[:, each * (function.order + 1)] for each in (first, second)]
             self._hint([rows, *ends], [1.0, -0.5, -0.5], 0.0, 1.0)
-        if atom.is_cone:
+        if function.is_cone:
             return
         logs: Array | float
         if term.weights is None:
             value, logs, weight = np.arange(self.height)[term.heights], 0.0, 1.0
         else:
             value, logs, weight = np.full(term.count, objective), np.log(term.weights), _BY_COST
-        powers = atom.powers(rows.shape[1])
+        powers = function.powers(rows.shape[1])
         used = np.flatnonzero(powers)
         self._hint([value, *rows[:, used].T], [1.0, *-powers[used]], logs, weight)
 

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from cvxunify.arrays import Array, largest, ragged_rows
 from cvxunify.errors import OutOfTime
-from cvxunify.kernels.normal_equations import NormalEquations
-from cvxunify.proof.atoms import Entries, LogSumExp, Norm
+from cvxunify.functions.separable import Separable
+from cvxunify.linalg.normal_equations import NormalEquations
 from cvxunify.proof.program import Program, Term
 from cvxunify.proof.tolerance import FEASIBLE
 from cvxunify.solvers.barriers import GIVE, Block, Piecewise, Rank, Smooth
@@ -26,25 +26,28 @@ TYPICAL_STEPS, _MOST_STEPS = 18, 120
 _TO_THE_EDGE = 0.99
 _PATIENCE = 12  # steps in which the gap or the violation has to halve
 _FINEST = 1e-12  # the gap, in units, below which a factorisation has no digits left
-_QUADRATIC = ("square", "squared hinge", "huber")
 
 
 def suits_interior_point(program: Program) -> bool:
-    atoms = (term.atom for term in program.terms)
     return program.is_explicit and all(
-        isinstance(a, Entries | LogSumExp) or a == Norm(2) for a in atoms
+        term.function.can("hessian")
+        or term.function.is_euclidean_norm
+        or _is_linear_in_pieces(term)
+        for term in program.terms
     )
 
 
 def _is_linear_in_pieces(term: Term) -> bool:
-    return isinstance(term.atom, Entries) and term.atom.curve is None
+    return isinstance(term.function, Separable) and term.function.polyhedral
 
 
 def _is_piecewise(term: Term) -> bool:
-    atom = term.atom
-    if not isinstance(atom, Entries) or term.weights is None:
-        return False
-    return atom.curve is None or atom.curve.name in (*_QUADRATIC, "-log")
+    function = term.function
+    return (
+        isinstance(function, Separable)
+        and term.weights is not None
+        and bool(function.scalar.dual_terms)
+    )
 
 
 class CentralPath:
@@ -52,7 +55,9 @@ class CentralPath:
         program = self.program = units.program
         rows = units.rows.copy()
         for term in program.terms:
-            if term.atom == Norm(2) or (term.heights is not None and _is_linear_in_pieces(term)):
+            if term.function.is_euclidean_norm or (
+                term.heights is not None and _is_linear_in_pieces(term)
+            ):
                 term.of(rows)[:] = shared = term.of(rows).max(axis=1, keepdims=True)
                 rows[term.heights or slice(0)] = shared[: len(rows[term.heights or slice(0)]), 0]
         self.units = (
@@ -68,11 +73,8 @@ class CentralPath:
         program, height = self.program, len(self.program.b)
         eye, found = sparse.eye_array(height, format="csr"), []
         for term in program.terms:
-            atom = term.atom
-            if term.heights is not None and isinstance(atom, Entries) and atom.curve is None:
-                found += [
-                    eye[term.rows] * slope - eye[term.heights] for slope in (atom.low, atom.high)
-                ]
+            if term.heights is not None and _is_linear_in_pieces(term):
+                found += [eye[term.rows] * k - eye[term.heights] for k in term.function.sides[::-1]]
             elif not _is_piecewise(term) and program.positive[term.rows].any():
                 found.append(-eye[term.rows])
         return sparse.vstack([eye[:0], *found], format="csr")
@@ -85,23 +87,23 @@ class CentralPath:
         fit = self.equations.factor(np.ones(self.A.shape[0]), GIVE)
         move, v = fit.both(np.zeros(len(self.centre)), v)
         self.centre, size = self.centre + move * units.columns, _size(v) or 1.0
-        if any(term.atom.degree is None for term in program.terms):
+        if any(term.function.degree is None for term in program.terms):
             size = max(size, 1.0)
         self.v, costs = v / size, [_size(fit.both(program.c * units.columns * size, 0 * v)[1])]
         for term in program.terms:
-            if term.weights is not None and not term.atom.is_cone:
+            if term.weights is not None and not term.function.is_cone:
                 own = term.of(units.rows)[:, 0] * size
                 costs.append(
                     _size(
                         term.weights
-                        * own ** (1.0 if term.atom.degree is None else term.atom.degree)
+                        * own ** (1.0 if term.function.degree is None else term.function.degree)
                     )
                 )
         self.units = units.zoomed(size).per(max(costs) or 1.0)
         self.c, self.move = program.c * self.units.columns / self.units.objective, 0 * move
         self.blocks: list[Block] = [self._piecewise()]
         for term in program.terms:
-            if term.atom == Norm(2):
+            if term.function.is_euclidean_norm:
                 self.blocks.append(SecondOrder(term, self.units, self.v))
             elif not _is_piecewise(term) and not _is_linear_in_pieces(term):
                 self.blocks.append(Smooth(term, self.units, self.v))
@@ -111,15 +113,13 @@ class CentralPath:
         (low, softness, floor), high = np.zeros((3, height)), np.full(height, np.inf)
         own = np.arange(height) >= len(units.rows)
         for term in filter(_is_piecewise, self.program.terms):
-            atom: Any = term.atom
+            function: Any = term.function
             unit, weights = units.rows[term.rows], term.weights / units.objective  # type: ignore[operator]
             own[term.rows] = True
-            low[term.rows] = atom.low * weights * unit
-            high[term.rows] = atom.high * weights * unit
-            if atom.curve is not None and atom.curve.name == "-log":
-                floor[term.rows] = weights
-            elif atom.curve is not None:
-                softness[term.rows] = 1 / (2 * weights * unit**2)
+            low[term.rows], high[term.rows] = (k * weights * unit for k in function.scalar.slopes)
+            quadratic, logarithmic = function.scalar.dual_terms
+            softness[term.rows] = quadratic and quadratic / (weights * unit**2)
+            floor[term.rows] = logarithmic * weights
         return Piecewise(
             np.flatnonzero(own), low[own], high[own], softness[own], floor[own], self.v
         )

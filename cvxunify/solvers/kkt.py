@@ -1,7 +1,7 @@
 """One Newton step on a program's optimality conditions, for the multipliers and for ξ.
 
-Each atom says how its multiplier follows its argument, Δu = D·AΔξ + pull, and the step finds the
-Δξ at which the slope c + Aᵀu vanishes.
+Each function says how its multiplier follows its argument, Δu = D·AΔξ + pull, and the step finds
+the Δξ at which the slope c + Aᵀu vanishes.
 """
 
 from collections.abc import Callable
@@ -13,8 +13,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from cvxunify.arrays import TINY, Array, ragged_rows
-from cvxunify.kernels.normal_equations import NormalEquations, OrthogonalEquations
-from cvxunify.proof.atoms import Response
+from cvxunify.functions.base import NewtonModel
+from cvxunify.linalg.normal_equations import NormalEquations, OrthogonalEquations
 from cvxunify.proof.program import Term
 from cvxunify.solvers.equilibration import Units
 
@@ -37,15 +37,17 @@ class Linearisation:
             self._add(term, v, u)
 
     def _add(self, term: Term, v: Array, u: Array) -> None:
-        units, atom, weights = self.units, term.atom, term.weights_in(u)
+        units, function, weights = self.units, term.function, term.weights_in(u)
         own, unit, rows = term.of(v), term.of(units.rows), term.of(np.arange(len(v)))
         g = term.of(u) / np.where(weights > 0, weights, 1.0)
         if not weights.all():
-            g = np.where(weights > 0, g, atom.fit(atom.slope(own)))
-        self._add_response(term, atom.response(own, g, unit), weights / units.objective, rows)
+            g = np.where(weights > 0, g, function.to_dual_domain(function.multiplier_at(own)))
+        self._add_response(
+            term, function.newton_model(own, g, unit), weights / units.objective, rows
+        )
         if term.heights is not None:
             heights, tall = np.arange(len(v))[term.heights], units.rows[term.heights]
-            miss = ((g * own).sum(axis=1) - atom.conjugate(g) - v[term.heights]) / tall
+            miss = ((g * own).sum(axis=1) - function.conjugate(g) - v[term.heights]) / tall
             miss = np.where(np.isfinite(miss), miss, -np.inf)
             rate = np.where(miss < 0, weights[:, 0] * tall / units.objective / -miss, np.inf)
             rate = np.minimum(rate, self.stiffness)
@@ -53,10 +55,10 @@ class Linearisation:
             pull = np.where(rate > 0, rate * miss, 0.0)
             self._ranks.append((np.column_stack([rows, heights]), vectors, rate, pull))
 
-    def _add_response(self, term: Term, response: Response, weights: Array, rows: Array) -> None:
+    def _add_response(self, term: Term, response: NewtonModel, weights: Array, rows: Array) -> None:
         unit = term.of(self.units.rows)
         if response.rotation is not None:
-            unit = unit.max(axis=1, keepdims=True) if term.atom.shares_unit else np.ones((1, 1))
+            unit = unit.max(axis=1, keepdims=True) if term.function.shares_unit else np.ones((1, 1))
         rate = np.where(weights > 0, weights * response.rate * unit**2, 0.0)
         rate = np.fmin(rate, self.stiffness)
         pull = rate * (response.excess / unit) + weights * response.shift * unit
@@ -68,7 +70,7 @@ class Linearisation:
         self.rates[term.rows], self.pulls[term.rows] = rate.ravel(), pull.ravel()
         if response.normal is not None:
             normal = response.normal / unit
-            give = np.where(weights > 0, weights * response.give, np.inf)
+            give = np.where(weights > 0, weights * response.compliance, np.inf)
             total = ((rate * normal**2).sum(axis=1, keepdims=True) + give)[:, 0]
             share = np.where((total > 0) & (total < np.inf), total, np.inf) ** -0.5
             vectors = np.where(share[:, None] > 0, rate * normal * share[:, None], 0.0)

@@ -10,9 +10,9 @@ from itertools import chain, islice
 import numpy as np
 
 from cvxunify.arrays import Array, largest
-from cvxunify.proof.atoms import Entries
+from cvxunify.functions.separable import ABS, HINGE, ZERO, Separable
+from cvxunify.functions.spectral import Eigenvalues
 from cvxunify.proof.certificates import Certificate, at_infinity, certify, emptiness, proves_descent
-from cvxunify.proof.matrix_atoms import Eigenvalues
 from cvxunify.proof.program import Program
 from cvxunify.proof.tolerance import BACKWARD_ERROR, FEASIBLE, ROUNDING
 from cvxunify.solvers.correction import corrected, is_small, polished, purified, repaired
@@ -175,13 +175,15 @@ def phase_one(program: Program, sizes: Array) -> Program:
     """With a price on each violation, for these sizes of the rows, in the place of constraints."""
     terms = []
     for term in program.terms:
-        atom = term.atom
-        if isinstance(atom, Eigenvalues) and atom.is_cone:
-            atom = replace(atom, inner=Entries(0.0, 1.0))
-        elif isinstance(atom, Entries) and atom.is_cone:
-            atom = Entries(max(atom.low, -1.0), 1.0)
+        function = term.function
+        if isinstance(function, Eigenvalues) and function.is_cone:
+            function = replace(function, inner=HINGE)
+        elif isinstance(function, Separable) and function.is_cone:
+            function = ABS if function == ZERO else HINGE
         weights = 1 / term.of(sizes).max(axis=1)
-        terms.append(term if atom is term.atom else replace(term, atom=atom, weights=weights))
+        terms.append(
+            term if function is term.function else replace(term, function=function, weights=weights)
+        )
     return replace(program, terms=terms, _cache={})
 
 
@@ -203,11 +205,11 @@ def _is_accurate(units: Units, point: Array, doubts: list[Array]) -> bool:
             return False
         slack = slack / max(1.0, float(ray @ slack) / _SHARE_OF_DOUBT)
     for term in program.terms:
-        if term.heights is not None or term.atom.is_cone:
+        if term.heights is not None or term.function.is_cone:
             most = 0.0 if term.heights is None else v[term.heights] + 10 * slack[term.heights]
             if (
                 not np.isfinite(v).all()
-                or not (term.atom.least_near(term.of(v), term.of(slack)) <= most).all()
+                or not (term.function.least_near(term.of(v), term.of(slack)) <= most).all()
             ):
                 return False
     return True

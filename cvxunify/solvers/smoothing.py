@@ -31,13 +31,9 @@ class DualSet:
     def maximum(self, v: Array) -> float:
         raise NotImplementedError
 
-    def interior(self, u: Array) -> Array:
-        """The entries that are free on u's face."""
+    def face(self, u: Array) -> tuple[Array, Array | None]:
+        """As `Function.dual_face`."""
         raise NotImplementedError
-
-    def normal(self, u: Array) -> Array | None:
-        """The unit normal of the equation that the free entries keep to, if there is one."""
-        return None
 
 
 class Smoothing(Part):
@@ -128,7 +124,8 @@ class EuclideanSmoothing(Smoothing):
 
     def tilted(self, x: Array, image: Array, dx: Array, dimage: Array) -> Cut:
         u = self.maximiser(image)
-        change, normal = self.dual_set.interior(u) * dimage / self.mu, self.dual_set.normal(u)
+        free, normal = self.dual_set.face(u)
+        change = free * dimage / self.mu
         if normal is not None:
             change -= normal.dot(change) * normal
         u = self.dual_set.project(u + change, 0.0)

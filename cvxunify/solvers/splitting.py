@@ -11,11 +11,8 @@ import numpy as np
 
 from cvxunify.arrays import EPS, TINY, Array, Numbers, largest
 from cvxunify.errors import OutOfTime
-from cvxunify.kernels import norms, spectral
-from cvxunify.kernels.base import Kernel
-from cvxunify.kernels.separable import Separable
-from cvxunify.proof.atoms import ZERO, Entries, Norm
-from cvxunify.proof.matrix_atoms import Eigenvalues, SingularValues
+from cvxunify.functions.separable import ABS, ZERO
+from cvxunify.kernels.norms import SecondOrderCone
 from cvxunify.proof.program import Program, Term
 from cvxunify.proof.tolerance import FEASIBLE
 from cvxunify.solvers.equilibration import Units
@@ -34,32 +31,19 @@ _NEARLY = 100  # times what counts as met, from where a correction gets the rest
 _PATIENCE = 1500  # steps in which the residual has to halve
 
 
-class _OnEntries(Kernel):
-    def __init__(self, atom: Entries) -> None:
-        self.atom = atom
-
-    def prox(self, v: Array, step: Numbers) -> Array:
-        if (curve := self.atom.curve) is None:
-            return np.asarray(v - v.clip(step * self.atom.low, step * self.atom.high))
-        return np.asarray(v / (1 + 2 * step) if curve.name == "square" else curve.prox(v, step))
-
-
-def _kernel(term: Term) -> Kernel | None:
+def _prox_of(term: Term) -> Callable[[Array, Numbers], Array] | None:
     """For an epigraph, it acts on rows that begin with the height."""
-    atom = term.atom
     if term.heights is not None:
-        return norms.SecondOrderCone(1.0) if atom in (Norm(2), Entries(-1.0, 1.0)) else None
-    if isinstance(atom, Entries):
-        return _OnEntries(atom)
-    if isinstance(atom, Eigenvalues) and isinstance(atom.inner, Entries):
-        return spectral.OnEigenvalues(_OnEntries(atom.inner), atom.order, symmetric=False)
-    if isinstance(atom, SingularValues):
-        return spectral.OnSingularValues(Separable(kinks=[(0.0, 1.0)]), atom.shape)
-    return norms.GroupNorm(1.0) if atom == Norm(2) else None
+        return (
+            SecondOrderCone(1.0).prox
+            if term.function == ABS or term.function.is_euclidean_norm
+            else None
+        )
+    return term.function.prox if term.function.can("prox") else None
 
 
 def suits_splitting(program: Program) -> bool:
-    return program.is_explicit and all(map(_kernel, program.terms))
+    return program.is_explicit and all(map(_prox_of, program.terms))
 
 
 class _Anderson:
@@ -99,24 +83,19 @@ class Splitting:
         program, rows = units.program, units.rows.copy()
         self._terms: list[tuple[Array, Callable[[Array, Numbers], Array], Array]] = []
         for term in program.terms:
-            index, kernel = term.of(np.arange(len(rows))), _kernel(term)
+            index, prox = term.of(np.arange(len(rows))), _prox_of(term)
             if term.heights is not None:
                 index = np.column_stack([np.arange(len(rows))[term.heights], index])
             rows[index] = np.exp(np.log(rows[index]).mean(axis=1, keepdims=True))
-            assert kernel is not None
-            self._terms.append(
-                (
-                    index,
-                    kernel.prox,
-                    np.ones((term.count, 1)) if term.weights is None else term.weights[:, None],
-                )
-            )
+            assert prox is not None
+            weights = np.ones(term.count) if term.weights is None else term.weights
+            self._terms.append((index, prox, weights[:, None]))
         # Rows of equal length weigh alike in the projection.
         lengths = np.sqrt(Units(program, units.columns, rows).matrix.power(2).sum(axis=1))
         for index, _, _ in self._terms:
             rows[index] *= np.maximum(lengths[index].max(axis=1, keepdims=True), 1.0)
         self.units, self.centre = Units(program, units.columns, rows), centre
-        self.free = ~program.marks(lambda term: term.atom == ZERO)
+        self.free = ~program.marks(lambda term: term.function == ZERO)
         self.projection = self.units.equations.factor(np.where(self.free, 1.0, _FIRM), 1 / _FIRM)
 
     def _prox(self, w: Array, step: float) -> Array:
@@ -168,7 +147,9 @@ class Splitting:
         return f"it has had the {self.most_steps} steps that the next route would cost"
 
     def _is_nearly_feasible(self, v: Array, y: Array) -> bool:
-        cones = self.units.program.marks(lambda term: term.atom.is_cone and term.atom != ZERO)
+        cones = self.units.program.marks(
+            lambda term: term.function.is_cone and term.function != ZERO
+        )
         return largest((v - y)[cones]) <= _NEARLY * FEASIBLE * largest(y)
 
 

@@ -84,7 +84,7 @@ class Backend:
         """`found` is the outcome of recognition, if that has been tried."""
         check_backend(backend)
         generic = GenericSolver(specification, checked_solver_name(solver), cache)
-        in_numpy = any(is_users(n.rule) for s in specification.prox for n in s.form.all_nodes())
+        in_numpy = any(is_users(n.function) for s in specification.prox for n in s.form.all_nodes())
         step: ClosedForm | Derived | str = "backend='generic' was asked for"
         if backend != "generic":
             step = found or closed_or_reason(specification)

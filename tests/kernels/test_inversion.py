@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special
 
+from cvxunify.functions.scalars import AbsPower, Exp, NegLog, Square, XLogX
 from cvxunify.kernels.inversion import Inverter, Slopes, Table
-from cvxunify.kernels.scalars import AbsPower, Exp, NegLog, Square, XLogX
 from cvxunify.kernels.separable import Curve
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

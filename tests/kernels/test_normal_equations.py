@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from cvxunify.kernels.normal_equations import NormalEquations, OrthogonalEquations
+from cvxunify.linalg.normal_equations import NormalEquations, OrthogonalEquations
 
 rng = np.random.default_rng(0)
 

@@ -91,8 +91,8 @@ def spoiler(factor, seed):
 CLOSED, NAMED = ["lasso", "groups", "simplex"], ["auto", "tseng2", "dual_averaging"]
 SMOOTHED, WHOLE = ["smoothed", "smoothed game"], ["deviations", "cone", "empty", "endless"]
 PROPOSERS = {
-    "a kernel's prox": (separable.Separable, "prox", ["lasso", "nested", "oracle"], NAMED),
-    "a norm's prox": (norms.GroupNorm, "prox", ["groups"], NAMED),
+    "a kernel's prox": (separable.SeparableInBox, "prox", ["lasso", "nested", "oracle"], NAMED),
+    "a norm's prox": (norms.Penalty, "prox", ["groups"], NAMED),
     "a projection": (simplices.Simplex, "prox", ["simplex", "game", "smoothed game"], NAMED[:2]),
     "a closed form's step": (ClosedForm, "argmin", [*CLOSED, "ridge"], NAMED[:2]),
     "a closed form's minimum": (ClosedForm, "minimum", [*CLOSED, "ridge", "game"], NAMED[:2]),

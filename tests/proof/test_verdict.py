@@ -195,12 +195,12 @@ def test_a_renamed_atom_is_never_taken_for_another(name):
     x, knee = cp.Variable(3), cp.Parameter(nonneg=True, value=0.5)
     f = cp.sum(cp.huber(x - W, knee)) + cp.sum_squares(x)
     optimum = reference(f)
-    atom = type(cp.huber(x))
-    atom.__name__, name = name, atom.__name__
+    function = type(cp.huber(x))
+    function.__name__, name = name, function.__name__
     try:
         assert_proven(cu.Problem(f).solve(), optimum)
     finally:
-        atom.__name__ = name
+        function.__name__ = name
 
 
 @pytest.mark.parametrize("where", ["objective", "constraint", "empty"])
@@ -219,10 +219,12 @@ def test_a_fault_in_compiling_cannot_be_proven(monkeypatch, where):
     ) and "CVXPY evaluates" in result.note
 
 
-@pytest.mark.parametrize("atom", [lambda e: e**1.5, lambda e: e**3, cp.xexp, cp.inv_pos, cp.entr])
-def test_a_value_outside_a_domain_is_no_fault_in_compiling(atom):
+@pytest.mark.parametrize(
+    "function", [lambda e: e**1.5, lambda e: e**3, cp.xexp, cp.inv_pos, cp.entr]
+)
+def test_a_value_outside_a_domain_is_no_fault_in_compiling(function):
     x = cp.Variable(3)
-    f = cp.sum(atom(x + 1)) if atom(x).is_dcp() else cp.sum(atom(cp.pos(x)))
+    f = cp.sum(function(x + 1)) if function(x).is_dcp() else cp.sum(function(cp.pos(x)))
     problem = cu.Problem(f if f.is_convex() else -f, [cp.sum(x) <= -9, cp.norm(x) <= 1])
     assert problem.solve().status == "infeasible"
 

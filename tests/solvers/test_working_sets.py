@@ -10,7 +10,7 @@ import cvxunify as cu
 from cvxunify.autodiff.grams import KeptGram
 from cvxunify.autodiff.operators import Matrix
 from cvxunify.autodiff.parts import Loss
-from cvxunify.kernels.scalars import Logistic, Square
+from cvxunify.functions.scalars import Logistic, Square
 from cvxunify.methods.objective import Objective
 from cvxunify.methods.setting import LocalForm
 from cvxunify.solvers import polish

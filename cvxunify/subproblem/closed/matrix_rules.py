@@ -6,10 +6,9 @@ from math import isqrt
 import numpy as np
 
 from cvxunify.arrays import Array
-from cvxunify.autodiff.matrix_rules import NegLogDet, Spectral
-from cvxunify.autodiff.rules import Entrywise
+from cvxunify.functions.separable import ABS, Separable
+from cvxunify.functions.spectral import Spectral
 from cvxunify.kernels.base import Kernel, Moved
-from cvxunify.kernels.scalars import NegLog
 from cvxunify.kernels.spectral import (
     MirrorOnEigenvalues,
     OnEigenvalues,
@@ -41,26 +40,24 @@ class _Spectrum:
         self.lower = np.where(scale < 0, np.maximum(self.lower, end), self.lower)
 
     def add(self, feature: Feature, scale: Array, shift: Array, is_penalty: bool) -> bool:
-        inner = Entrywise(NegLog()) if isinstance(feature.atom, NegLogDet) else feature.atom.inner
+        inner = feature.atom.inner
         own = replace(
             feature, name=inner.name, atom=inner, scale=self.spread(scale), shift=self.spread(shift)
         )
         if not is_penalty:
-            if inner.name in ("max", "norm_inf"):
-                for sign in (1, -1) if inner.name == "norm_inf" else (1,):
-                    self.at_most(sign * scale, sign * shift, feature.most)
-            self.constraints += [replace(own, name="norm1")] if inner.name == "abs" else []
-            return inner.name in ("max", "norm_inf", "abs") and bool(
-                (feature.most >= inner.floor).all()
-            )
-        if inner.name == "abs":
+            if inner == ABS:
+                self.constraints.append(replace(own, name="norm1"))
+            for side in () if inner == ABS else inner.sides:
+                self.at_most(side * scale, side * shift, feature.most)
+            return bool(inner.sides and (feature.most >= inner.infimum).all())
+        if inner == ABS:
             own = replace(
                 own,
                 scale=self.spread(np.ones(1)),
                 shift=own.shift / scale,
                 weight=own.weight * np.abs(scale),
             )
-        if isinstance(inner, Entrywise):
+        if isinstance(inner, Separable):
             own = replace(own, weight=self.spread(own.weight))
             if inner.scalar.nonnegative_domain:
                 self.at_most(-scale, -shift, 0.0)
@@ -86,13 +83,9 @@ def _multiple_of_identity(rows: Array, order: int) -> Array | None:
     return rows[:, :1] if np.array_equal(rows, rows[:, :1] * np.eye(order).ravel()) else None
 
 
-def _is_spectral(feature: Feature) -> bool:
-    return isinstance(feature.atom, Spectral | NegLogDet)
-
-
 @register_closed_form
 def symmetric_separable(block: Block) -> Kernel | None:
-    entrywise = all(isinstance(feature.atom, Entrywise) for feature in block.penalties)
+    entrywise = all(isinstance(feature.atom, Separable) for feature in block.penalties)
     if not entrywise or not block.matches(
         [f.name for f in block.penalties], ["symmetric"], box=True
     ):
@@ -164,7 +157,7 @@ def _read(spectrum: _Spectrum, feature: Feature, is_penalty: bool, symmetric: bo
         own = replace(feature, scale=spectrum.spread(scale), shift=spectrum.spread(shift))
         (spectrum.penalties if is_penalty else spectrum.constraints).append(own)
         return True
-    if not _is_spectral(feature):
+    if not isinstance(feature.atom, Spectral):
         return False
     # A symmetric matrix has its eigenvalues, up to signs, as singular values.
     applies = feature.name.startswith("eigen") or (

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse import coo_array
 
 from cvxunify.arrays import Array, Numbers
-from cvxunify.autodiff.rules import Rule
+from cvxunify.functions.base import Function
 
 
 class NoClosedForm(Exception):
@@ -61,7 +61,7 @@ class Item:
 
 
 def _constants(atom: Any) -> Hashable:
-    if isinstance(atom, Rule):
+    if isinstance(atom, Function):
         return tuple(map(_constants, vars(atom).values()))
     if isinstance(atom, np.ndarray):
         return atom.tobytes()

@@ -13,9 +13,10 @@ from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.forms import Form, Node, stack
 from cvxunify.autodiff.layout import is_symmetric
 from cvxunify.autodiff.operators import Entries, Select
-from cvxunify.autodiff.rules import Entrywise
 from cvxunify.autodiff.trees import Constraint, Variable, describe
 from cvxunify.cvxpy_internals import kind
+from cvxunify.functions.scalars import SQUARES
+from cvxunify.functions.separable import Separable
 from cvxunify.modeling.feasible_set import FeasibleSet, as_nonpositive
 from cvxunify.subproblem.closed.normal_form import (
     NoClosedForm,
@@ -149,9 +150,9 @@ class ConstraintReader:
 
     def _add_nonlinear(self, form: Form) -> None:
         (node, operator), *others = form.nodes.items()
-        if others or not node.on_affine_args or len(node.args) > 1 or not node.rule.native:
+        if others or not node.on_affine_args or len(node.args) > 1 or not node.function.native:
             raise NoClosedForm("combines several atoms")
-        outputs, name = algebra.as_selection(operator), node.rule.name
+        outputs, name = algebra.as_selection(operator), node.function.name
         if not np.isfinite(form.offset).all() or (outputs and not np.all(outputs.scale > 0)):
             raise NoClosedForm("is degenerate")
         if form.linear is not None:
@@ -159,11 +160,12 @@ class ConstraintReader:
         if outputs is None:
             return self._add_sums(form, node)
         rows, most = node.rows(outputs.index), -form.offset / outputs.scale
-        if (most < node.rule.floor).any():
+        if (most < node.function.infimum).any():
             raise NoClosedForm("cannot hold")
-        if name in ("abs", "square", "norm_inf", "max", "hinge"):
-            most = np.repeat(np.sqrt(most) if name == "square" else most, rows.size // len(most))
-            return self._add_rows(rows, -np.inf if name in ("max", "hinge") else -most, most)
+        if sides := (1.0, -1.0) if node.function == SQUARES else node.function.sides:
+            most = np.repeat(most ** (1 / (node.function.degree or 1.0)), rows.size // len(most))
+            least = most / min(sides) if min(sides) < 0 else -np.inf
+            return self._add_rows(rows, least, most / max(sides) if max(sides) > 0 else np.inf)
         arg = selection(rows)
         if arg is None:
             raise NoClosedForm(f"applies {name} to a general linear map")
@@ -173,8 +175,8 @@ class ConstraintReader:
         """Each row bounds a weighted sum of one entrywise atom."""
         terms = sparse.coo_array(form.nodes[node].matrix())
         terms.eliminate_zeros()
-        arg, name = selection(node.rows(terms.col)), node.rule.name
-        if not isinstance(node.rule, Entrywise) or arg is None or not arg.scale.all():
+        arg, name = selection(node.rows(terms.col)), node.function.name
+        if not isinstance(node.function, Separable) or arg is None or not arg.scale.all():
             raise NoClosedForm(f"sums {name} over something other than entries of x")
         most, order = -form.offset[terms.row], np.argsort(terms.row, kind="stable")
         if name not in ("abs", "square") or (form.offset > 0).any():
@@ -196,7 +198,11 @@ class ConstraintReader:
         """‖u‖ ≤ t, stored as rows (t, u)."""
         outputs = algebra.as_selection(form.nodes[node])
         height = selection(-Form(form.linear, {}, form.offset))
-        arg = selection(node.rows(outputs.index)) if outputs and node.rule.name == "norm2" else None
+        arg = (
+            selection(node.rows(outputs.index))
+            if outputs and node.function.is_euclidean_norm
+            else None
+        )
         if outputs is None or arg is None or height is None:
             raise NoClosedForm("is not in the catalogue")
         divisors = np.broadcast_to(outputs.scale, form.size)

@@ -11,8 +11,10 @@ from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, Node
 from cvxunify.autodiff.grams import gram
 from cvxunify.autodiff.operators import dense
-from cvxunify.autodiff.rules import Entrywise, Norm, QuadraticForm
-from cvxunify.kernels.scalars import Abs, Scalar
+from cvxunify.functions.norms import Norm
+from cvxunify.functions.perspectives import QuadraticForm
+from cvxunify.functions.scalars import SQUARES, Square
+from cvxunify.functions.separable import ABS, PiecewiseLinear, Scalar, Separable
 from cvxunify.subproblem.closed.normal_form import (
     Diagonal,
     NoClosedForm,
@@ -84,8 +86,8 @@ def _used(form: Form, into: Diagonal) -> list[tuple[Node, Form, Array]]:
 
 def _without_idle_abs(node: Node, arg: Form, weights: Array) -> tuple[Node, Form, Array]:
     """|h| is h where h ≥ 0, as in the ℓ1 norm of row norms."""
-    inner = arg.as_node() if node.rule.name == "abs" else None
-    if inner is None or inner[0].rule.floor < 0 or not np.all(inner[1].scale > 0):
+    inner = arg.as_node() if node.function == ABS else None
+    if inner is None or inner[0].function.infimum < 0 or not np.all(inner[1].scale > 0):
         return node, arg, weights
     return inner[0], inner[0].rows(inner[1].index), weights * inner[1].scale
 
@@ -101,21 +103,21 @@ def read_prox_function(normal: NormalForm, form: Form) -> None:
     """Each entry gets one geometry: Euclidean, or that of a "prox" item."""
     claimed = np.zeros(normal.size, dtype=bool)
     for node, rows, weights in _used(form, normal.prox):
-        name, inner, arg = node.rule.name, rows.as_node(), selection(rows)
+        name, inner, arg = node.function.name, rows.as_node(), selection(rows)
         if name == "square" and arg is not None:
             _add_squares(normal.prox, arg, weights)
             continue
-        atom, curvature = node.rule, weights
-        if name == "square" and inner and isinstance(inner[0].rule, Norm):
+        atom, curvature = node.function, weights
+        if name == "square" and inner and isinstance(inner[0].function, Norm):
             name = "squared pnorm"
-            atom = inner[0].rule
+            atom = inner[0].function
             arg = selection(inner[0].rows(inner[1].index))
             curvature = 2 * weights * inner[1].scale ** 2
         known = name in ("entropy", "-log", "squared pnorm", "eigen entropy")
         if not known or arg is None or arg.shift.any() or (arg.scale <= 0).any():
             raise NoClosedForm(f"the prox-function's {name} is not in the catalogue")
         group = None
-        if isinstance(atom, Entrywise):
+        if isinstance(atom, Separable):
             normal.bound(arg.entries, 1.0, 0.0, np.inf)
             if name == "entropy":  # a·x·log(a·x) = a·(x log x) + a·log(a)·x
                 curvature = weights * arg.scale
@@ -144,11 +146,11 @@ def simple_atoms(normal: NormalForm, form: Form) -> list[Atom]:
     """Ψ less its affine part. Most that has no closed form shows here, before d and Q are read."""
     atoms = []
     for node, rows, weights in _used(form, normal.simple):
-        rule = node.rule
+        rule = node.function
         if not node.on_affine_args or len(node.args) > 1 or not rule.native:
             raise NoClosedForm(f"Ψ applies {rule.name} to something other than one affine map")
         arg = selection(rows)
-        if arg is None and rule.name not in ("square", "quad_form", "abs"):
+        if arg is None and rule not in (SQUARES, ABS) and not isinstance(rule, QuadraticForm):
             raise NoClosedForm(f"Ψ applies {rule.name} to a general linear map")
         atoms.append(Atom(node, rows, weights, arg))
     return atoms
@@ -157,15 +159,15 @@ def simple_atoms(normal: NormalForm, form: Form) -> list[Atom]:
 def read_simple(normal: NormalForm, atoms: list[Atom]) -> None:
     """Needs the prox-function and the box to have been read."""
     for node, _, _, arg in atoms:
-        if isinstance(node.rule, Entrywise) and node.rule.scalar.edge > -np.inf and arg:
-            moving, least = arg.scale != 0, node.rule.scalar.edge - arg.shift
+        if isinstance(node.function, Separable) and node.function.scalar.edge > -np.inf and arg:
+            moving, least = arg.scale != 0, node.function.scalar.edge - arg.shift
             normal.bound(arg.entries[moving], arg.scale[moving], least[moving], np.inf)
     edges: list[tuple[Array, Array]] = []
     for node, rows, weights, arg in atoms:
-        rule = node.rule
-        if isinstance(rule, QuadraticForm) or (rule.name == "square" and arg is None):
+        rule = node.function
+        if isinstance(rule, QuadraticForm) or (rule == SQUARES and arg is None):
             _add_dense_quadratic(normal, node, rows, weights)
-        elif arg is not None and isinstance(rule, Entrywise):
+        elif arg is not None and isinstance(rule, Separable):
             _add_entrywise(normal, rule.scalar, arg, weights)
         elif arg is not None:
             add_rowwise(normal, "penalty", node, arg, weight=weights)
@@ -183,27 +185,27 @@ def _add_entrywise(normal: NormalForm, scalar: Scalar, arg: Argument, weights: A
         weights = weights[~fixed]
     geometry = [each for each in normal.items if each.role == "prox"]
     alike = [each.entries for each in geometry if each.feature.name == scalar.name]
-    if scalar.name == "square" and not any(np.isin(arg.entries, g.entries).any() for g in geometry):
+    if scalar == Square() and not any(np.isin(arg.entries, g.entries).any() for g in geometry):
         _add_squares(simple, arg, weights)
     elif alike and np.isin(arg.entries, np.concatenate(alike)).all() and _is_plain(arg):
         np.add.at(simple.curvature, arg.entries, weights)
-    elif scalar.smooth:
+    elif not isinstance(scalar, PiecewiseLinear):
         normal.items.append(
             item(
                 "penalty",
                 scalar.name,
                 arg.entries,
-                atom=Entrywise(scalar),
+                atom=Separable(scalar),
                 scale=arg.scale,
                 shift=arg.shift,
                 weight=weights,
             )
         )
     else:
-        if scalar.name == "hinge":  # v₊ = (v + |v|)/2
-            weights = weights / 2
-            np.add.at(simple.linear, arg.entries, weights * arg.scale)
-            simple.constant += float(weights @ arg.shift)
+        if middle := (scalar.high + scalar.low) / 2:  # a linear part and a multiple of |v|
+            np.add.at(simple.linear, arg.entries, middle * weights * arg.scale)
+            simple.constant += middle * float(weights @ arg.shift)
+        weights = weights * ((scalar.high - scalar.low) / 2)
         _add_kinks(normal, arg.entries, -arg.shift / arg.scale + 0.0, weights * np.abs(arg.scale))
 
 
@@ -222,7 +224,7 @@ def _add_kinks(normal: NormalForm, entries: Array, centres: Array, weights: Arra
         entries, centres, weights = entries[side == 0], centres[side == 0], weights[side == 0]
     if len(entries):
         normal.items.append(
-            item("penalty", "abs", entries, atom=Entrywise(Abs()), shift=-centres, weight=weights)
+            item("penalty", "abs", entries, atom=ABS, shift=-centres, weight=weights)
         )
 
 
@@ -231,20 +233,20 @@ def add_rowwise(normal: NormalForm, role: str, node: Node, arg: Argument, **leve
     group = np.repeat(np.arange(len(arg.entries) // width), width)
     found = item(
         role,
-        node.rule.name,
+        node.function.name,
         arg.entries,
         group,
-        atom=node.rule,
-        ordered=node.rule.name.startswith(("eigen", "singular", "-geo_mean", "cummax")),
+        atom=node.function,
+        ordered=not node.function.symmetric,
         scale=arg.scale,
         shift=arg.shift,
         **{name: values[group] for name, values in levels.items()},
     )
     idle = arg.scale == 0
-    if node.rule.name == "cummax" or (
-        idle.any() and (arg.shift[idle].any() or not isinstance(node.rule, Norm))
+    if not node.function.by_rows or (
+        idle.any() and (arg.shift[idle].any() or not isinstance(node.function, Norm))
     ):
-        raise NoClosedForm(f"this use of {node.rule.name} is not in the catalogue")
+        raise NoClosedForm(f"this use of {node.function.name} is not in the catalogue")
     normal.items.append(found.subset(~idle) if idle.any() else found)
 
 
@@ -277,8 +279,8 @@ def _add_dense_quadratic(normal: NormalForm, node: Node, rows: Form, weights: Ar
     if len(entries) > MAX_DENSE_QUADRATIC:
         raise NoClosedForm(f"Ψ has a quadratic of more than {MAX_DENSE_QUADRATIC} entries")
     matrix = rows.linear.matrix(entries)
-    if isinstance(node.rule, QuadraticForm):
-        inner = weights[0] * node.rule.matrix
+    if isinstance(node.function, QuadraticForm):
+        inner = weights[0] * node.function.matrix
         hessian, pull = 2 * dense(matrix.T @ (inner @ matrix)), inner @ rows.offset
     else:
         hessian, pull = 2 * gram(matrix, weights), weights * rows.offset

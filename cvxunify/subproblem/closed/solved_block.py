@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from cvxunify.arrays import EPS, Array, Numbers, compact, is_exactly, pick, weighted_sum
-from cvxunify.autodiff.rules import Entrywise
-from cvxunify.kernels.base import Kernel
-from cvxunify.kernels.norms import GroupNorm
-from cvxunify.kernels.separable import Separable
+from cvxunify.functions.separable import Separable
+from cvxunify.kernels.base import Kernel, Moved
+from cvxunify.kernels.separable import SeparableInBox
 from cvxunify.kernels.simplex import Simplex
 from cvxunify.subproblem.closed.blocks import Block
 from cvxunify.subproblem.closed.normal_form import Feature, NoClosedForm, NormalForm
@@ -89,7 +88,7 @@ class SolvedBlock:
 
     def value(self, x: Array) -> float:
         """Ψ on this block."""
-        if isinstance(self.kernel, Separable):
+        if isinstance(self.kernel, SeparableInBox):
             total = self.kernel.value(x)
         else:
             total = sum(_penalty(feature, x) for feature in self.block.penalties)
@@ -109,7 +108,11 @@ class SolvedBlock:
         if self.block.prox is not None and np.any(self.curvature):
             return None
         s = s if is_exactly(self.linear, 0.0) else s + self.linear
-        if slack is not None and isinstance(self.kernel, Separable) and self.kernel.curve is None:
+        if (
+            slack is not None
+            and isinstance(self.kernel, SeparableInBox)
+            and self.kernel.curve is None
+        ):
             held = np.clip(s, *self.kernel.slope_range())
             s = np.where(np.abs(held - s) <= slack + 4 * EPS * np.abs(self.linear), held, s)
         return self.kernel.minimum(s)
@@ -129,9 +132,13 @@ class SolvedBlock:
     def rests_at_zero(self) -> bool:
         if self.block.prox is not None or not is_exactly(self.tilt, 0.0):
             return False
-        return isinstance(self.kernel, GroupNorm | Simplex) or (
-            isinstance(self.kernel, Separable) and self.kernel.rests_at_zero()
-        )
+        if isinstance(self.kernel, SeparableInBox):
+            return self.kernel.rests_at_zero()
+        return isinstance(self.kernel, Simplex) or self._is_group_norm
+
+    @property
+    def _is_group_norm(self) -> bool:
+        return self.rule == "group_norm" and not isinstance(self.kernel, Moved)
 
     def keenness(self, x: Array, s: Array) -> Array:
         """For each entry, how hard the slope pulls it from 0; +∞ for those that must be kept."""
@@ -141,12 +148,10 @@ class SolvedBlock:
             s = s + self.linear + self.curvature * x
             level = (s * x).sum(axis=1, keepdims=True) / self.kernel.total
             return np.where((x != 0) | (len(x) > 1), np.inf, level - s)
-        if isinstance(self.kernel, GroupNorm):
-            pull = np.where(
-                x.any(axis=1, keepdims=True), np.inf, self.kernel.excess(s + self.linear)
-            )
-            return np.broadcast_to(pull, x.shape)
-        assert isinstance(self.kernel, Separable)
+        if self._is_group_norm:
+            excess = np.asarray(self.kernel.excess(s + self.linear)).reshape(-1, 1)
+            return np.broadcast_to(np.where(x.any(axis=1, keepdims=True), np.inf, excess), x.shape)
+        assert isinstance(self.kernel, SeparableInBox)
         s, kernel = s + self.linear, self.kernel
         pull = np.maximum(
             np.where(kernel.upper > 0, -s, -np.inf), np.where(kernel.lower < 0, s, -np.inf)
@@ -157,7 +162,7 @@ class SolvedBlock:
         """`kept` marks entries, and is constant along the rows of a group norm."""
         if kept.all():
             return replace(self, index=renumbered[self.index])
-        by_rows = isinstance(self.kernel, GroupNorm)
+        by_rows = self._is_group_norm
         subset = np.flatnonzero(kept[:, 0]) if by_rows else (slice(None), np.flatnonzero(kept[0]))
         numbers = (self.metric, self.tilt, self.curvature, self.linear)
         numbers = tuple(
@@ -179,6 +184,6 @@ def _penalty(feature: Feature, x: Array) -> float:
     if feature.name == "quadratic":
         return float(x[0] @ feature.atom.values @ x[0]) / 2
     argument = feature.scale * x + feature.shift
-    if isinstance(feature.atom, Entrywise):
+    if isinstance(feature.atom, Separable):
         return float((feature.weight * feature.atom.scalar.value(argument)).sum())
     return float(feature.weight[:, 0] @ feature.atom.value(argument))

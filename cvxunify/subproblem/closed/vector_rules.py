@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from cvxunify.arrays import Array, Numbers, compact
-from cvxunify.autodiff.rules import Entrywise
-from cvxunify.kernels import linear, norms, ordered
+from cvxunify.functions.base import Function
+from cvxunify.functions.separable import Separable
+from cvxunify.functions.spectral import Spectral
+from cvxunify.kernels import linear, norms
 from cvxunify.kernels.base import Composed, Kernel, Moved
-from cvxunify.kernels.separable import Curve, Separable
+from cvxunify.kernels.separable import Curve, SeparableInBox
 from cvxunify.kernels.simplex import Simplex
 from cvxunify.kernels.total_variation import TotalVariation
 from cvxunify.subproblem.closed.blocks import Block
@@ -23,9 +25,9 @@ def per_row(values: Array) -> Numbers | None:
     return compact(values[:, :1]) if (values == values[:, :1]).all() else None
 
 
-def coupling(block: Block, name: str) -> tuple[Feature, Separable] | None:
+def coupling(block: Block, name: str) -> tuple[Feature, SeparableInBox] | None:
     """The block's one feature that ties entries together, if so named, and all the rest."""
-    tied = [f for f in block.penalties if not isinstance(f.atom, Entrywise)] + list(
+    tied = [f for f in block.penalties if not isinstance(f.atom, Separable)] + list(
         block.constraints
     )
     if block.geometry != "euclidean" or len(tied) != 1:
@@ -35,9 +37,9 @@ def coupling(block: Block, name: str) -> tuple[Feature, Separable] | None:
     return None if rest is None else (tied[0], rest)
 
 
-def separable_part(block: Block) -> Separable | None:
+def separable_part(block: Block) -> SeparableInBox | None:
     """The box and the entrywise penalties, if at most one of them is curved."""
-    entrywise = [feature for feature in block.penalties if isinstance(feature.atom, Entrywise)]
+    entrywise = [feature for feature in block.penalties if isinstance(feature.atom, Separable)]
     curves = [feature for feature in entrywise if feature.name != "abs"]
     if len(curves) > 1 or not all(feature.scale.all() for feature in curves):
         return None
@@ -55,20 +57,20 @@ def separable_part(block: Block) -> Separable | None:
         (f,) = curves
         curve = Curve(f.atom.scalar, compact(f.scale), compact(f.shift), compact(f.weight))
     compacted = [(compact(centre), compact(weight)) for centre, weight in kinks]
-    return Separable(compact(block.lower), compact(block.upper), compacted, curve)
+    return SeparableInBox(compact(block.lower), compact(block.upper), compacted, curve)
 
 
-def _is_nothing(rest: Separable) -> bool:
+def _is_nothing(rest: SeparableInBox) -> bool:
     return not (rest.boxed or rest.kinks or rest.curve)
 
 
-def _is_homogeneous(rest: Separable) -> bool:
+def _is_homogeneous(rest: SeparableInBox) -> bool:
     """At most an ℓ1 norm and sign constraints."""
     signs = all(np.all(np.isinf(end) | (end == 0)) for end in (rest.lower, rest.upper))
     return signs and (rest.is_l1 or not (rest.kinks or rest.curve))
 
 
-def _treats_entries_alike(rest: Separable, shape: tuple[int, ...]) -> bool:
+def _treats_entries_alike(rest: SeparableInBox, shape: tuple[int, ...]) -> bool:
     data = [rest.lower, rest.upper, *(each for kink in rest.kinks for each in kink)]
     data += [rest.curve.scale, rest.curve.shift, rest.curve.weight] if rest.curve else []
     return all(per_row(np.broadcast_to(each, shape)) is not None for each in data)
@@ -101,7 +103,7 @@ def slab_meets_box(feature: Feature, block: Block) -> bool:
 
 @register_closed_form
 def separable(block: Block) -> Kernel | None:
-    entrywise = all(isinstance(feature.atom, Entrywise) for feature in block.penalties)
+    entrywise = all(isinstance(feature.atom, Separable) for feature in block.penalties)
     plain = entrywise and not block.constraints and block.geometry == "euclidean"
     return separable_part(block) if plain else None
 
@@ -177,7 +179,7 @@ def dense_quadratic(block: Block) -> Kernel | None:
 
 def _with_homogeneous_rest(
     block: Block, name: str
-) -> tuple[Feature, Numbers, Separable | None] | None:
+) -> tuple[Feature, Numbers, SeparableInBox | None] | None:
     found = coupling(block, name)
     size = per_row(np.abs(found[0].scale)) if found else None
     if found is None or size is None:
@@ -191,9 +193,11 @@ def _with_homogeneous_rest(
 @register_closed_form
 def group_norm(block: Block) -> Kernel | None:
     found = _with_homogeneous_rest(block, "penalty norm2")
-    return found and _centred(
-        norms.GroupNorm(compact(found[0].weight * found[1]), found[2]), found[0]
-    )
+    if found is None:
+        return None
+    feature, size, rest = found
+    kernel = norms.Penalty(feature.atom, feature.weight, size)
+    return _centred(kernel if rest is None else Composed(rest, kernel), feature)
 
 
 @register_closed_form
@@ -217,7 +221,7 @@ def weighted_l1_ball(block: Block) -> Kernel | None:
     symmetric = np.array_equal(block.lower, -block.upper) and not (rest.kinks or rest.curve)
     if not symmetric or (feature.shift.any() and rest.boxed):
         return None
-    half = linear.SeparableInSlab(Separable(0.0, rest.upper), *cut)
+    half = linear.SeparableInSlab(SeparableInBox(0.0, rest.upper), *cut)
     return _centred(norms.Mirrored(half), feature)
 
 
@@ -227,36 +231,30 @@ def l1_ball(block: Block) -> Kernel | None:
     return found and _centred(norms.L1Ball(compact(found[0].most / found[1])), found[0])
 
 
-@register_closed_form
-def infinity_norm(block: Block) -> Kernel | None:
-    found = _alone(block, "penalty norm_inf")
-    return found and _centred(norms.InfinityNorm(found[0].weight * found[1]), found[0])
+def _rule_for_penalty(rule_name: str, name: str | None = None) -> None:
+    """For the function of this name or, without one, for any that has a prox."""
+
+    def rule(block: Block) -> Kernel | None:
+        own = block.penalties[0] if len(block.penalties) == 1 else None
+        if own is None or name not in (None, own.name) or not isinstance(own.atom, Function):
+            return None
+        has_own_rule = isinstance(own.atom, Spectral) or own.atom.is_euclidean_norm
+        found = (
+            None
+            if has_own_rule or not own.atom.can("prox")
+            else _alone(block, f"penalty {own.name}")
+        )
+        return found and _centred(norms.Penalty(own.atom, own.weight, found[1]), own, signed=True)
+
+    rule.__name__ = rule_name
+    register_closed_form(rule)
 
 
-@register_closed_form
-def maximum(block: Block) -> Kernel | None:
-    found = _alone(block, "penalty max")
-    return found and _centred(norms.Maximum(found[0].weight * found[1]), found[0], signed=True)
-
-
-@register_closed_form
-def sorted_sum(block: Block) -> Kernel | None:
-    found = _alone(block, "penalty sorted_sum")
-    if found is None:
-        return None
-    feature, size = found
-    return _centred(
-        ordered.SortedSum(feature.weight * size * feature.atom.weights), feature, signed=True
-    )
-
-
-@register_closed_form
-def sorted_l1(block: Block) -> Kernel | None:
-    found = _alone(block, "penalty sorted_l1")
-    if found is None:
-        return None
-    feature, size = found
-    return _centred(ordered.SortedL1(feature.weight * size * feature.atom.weights), feature)
+_rule_for_penalty("prox")
+_rule_for_penalty("infinity_norm", "norm_inf")
+_rule_for_penalty("maximum", "max")
+_rule_for_penalty("sorted_sum", "sorted_sum")
+_rule_for_penalty("sorted_l1", "sorted_l1")
 
 
 @register_closed_form
@@ -272,7 +270,7 @@ def second_order_cone(block: Block) -> Kernel | None:
     )
 
 
-def _then_the_rest(first: Kernel, rest: Separable, block: Block) -> Kernel | None:
+def _then_the_rest(first: Kernel, rest: SeparableInBox, block: Block) -> Kernel | None:
     if _is_nothing(rest):
         return first
     return Composed(first, rest) if _treats_entries_alike(rest, block.lower.shape) else None
@@ -288,5 +286,5 @@ def total_variation(block: Block) -> Kernel | None:
 def monotone_cone(block: Block) -> Kernel | None:
     found = coupling(block, "constraint increasing") or coupling(block, "constraint decreasing")
     return found and _then_the_rest(
-        ordered.MonotoneCone(found[0].name == "increasing"), found[1], block
+        norms.MonotoneCone(found[0].name == "increasing"), found[1], block
     )

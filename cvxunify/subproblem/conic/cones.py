@@ -21,15 +21,11 @@ from cvxunify.cvxpy_internals import (
     variable_columns,
     with_traits_of,
 )
-from cvxunify.errors import ModelError, SubproblemError
+from cvxunify.errors import ModelError, NotCompiled
 from cvxunify.guest import without_warnings
 
 _NO_INDEX, _NO_VALUE = np.zeros(0, int), np.zeros(0)
 Triples = tuple[Array, Array, Array]
-
-
-class NotCompiled(SubproblemError):
-    """CVXPY has failed on a valid problem."""
 
 
 @dataclass(frozen=True)

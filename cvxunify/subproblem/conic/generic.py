@@ -10,14 +10,14 @@ from scipy import sparse
 from cvxunify.arrays import Array
 from cvxunify.autodiff.trees import Constraint, Expression, describe, substitute, walk
 from cvxunify.cvxpy_internals import UnexpectedInternals, kind
-from cvxunify.errors import EmptySet, ModelError, NoMinimiser, SubproblemError
+from cvxunify.errors import EmptySet, ModelError, NoMinimiser, NotCompiled, SubproblemError
 from cvxunify.methods.objective import Pieces
 from cvxunify.methods.setting import Solution
 from cvxunify.modeling.summands import Summand
 from cvxunify.solvers.equilibration import ORDINARY, is_ordinary
 from cvxunify.subproblem.conic.careful import Careful
 from cvxunify.subproblem.conic.checked_solve import CheckedProgram, Optimum, Session, typical_size
-from cvxunify.subproblem.conic.cones import ConeBlock, ConeProgram, NotCompiled, compile_block
+from cvxunify.subproblem.conic.cones import ConeBlock, ConeProgram, compile_block
 from cvxunify.subproblem.conic.domains import Domains
 from cvxunify.subproblem.conic.pieces import ConicPiece
 from cvxunify.subproblem.conic.public_solve import PublicSolve

@@ -13,7 +13,7 @@ from cvxunify.autodiff.algebra import triples
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.forms import Form, Node
 from cvxunify.autodiff.operators import Matrix, Select, dense
-from cvxunify.autodiff.rules import QuadraticForm
+from cvxunify.functions.perspectives import QuadraticForm
 from cvxunify.kernels.coupling import Ball, Coupling
 from cvxunify.subproblem.closed.normal_form import NoClosedForm, NormalForm
 from cvxunify.subproblem.closed.read_constraints import ConstraintReader, row_ranges
@@ -153,7 +153,7 @@ class SplittingReader(ConstraintReader):
 
     def _add_nonlinear(self, form: Form) -> None:
         (node, operator), *others = form.nodes.items()
-        name = node.rule.name
+        name = node.function.name
         if others or form.linear is not None or name not in _BALLS or not node.on_affine_args:
             return super()._add_nonlinear(form)
         if name != "quad_form":  # which would be read as a feature that no map keeps to
@@ -172,7 +172,7 @@ class SplittingReader(ConstraintReader):
 
 def _as_ball(node: Node, weights: Array, most: float) -> AffineBall:
     """Σ weights·outputs ≤ most."""
-    used, name = np.flatnonzero(weights), node.rule.name
+    used, name = np.flatnonzero(weights), node.function.name
     arg, weights = node.rows(used), weights[used]
     if arg.linear is None or not (arg.linear.has_matrix or arg.size <= MAX_DENSE_QUADRATIC):
         raise NoClosedForm("applies a norm to a map whose matrix is too dear")
@@ -182,6 +182,6 @@ def _as_ball(node: Node, weights: Array, most: float) -> AffineBall:
         return _ball(arg * np.sqrt(weights), np.sqrt(most), 2)
     if len(used) > 1 or (name == "quad_form" and arg.size > MAX_DENSE_QUADRATIC):
         raise NoClosedForm("is not in the catalogue")
-    if isinstance(node.rule, QuadraticForm):
-        return _ellipsoid(arg, node.rule.matrix, np.sqrt(most / weights[0]))
+    if isinstance(node.function, QuadraticForm):
+        return _ellipsoid(arg, node.function.matrix, np.sqrt(most / weights[0]))
     return _ball(arg, most / weights[0], 2)

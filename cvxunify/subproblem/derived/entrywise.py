@@ -6,12 +6,12 @@ import numpy as np
 
 from cvxunify.arrays import Array, compact
 from cvxunify.autodiff.forms import Node
-from cvxunify.autodiff.rules import Entrywise
+from cvxunify.functions.scalars import Square
+from cvxunify.functions.separable import Separable
 from cvxunify.kernels.entry_map import EntryMap
 from cvxunify.kernels.inversion import Term
 from cvxunify.kernels.mirror_map import Joined, MirrorMap
-from cvxunify.kernels.scalars import Square
-from cvxunify.kernels.separable import Curve, Separable
+from cvxunify.kernels.separable import Curve, SeparableInBox
 from cvxunify.subproblem.closed.blocks import Block, blocks_of
 from cvxunify.subproblem.closed.normal_form import Feature, NoClosedForm, NormalForm, item
 from cvxunify.subproblem.closed.read_functions import Data, selection
@@ -36,8 +36,8 @@ class Entrywises:
         size, items = normal.size, list(normal.items)
         tilt, curvature, covered = np.zeros(size), np.zeros(size), np.zeros(size, dtype=bool)
         for node, weights in terms.items():
-            rule, arg = node.rule, selection(node.args[0])
-            if arg is None or not isinstance(rule, Entrywise):
+            rule, arg = node.function, selection(node.args[0])
+            if arg is None or not isinstance(rule, Separable):
                 owners = extent(node, size)[1]
                 entries = np.flatnonzero(np.bincount(owners[(weights != 0) & (owners >= 0)]))
                 nested = Data((node, weights, owners))
@@ -92,7 +92,7 @@ class Entrywises:
             elif feature.atom is not None:
                 (terms if feature.name.startswith(_OF_D) else curves).append(_curve(feature))
         rest = separable_part(replace(block, penalties=tuple(kinks)))
-        assert isinstance(rest, Separable)
+        assert isinstance(rest, SeparableInBox)
         if not terms:
             raise NoClosedForm("some variables are not in the prox-function")
         if (fixed := block.lower == block.upper).any():

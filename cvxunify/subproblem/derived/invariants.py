@@ -9,15 +9,16 @@ import numpy as np
 from cvxunify.arrays import SAME_PRODUCT, Array, compact, probe
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.algebra import triples
-from cvxunify.autodiff.forms import Form, Node, apply_rule, total
-from cvxunify.autodiff.matrix_rules import NegLogDet, Spectral
+from cvxunify.autodiff.forms import Form, Node, apply_function, total
 from cvxunify.autodiff.nonlinear_atoms import entrywise
 from cvxunify.autodiff.operators import Operator, Select
-from cvxunify.autodiff.rules import Entrywise, Norm
+from cvxunify.functions.norms import Norm
+from cvxunify.functions.scalars import AbsPower, Square
+from cvxunify.functions.separable import Separable
+from cvxunify.functions.spectral import Spectral
 from cvxunify.kernels.invariant_maps import EigenvalueMap, NormMap, SingularValueMap
 from cvxunify.kernels.mirror_map import MirrorMap
-from cvxunify.kernels.scalars import AbsPower, NegLog, Square
-from cvxunify.kernels.separable import Separable
+from cvxunify.kernels.separable import SeparableInBox
 from cvxunify.subproblem.closed.blocks import blocks_of
 from cvxunify.subproblem.closed.matrix_rules import spectrum_block
 from cvxunify.subproblem.closed.normal_form import Item, NoClosedForm, NormalForm
@@ -42,7 +43,7 @@ def _agree(first: Array, second: Array) -> bool:
 
 
 def _exponent(node: Node) -> float | None:
-    scalar = node.rule.scalar if isinstance(node.rule, Entrywise) else None
+    scalar = node.function.scalar if isinstance(node.function, Separable) else None
     return 2.0 if isinstance(scalar, Square) else scalar.p if isinstance(scalar, AbsPower) else None
 
 
@@ -60,7 +61,7 @@ def _restated(form: Form, leaf: Leaf) -> Form:
             raised = entrywise(AbsPower(outer * power), inner[0].rows(inner[1].index))
             terms.append((raised * np.abs(inner[1].scale) ** outer).mapped(operator))
         else:
-            terms.append(apply_rule(node.rule, node.size, *args).mapped(operator))
+            terms.append(apply_function(node.function, node.size, *args).mapped(operator))
     return total(terms)
 
 
@@ -109,8 +110,10 @@ class _Groups:
     def leaf(self, node: Node, arg: Argument, operator: Operator) -> Form:
         radii = _identity(self.count)
         if _exponent(node) == self.p:
-            return apply_rule(node.rule, self.count, radii).mapped(self.powers(arg, operator))
-        _require(isinstance(node.rule, Norm) and node.rule.p == self.p)
+            return apply_function(node.function, self.count, radii).mapped(
+                self.powers(arg, operator)
+            )
+        _require(isinstance(node.function, Norm) and node.function.p == self.p)
         rows = np.arange(len(arg.entries)) // (len(arg.entries) // node.size)
         return radii.mapped(self.norms(arg, rows)).mapped(operator)
 
@@ -120,9 +123,9 @@ def _groups_of(form: Form, size: int) -> _Groups:
     label, centre, p = np.full(size, -1), np.zeros(size), 0.0
     for outer in form.all_nodes():
         found = []
-        if isinstance(outer.rule, Norm) and (arg := selection(outer.args[0])):
+        if isinstance(outer.function, Norm) and (arg := selection(outer.args[0])):
             place = np.arange(len(arg.entries))
-            found.append((outer.rule.p, arg, place // (len(place) // outer.size), place))
+            found.append((outer.function.p, arg, place // (len(place) // outer.size), place))
         for node, operator in outer.args[0].nodes.items():
             if (power := _exponent(node)) and (arg := selection(node.args[0])):
                 links = triples(operator)
@@ -167,7 +170,9 @@ def by_norms(form: Form, normal: NormalForm, derive: Derive) -> MirrorMap:
         inner.simple.curvature += groups.constant(normal.simple.curvature)
     ends = normal.lower - groups.centre, normal.upper - groups.centre
     _require(all((np.isinf(end) | (end == 0)).all() for end in ends))
-    signs = Separable(compact(ends[0]), compact(ends[1]), [(0.0, compact(l1))] if l1.any() else [])
+    signs = SeparableInBox(
+        compact(ends[0]), compact(ends[1]), [(0.0, compact(l1))] if l1.any() else []
+    )
     radial = derive(_restated(form, groups.leaf), inner)
     return NormMap(radial, groups.label, groups.p, compact(groups.centre), signs)
 
@@ -175,7 +180,9 @@ def by_norms(form: Form, normal: NormalForm, derive: Derive) -> MirrorMap:
 def by_spectrum(form: Form, normal: NormalForm, derive: Derive) -> MirrorMap:
     size = normal.size
     symmetric = any(each.feature.name == "symmetric" for each in normal.items)
-    atoms = [node.rule for node in form.all_nodes()] + [each.feature.atom for each in normal.items]
+    atoms = [node.function for node in form.all_nodes()] + [
+        each.feature.atom for each in normal.items
+    ]
     shapes = [atom.shape for atom in atoms if isinstance(atom, Spectral)]
     _require(symmetric or shapes)
     shape = (isqrt(size), isqrt(size)) if symmetric else shapes[0]
@@ -184,26 +191,26 @@ def by_spectrum(form: Form, normal: NormalForm, derive: Derive) -> MirrorMap:
     values, summed = _identity(order), algebra.row_vector(np.ones(order))
 
     def leaf(node: Node, arg: Argument, operator: Operator) -> Form:
-        rule = node.rule
+        rule = node.function
         if _exponent(node) == 2:
             return entrywise(Square(), values).mapped(summed).mapped(whole.powers(arg, operator))
         _require(node.size == 1)
-        if rule.name == "norm2":
+        if rule.is_euclidean_norm:
             scaled = whole.norms(arg, np.zeros(len(arg.entries), int))
-            return apply_rule(rule, 1, values).mapped(scaled).mapped(operator)
-        _require(isinstance(rule, Spectral | NegLogDet))
-        singular = isinstance(rule, Spectral) and rule.singular
+            return apply_function(rule, 1, values).mapped(scaled).mapped(operator)
+        _require(isinstance(rule, Spectral))
+        assert isinstance(rule, Spectral)
+        singular, inner = rule.singular, rule.inner
         scale, shift = float(arg.scale[0]), float(arg.shift[0])
         _require(np.array_equal(arg.entries, np.arange(size)) and (arg.scale == scale).all())
         _require(np.array_equal(arg.shift, shift * np.eye(*shape).ravel()))
         _require(not shift if singular else symmetric)
-        inner = rule.inner if isinstance(rule, Spectral) else Entrywise(NegLog())
         moved = (values * (abs(scale) if singular else scale)).shifted(shift)
         # Only an even function is smooth in singular values, so it can take eigenvalues too.
         _require(inner.flat_at_zero or not singular)
-        if isinstance(inner, Entrywise):
-            return apply_rule(inner, order, moved).mapped(summed).mapped(operator)
-        return apply_rule(inner, 1, moved).mapped(operator)
+        if isinstance(inner, Separable):
+            return apply_function(inner, order, moved).mapped(summed).mapped(operator)
+        return apply_function(inner, 1, moved).mapped(operator)
 
     restated = _restated(form, leaf)
     (entries, block), *others = blocks_of(normal)
@@ -217,7 +224,7 @@ def by_spectrum(form: Form, normal: NormalForm, derive: Derive) -> MirrorMap:
     inner.simple.curvature += whole.constant(normal.simple.curvature)
     for role, features in (("penalty", found.penalties), ("constraint", found.constraints)):
         for feature in features:
-            single = role == "penalty" and isinstance(feature.atom, Entrywise)
+            single = role == "penalty" and isinstance(feature.atom, Separable)
             flat = feature.map(lambda array: np.broadcast_to(array[0], order))
             group = None if single else np.zeros(order, int)
             inner.items.append(Item(role, flat, np.arange(order), group))

@@ -8,15 +8,14 @@ import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.autodiff.forms import Form, Node
-from cvxunify.autodiff.matrix_rules import NegLogDet, Spectral
 from cvxunify.autodiff.parts import objective_of
 from cvxunify.autodiff.user_prox import UserFunction
 from cvxunify.errors import NoMinimiser
+from cvxunify.functions.spectral import Eigenvalues
 from cvxunify.kernels.mirror_map import Joined, MirrorMap, Reply
 from cvxunify.kernels.multipliers import Multipliers
 from cvxunify.kernels.smooth_map import SmoothMap
 from cvxunify.methods.objective import Objective
-from cvxunify.modeling.prox_checks import FLAT_IN_ONE_DIRECTION
 from cvxunify.subproblem.closed.normal_form import NoClosedForm, NormalForm
 from cvxunify.subproblem.closed.read_functions import read_prox_function, selection
 from cvxunify.subproblem.closed.solver import ClosedForm, solved_blocks
@@ -155,7 +154,7 @@ class _Inverted(MirrorMap):
 
 def _inverted(form: Form, normal: NormalForm) -> MirrorMap | None:
     (node, weights), *others = form.weights().items()
-    rule, arg = node.rule, selection(node.args[0])
+    rule, arg = node.function, selection(node.args[0])
     if others or normal.items or normal.simple.curvature.any() or arg is None:
         return None
     if not isinstance(rule, UserFunction) or rule.code.inverse is None:
@@ -208,12 +207,9 @@ def _smooth(form: Form, normal: NormalForm) -> MirrorMap:
         (single if (first >= last)[weights != 0].all() else tying)[node] = weights
     entrywise = Entrywises.read(single, normal)
     if not entrywise.covered.all():
-        if all(node.rule.name in FLAT_IN_ONE_DIRECTION for node in tying):
+        if all(node.function.linear_along_a_line for node in tying):
             raise NoClosedForm("d is strictly convex only thanks to the equations in Q")
-        if any(
-            isinstance(node.rule, NegLogDet | Spectral) and "eigen" in node.rule.name
-            for node in tying
-        ):
+        if any(isinstance(node.function, Eigenvalues) for node in tying):
             raise NoClosedForm("d has eigenvalues of something other than a symmetric variable")
 
     def starts() -> Iterator[Array]:

@@ -37,7 +37,7 @@ def derive(specification: Specification, rescue: Rescue, has_rescue: bool = True
     """Raises `NoClosedForm`. `rescue` takes the steps at which Newton's method stalls; if all it
     can do is to raise an error, nothing is declined merely for being slow."""
     normal, form = NormalForm.free(specification.size), joint_form(specification.prox)
-    if not all(node.rule.native for node in form.all_nodes()):
+    if not all(node.function.native for node in form.all_nodes()):
         raise NoClosedForm("the prox-function has an atom with no native rule")
     with np.errstate(all="ignore"):
         atoms = simple_atoms(normal, joint_form(specification.simple))

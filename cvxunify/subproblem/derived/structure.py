@@ -65,7 +65,7 @@ def on_entries(form: Form, entries: Array, size: int) -> Form:
         return Form(linear, {moved[node]: op for node, op in source.nodes.items()}, source.offset)
 
     for node in (form := pruned(form)).all_nodes():
-        moved[node] = Node(node.rule, tuple(map(restated, node.args)), node.size)
+        moved[node] = Node(node.function, tuple(map(restated, node.args)), node.size)
     return restated(form)
 
 
@@ -128,8 +128,8 @@ class Nest:
                 value, slope = value + own, slope + own_slope
             values.append(value.reshape(node.size, -1))
             slopes.append(slope.reshape(node.size, -1))
-        output = node.rule.value(*values)
-        partials = zip(node.rule.partials(output, *values), slopes, strict=True)
+        output = node.value(*values)
+        partials = zip(node.partials(*values), slopes, strict=True)
         return output, total([np.where(s != 0, p * s, 0.0).sum(axis=1) for p, s in partials])
 
     def slope(self, x: Array) -> Numbers:

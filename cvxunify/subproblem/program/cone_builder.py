@@ -2,76 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import Array, Numbers, largest, triangle_places, triangle_scales
+from cvxunify.autodiff.layout import Layout
+from cvxunify.functions.cones import RESTING, Affine, Use, fixed
 from cvxunify.solvers.equilibration import Units
-from cvxunify.subproblem.conic.cones import Cones
+from cvxunify.subproblem.conic.cones import ConeBlock, Cones, compile_block
 
 _MOST_SLACK = 10.0  # a row with more is scaled down, or it would set the solver's scale
 # The cost of leaving a bound or a kink, beside the other costs, beyond which it changes nothing
 # but the solver's accuracy.
 _DEAREST = 1e4
-RESTING = 1e-6  # in units: how near a solver comes to a bound or a kink that it means
-
-
-@dataclass(frozen=True)
-class Affine:
-    """Rows that are affine in the changes of v, in their units, and in the cones' own variables."""
-
-    rows: Array
-    columns: Array
-    values: Array
-    constant: Array
-    __array_ufunc__ = None
-
-    def __add__(self, other: Affine | Numbers) -> Affine:
-        if not isinstance(other, Affine):
-            return Affine(self.rows, self.columns, self.values, self.constant + np.ravel(other))
-        rows, columns = np.append(self.rows, other.rows), np.append(self.columns, other.columns)
-        values = np.append(self.values, other.values)
-        return Affine(rows, columns, values, self.constant + other.constant)
-
-    def __mul__(self, scale: Numbers) -> Affine:
-        scale = np.broadcast_to(np.ravel(scale), self.constant.shape)
-        return Affine(
-            self.rows, self.columns, self.values * scale[self.rows], self.constant * scale
-        )
-
-    def __neg__(self) -> Affine:
-        return self * -1.0
-
-    def __sub__(self, other: Affine | Numbers) -> Affine:
-        return self + -other
-
-    def __truediv__(self, scale: Numbers) -> Affine:
-        return self.__mul__(1 / scale)
-
-    def __len__(self) -> int:
-        return len(self.constant)
-
-    def __getitem__(self, index: Array) -> Affine:
-        """Only for one variable in each row, in order."""
-        own = index.ravel()
-        return Affine(np.arange(len(own)), self.columns[own], self.values[own], self.constant[own])
-
-    def into(self, places: Array, size: int) -> Affine:
-        """Each row added to a row of a longer or shorter whole."""
-        own = places.ravel()
-        return Affine(
-            own[self.rows], self.columns, self.values, np.bincount(own, self.constant, size)
-        )
-
-    def summed(self, count: int) -> Affine:
-        return self.into(np.arange(len(self)) // (len(self) // count), count)
-
-
-def fixed(values: Array) -> Affine:
-    return Affine(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.ravel(values).astype(float))
 
 
 def side_by_side(count: int, *parts: Affine) -> Affine:
@@ -82,7 +29,22 @@ def side_by_side(count: int, *parts: Affine) -> Affine:
     return sum(placed[1:], placed[0])
 
 
+@cache
+def _entropy_block(order: int) -> ConeBlock:
+    matrix = cp.Variable((order, order), symmetric=True)
+    return compile_block(Layout([matrix]), -cp.von_neumann_entr(matrix), [], quadratic=False)
+
+
+def expanded(units: Units, centre: Array, settled: bool) -> Expanded:
+    cones = ConeBuilder(units, centre, settled)
+    for term in units.program.terms:
+        term.function.cones(Use(cones, term))
+    return cones.finished()
+
+
 class ConeBuilder:
+    """Gathers the rows, cones and costs that the functions of a program state."""
+
     def __init__(self, units: Units, centre: Array, settled: bool) -> None:
         """The centre is `settled` if it is a solver's answer, whose sizes mean something."""
         self.units, self.centre, self.settled = units, centre, settled
@@ -142,7 +104,7 @@ class ConeBuilder:
         self._rows["psd"].append((matrices * scale).into(places, count * size))
         self._sizes["psd"] += [order] * count
 
-    def block(self, rows: Affine, cones: Cones) -> None:
+    def _block(self, rows: Affine, cones: Cones) -> None:
         """Rows that are laid out for these cones already."""
         ends = np.cumsum([0, *cones.heights()])
         for kind, start, end in zip(self._rows, ends, ends[1:], strict=False):
@@ -157,6 +119,18 @@ class ConeBuilder:
             )
         for kind, sizes in self._sizes.items():
             sizes += getattr(cones, kind)
+
+    def von_neumann(self, v: Affine, order: int) -> Affine:
+        """Σ λ log λ of each matrix, by CVXPY's quadrature, which serves to propose a point."""
+        block, count = _entropy_block(order), len(v) // order**2
+        values = fixed(np.zeros(count))
+        for i, index in enumerate(np.arange(len(v)).reshape(-1, order, order)):
+            own = self.new(len(block.c))
+            self.zero(own[np.arange(order**2)] - (v[index] + v[index.T]) / 2.0)
+            rows = Affine(block.A[0], own.columns[block.A[1]], -block.A[2], block.b)
+            self._block(rows, block.cones)
+            values += (own * block.c).into(np.full(len(own), i), count)
+        return values + block.constant
 
     def finished(self) -> Expanded:
         blocks = [rows for kind in self._rows.values() for rows in kind] or [fixed(np.zeros(0))]

@@ -6,63 +6,37 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cvxunify.arrays import Array
-from cvxunify.autodiff import rules
 from cvxunify.autodiff.affine_atoms import positions
-from cvxunify.autodiff.fallback import Fallback
 from cvxunify.autodiff.forms import Form, Node, total
 from cvxunify.autodiff.layout import Layout, is_symmetric
-from cvxunify.autodiff.matrix_rules import NegLogDet, Spectral
-from cvxunify.kernels.scalars import NegLog, NegLog1p
+from cvxunify.functions.base import Function
+from cvxunify.functions.norms import NegGeoMean
+from cvxunify.functions.perspectives import QuadraticForm
+from cvxunify.functions.scalars import SQUARES
+from cvxunify.functions.separable import NONPOSITIVE, ZERO
+from cvxunify.functions.spectral import Eigenvalues
 from cvxunify.modeling.constraint_rows import Rows
-from cvxunify.proof import atoms
-from cvxunify.proof.atoms import NONPOSITIVE, ZERO, Atom, Entries
-from cvxunify.proof.matrix_atoms import Eigenvalues, SingularValues
 from cvxunify.proof.program import Program, Term
 from cvxunify.subproblem.program import rewriting
 from cvxunify.subproblem.program.assembly import Placed, assembled
 
-_PLAIN_ATOMS: dict[str, Atom] = {
-    "log_sum_exp": atoms.LogSumExp(),
-    "quad_over_lin": atoms.QuadOverLin(),
-    "rel_entr": atoms.RelativeEntropy(),
-}
 
-
-def atom_of(node: Node, compact: bool = False) -> Atom | None:
-    """`compact` allows those that a certificate can check, but no solver takes."""
-    rule = node.rule
-    if not rule.conic:
+def atom_of(node: Node, compact: bool = False) -> Function | None:
+    """Its function, unless that has to be reformulated. A `compact` program is for a certificate
+    alone, and so needs no cones."""
+    function = node.function
+    if function.can("conjugate") and (compact or function.can("cones")):
+        return function
+    if not function.reformulated:
         raise rewriting.NoProgram
-    if isinstance(rule, rules.NegGeoMean):
-        return atoms.GeoMean(np.broadcast_to(rule.exponents, (node.size, rule.exponents.shape[-1])))
-    if isinstance(rule, NegLogDet):
-        return Eigenvalues(Entries.of(NegLog()), rule.order)
-    if not isinstance(rule, Spectral):
-        return _of_vectors(rule, compact)
-    if (inner := _of_vectors(rule.inner, compact)) is None:
-        return None
-    return SingularValues(rule.shape, inner) if rule.singular else Eigenvalues(inner, rule.shape[0])
-
-
-def _of_vectors(rule: rules.Rule, compact: bool) -> Atom | None:
-    if isinstance(rule, rules.Entrywise):
-        return Entries.of(rule.scalar) if compact or rule.scalar != NegLog1p() else None
-    if isinstance(rule, rules.Norm) and (compact or rule.p < np.inf):
-        return atoms.Norm(rule.p)
-    if isinstance(rule, rules.NegConcaveNorm):
-        return atoms.ConcaveNorm(rule.p)
-    if compact and isinstance(rule, rules.Largest):
-        return atoms.LogSumExp(soft=False)
-    if compact and isinstance(rule, rules.Sorted):
-        return atoms.SortedSum(rule.weights, rule.absolute)
-    return None if isinstance(rule, Fallback) else _PLAIN_ATOMS.get(rule.name)
+    return None
 
 
 @dataclass
 class _Batch:
-    """Uses of one atom that become one term."""
+    """Uses of one function that become one term."""
 
-    atom: Atom
+    function: Function
     width: int
     factored: bool
     members: list[tuple[Hashable, list[Form], Array | Node]] = field(default_factory=list)
@@ -72,7 +46,7 @@ class _Batch:
 class Lowering:
     def __init__(self, layout: Layout, compact: bool = False) -> None:
         self.layout, self.compact, self._cost = layout, compact, [Form.constant(0.0)]
-        self._batches: dict[tuple[int, Atom, int, bool], _Batch] = {}
+        self._batches: dict[tuple[int, Function, int, bool], _Batch] = {}
         self._own: dict[Node, None] = {}
         """The nodes whose values are entries of ξ."""
         self._replaced: dict[Node, Form] = {}
@@ -83,7 +57,7 @@ class Lowering:
     def _use(
         self,
         owner: Hashable,
-        atom: Atom,
+        function: Function,
         args: list[Form],
         outer: Array | Node,
         depth: int,
@@ -92,38 +66,38 @@ class Lowering:
         args = [self._declared(arg, depth + 1) for arg in args]
         count = outer.size
         if count and (width := sum(arg.size for arg in args) // count):
-            batch = _Batch(atom, width, factored)
-            self._batches.setdefault((depth, atom, width, factored), batch).members.append(
+            batch = _Batch(function, width, factored)
+            self._batches.setdefault((depth, function, width, factored), batch).members.append(
                 (owner, args, outer)
             )
 
     def constrain(self, rows: Rows) -> None:
         if rows.sense == "semidefinite":
-            atom: Atom = Eigenvalues(NONPOSITIVE, rows.order)
+            function: Function = Eigenvalues(NONPOSITIVE, (rows.order, rows.order))
         else:
-            atom = ZERO if rows.sense == "zero" else NONPOSITIVE
+            function = ZERO if rows.sense == "zero" else NONPOSITIVE
         form = (
             rows.sense == "nonpositive" and not rows.cone and rewriting.sides(rows.form)
         ) or rows.form
-        self._use(rows, atom, [form], np.ones(form.size // (rows.order**2 or 1)), 0)
+        self._use(rows, function, [form], np.ones(form.size // (rows.order**2 or 1)), 0)
 
     def minimise(self, form: Form) -> None:
         """Add a scalar form to the objective."""
         rest = [Form(form.linear, {}, form.offset)]
         for node, weights in form.weights().items():
-            used, atom = np.flatnonzero(weights), atom_of(node, self.compact)
+            used, function = np.flatnonzero(weights), atom_of(node, self.compact)
             if not len(used):
                 continue
-            if isinstance(node.rule, rules.QuadraticForm):
+            if isinstance(node.function, QuadraticForm):
                 root, diagonal = rewriting.root_of(node)
                 self._curvatures += [] if root.nodes else [(weights[0] * diagonal, node.args[0])]
-                self._use(None, rewriting.SQUARES, [root], np.full(root.size, weights[0]), 0, True)
-            elif atom is None and (same := self._replacement(node)) is not None:
+                self._use(None, SQUARES, [root], np.full(root.size, weights[0]), 0, True)
+            elif function is None and (same := self._replacement(node)) is not None:
                 self.minimise(same.mapped(form.nodes[node]))
-            elif atom is None or (len(used) < node.size and isinstance(atom, atoms.GeoMean)):
+            elif function is None or (len(used) < node.size and isinstance(function, NegGeoMean)):
                 rest.append(Form(None, {node: form.nodes[node]}, np.zeros(1)))
             else:
-                self._use(None, atom, node.args_for(used), weights[used], 0)
+                self._use(None, function, node.args_for(used), weights[used], 0)
         self._cost.append(self._declared(total(rest), 1))
 
     def _replacement(self, node: Node) -> Form | None:
@@ -148,8 +122,8 @@ class Lowering:
             found.append(Form(None, {node: operator}, np.zeros(form.size)))
             if node not in self._own:
                 self._own[node] = None
-                if (atom := atom_of(node, self.compact)) is not None:
-                    self._use(node, atom, list(node.args), node, depth)
+                if (function := atom_of(node, self.compact)) is not None:
+                    self._use(node, function, list(node.args), node, depth)
                 else:
                     for rows in rewriting.epigraph(node):
                         self.constrain(rows)
@@ -175,9 +149,9 @@ class Lowering:
             count = (row - first) // batch.width
             if not depth:
                 weights = np.concatenate([each for each in outers if not isinstance(each, Node)])
-                terms.append(Term(batch.atom, rows, count, weights, None, batch.factored))
+                terms.append(Term(batch.function, rows, count, weights, None, batch.factored))
                 continue
-            terms.append(Term(batch.atom, rows, count, None, slice(row, row + count)))
+            terms.append(Term(batch.function, rows, count, None, slice(row, row + count)))
             for node in outers:
                 assert isinstance(node, Node)
                 placed.append(Placed(node.as_form(), row + np.arange(node.size)))

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from cvxunify.arrays import SOLVER_TOLERANCE, Array, largest
-from cvxunify.kernels.normal_equations import OrthogonalEquations
+from cvxunify.functions.cones import RESTING
+from cvxunify.linalg.normal_equations import OrthogonalEquations
 from cvxunify.proof.program import Program
 from cvxunify.solvers.correction import is_small
 from cvxunify.solvers.equilibration import Equilibration, Units, is_ordinary_program, plain_units
@@ -15,8 +16,7 @@ from cvxunify.subproblem.conic.checked_solve import attempt
 from cvxunify.subproblem.conic.named import options_for
 from cvxunify.subproblem.conic.selection import by_preference
 from cvxunify.subproblem.conic.solvers import Highs
-from cvxunify.subproblem.program.cone_builder import RESTING
-from cvxunify.subproblem.program.expansions import expanded
+from cvxunify.subproblem.program.cone_builder import expanded
 
 PASSES = 8
 _MARGIN = 100.0  # a solver's gap is relative to its own scale, which may be above the value's
@@ -88,7 +88,7 @@ class Passes:
 
 def _zoomed(units: Units, factor: float) -> Units:
     """The arguments of exponentials have no unit to change."""
-    unitless = units.program.marks(lambda term: term.atom.degree is None)
+    unitless = units.program.marks(lambda term: term.function.degree is None)
     return Units(
         units.program, units.columns * factor, np.where(unitless, 1.0, units.rows * factor)
     )

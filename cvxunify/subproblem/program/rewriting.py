@@ -13,27 +13,29 @@ from cvxunify.arrays import (
     EPS,
     AnyMatrix,
     Array,
-    Numbers,
     symmetric_part,
     triangle_places,
     triangle_scales,
 )
-from cvxunify.autodiff import algebra, rules
+from cvxunify.autodiff import algebra
 from cvxunify.autodiff.affine_atoms import positions, sum_rows
 from cvxunify.autodiff.fallback import Fallback
-from cvxunify.autodiff.forms import Form, Node, apply_rule, stack, total
+from cvxunify.autodiff.forms import Form, Node, apply_function, stack, total
 from cvxunify.autodiff.layout import Layout
-from cvxunify.autodiff.matrix_rules import MatrixFraction, Spectral
 from cvxunify.autodiff.nonlinear_atoms import entrywise
 from cvxunify.autodiff.operators import Entries as Triples
 from cvxunify.autodiff.operators import Matrix, Operator, dense
-from cvxunify.kernels import scalars
-from cvxunify.kernels.factorisations import symmetric_lu
+from cvxunify.functions import scalars
+from cvxunify.functions.base import Function
+from cvxunify.functions.maxima import RunningMax, SortedSum
+from cvxunify.functions.perspectives import MatrixFraction, QuadraticForm
+from cvxunify.functions.scalars import SQUARES
+from cvxunify.functions.separable import ABS, HINGE
+from cvxunify.functions.spectral import Eigenvalues, Spectral
+from cvxunify.linalg.factorisations import symmetric_lu
 from cvxunify.modeling.constraint_rows import Rows, exponential_rows, power_rows, second_order_rows
-from cvxunify.proof.atoms import Entries
 from cvxunify.subproblem.conic.cones import ConeBlock, compile_block
 
-SQUARES = Entries.of(scalars.Square())
 _DENSE_UP_TO = 500  # the order of a sparse quadratic form that is factorised as a dense one
 _MOST_BREAKS = 5e6  # hinges, in a sorted sum with many different weights
 
@@ -43,18 +45,18 @@ class NoProgram(Exception):
 
 
 @dataclass(eq=False)
-class _Free(rules.Rule):
+class _Free(Function):
     """Entries of ξ that only other rows constrain. `best` gives their value, if it is known."""
 
     best: Callable[..., Array] | None = None
-    name = "free"
+    name, reformulated = "free", True
 
-    def value(self, *args: Array) -> Numbers:
-        return np.zeros(len(args[0])) if self.best is None else self.best(*args)
+    def value(self, v: Array) -> Array:
+        return np.zeros(len(v)) if self.best is None else self.best(v)
 
 
 def _free(size: int) -> Form:
-    return apply_rule(_Free(), size, Form.constant(np.zeros(size)))
+    return apply_function(_Free(), size, Form.constant(np.zeros(size)))
 
 
 def _spread(form: Form, width: int) -> Form:
@@ -69,8 +71,8 @@ def _on_diagonals(form: Form, order: int) -> Form:
 
 def root_of(node: Node) -> tuple[Form, Array]:
     """Rows whose squares add up to a quadratic form, and its matrix's diagonal."""
-    assert isinstance(node.rule, rules.QuadraticForm)
-    matrix = node.rule.matrix
+    assert isinstance(node.function, QuadraticForm)
+    matrix = node.function.matrix
     diagonal = np.maximum(matrix.diagonal(), 0.0)
     scales = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     if not sparse.issparse(matrix) and 10 * np.count_nonzero(matrix) < matrix.size:
@@ -100,14 +102,14 @@ def _root(matrix: AnyMatrix) -> AnyMatrix:
 
 def merged_squares(node: Node, operator: Operator) -> Form | None:
     """One weighted sum of squares as one function, which takes one cone and not one for each."""
-    if node.rule.name != "square" or not node.size == node.args[0].size > 1 == operator.shape[0]:
+    if node.function != SQUARES or not node.size == node.args[0].size > 1 == operator.shape[0]:
         return None
     weights = operator.adjoint(np.ones(1))
     used, sign = np.flatnonzero(weights), float(np.sign(weights.sum()))
     if not len(used) or (sign * weights < 0).any():
         return None
     rows = node.args[0].select(used, np.sqrt(sign * weights[used]))
-    return apply_rule(node.rule, 1, rows) * sign
+    return apply_function(node.function, 1, rows) * sign
 
 
 def sides(form: Form) -> Form | None:
@@ -115,30 +117,25 @@ def sides(form: Form) -> Form | None:
     if len(form.nodes) != 1:
         return None
     ((node, operator),) = form.nodes.items()
-    picked = (
-        algebra.as_selection(operator) if node.rule.name in ("abs", "norm_inf", "max") else None
-    )
+    factors = node.function.sides
+    picked = algebra.as_selection(operator) if factors and all(factors) else None
     if picked is None or not np.all(picked.scale > 0):
         return None
-    arg = node.rows(picked.index)
-    if node.rule.name != "max":
-        arg = stack([arg, -arg]).select(positions((2, arg.size)).T)
+    arg = node.sides(picked.index)
     width = arg.size // form.size
     scaled: Form = arg * np.repeat(np.broadcast_to(picked.scale, form.size), width)
     return scaled + _spread(Form(form.linear, {}, form.offset), width)
 
 
 def equivalent(node: Node) -> Form | None:
-    rule, arg = node.rule, node.args[0]
-    if isinstance(rule, rules.QuadraticForm):
-        return apply_rule(rules.Entrywise(scalars.Square()), 1, root_of(node)[0])
-    if isinstance(rule, rules.Entrywise) and rule.scalar == scalars.NegLog1p():
+    rule, arg = node.function, node.args[0]
+    if isinstance(rule, QuadraticForm):
+        return apply_function(SQUARES, 1, root_of(node)[0])
+    if rule.curve == scalars.NegLog1p():
         return entrywise(scalars.NegLog(), arg.shifted(1.0))
-    if isinstance(rule, rules.Sorted):
-        return _sorted_sum(
-            rule.weights, entrywise(scalars.Abs(), arg) if rule.absolute else arg, node.size
-        )
-    if isinstance(rule, Spectral) and isinstance(rule.inner, rules.Sorted):
+    if isinstance(rule, SortedSum):
+        return _sorted_sum(rule.weights, entrywise(ABS, arg) if rule.absolute else arg, node.size)
+    if isinstance(rule, Spectral) and isinstance(rule.inner, SortedSum):
         return _sorted_sum(rule.inner.weights, arg, node.size, rule.shape[0])
     return None
 
@@ -161,25 +158,23 @@ def _sorted_sum(weights: Array, arg: Form, count: int, order: int = 0) -> Form:
         return values[:, ::-1]
 
     for k in breaks:
-        level = apply_rule(_Free(lambda rows, k=k: falling(rows)[:, k]), count, arg)
+        level = apply_function(_Free(lambda rows, k=k: falling(rows)[:, k]), count, arg)
         if order:
-            hinge = Spectral(rules.Entrywise(scalars.Hinge()), (order, order), singular=False)
-            beyond = apply_rule(hinge, count, arg - _on_diagonals(level, order))
+            hinge = Eigenvalues(HINGE, (order, order))
+            beyond = apply_function(hinge, count, arg - _on_diagonals(level, order))
         else:
-            beyond = sum_rows(
-                entrywise(scalars.Hinge(), arg - _spread(level, index.shape[1])), index
-            )
+            beyond = sum_rows(entrywise(HINGE, arg - _spread(level, index.shape[1])), index)
         found.append((level * (k + 1.0) + beyond) * float(weights[k] - weights[k + 1]))
     return total(found)
 
 
 def epigraph(node: Node) -> Iterator[Rows]:
     """Constraints that keep the node's own entries of ξ at or above its function."""
-    rule, arg, top = node.rule, node.args[0], node.as_form()
-    if isinstance(rule, rules.Largest | rules.Norm):
-        for side in (arg, -arg) if isinstance(rule, rules.Norm) else (arg,):
-            yield Rows("nonpositive", side - _spread(top, arg.size // node.size))
-    elif isinstance(rule, rules.RunningMax):
+    rule, arg, top = node.function, node.args[0], node.as_form()
+    if rule.sides:
+        for factor in rule.sides:
+            yield Rows("nonpositive", arg * factor - _spread(top, arg.size // node.size))
+    elif isinstance(rule, RunningMax):
         index = positions((node.size // rule.length, rule.length))
         yield Rows(
             "nonpositive", stack([arg - top, top.select(index[:, :-1]) - top.select(index[:, 1:])])

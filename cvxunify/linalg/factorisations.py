@@ -1,15 +1,16 @@
 """Factorises Aᵀ·diag(d)·A + diag(e) for one A and many weights: dense, banded or sparse."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import splu
 
-from cvxunify.arrays import EPS, TINY, AnyMatrix, Array
+from cvxunify.arrays import EPS, TINY, AnyMatrix, Array, Numbers
 
 Solve = Callable[[Array], Array]
 
@@ -149,8 +150,7 @@ class Gram:
         if self.is_banded:
             factor, failed = lapack.dpbtrf(matrix, lower=True, overwrite_ab=True)
             return None if failed else lambda b: lapack.dpbtrs(factor, b, lower=True)[0]
-        factor, failed = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
-        return None if failed else lambda b: lapack.dpotrs(factor, b, lower=True)[0]
+        return cholesky(matrix)
 
     def _by_superlu(self, d: Array, e: Array) -> Solve:
         matrix = self.A.T @ (sparse.diags_array(d) @ self.A) + sparse.diags_array(e)
@@ -194,6 +194,35 @@ def gram_of(A: Any, like: Gram | ArrowGram | None = None) -> Gram | ArrowGram:
         if 0 < crowded.sum() * A.shape[0] < _MOST_STORED / 4:
             return ArrowGram(A, crowded)
     return Gram(A)
+
+
+@dataclass(frozen=True)
+class Cholesky:
+    """A dense lower factor. Calling it solves with the matrix."""
+
+    factor: Array
+
+    def __call__(self, right: Array) -> Array:
+        if right.ndim > 1:
+            return np.asarray(lapack.dpotrs(self.factor, right, lower=True)[0])
+        half = blas.dtrsv(self.factor, right, lower=1)  # LAPACK takes three times as long
+        return np.asarray(blas.dtrsv(self.factor, half, lower=1, trans=1))
+
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self.factor.diagonal()).sum())
+
+    def inverse(self) -> Array:
+        root = lapack.dtrtri(np.tril(self.factor), lower=True)[0]
+        return np.asarray(root.T @ root)
+
+
+def cholesky(matrix: Array, added: Numbers = None) -> Cholesky | None:
+    """Of a symmetric matrix plus a diagonal, if that is positive definite. It is overwritten."""
+    if added is not None:
+        matrix.flat[:: len(matrix) + 1] += added
+    columns = matrix if matrix.flags.f_contiguous else matrix.T
+    factor, failed = lapack.dpotrf(columns, lower=True, clean=False, overwrite_a=True)
+    return None if failed else Cholesky(factor)
 
 
 def dense_solver(matrix: Array, scale: Array) -> Solve:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from cvxunify.arrays import EPS, TINY, AnyMatrix, Array, Numbers
-from cvxunify.kernels.factorisations import ArrowGram, Gram, Solve, dense_solver, gram_of
+from cvxunify.linalg.factorisations import ArrowGram, Gram, Solve, dense_solver, gram_of
 
 _SMALL = 60  # columns; any choice would cost more than the factorisation
 _FEW = 200  # dense rows that are worth a solve each

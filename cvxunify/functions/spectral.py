@@ -1,14 +1,17 @@
-"""Functions of eigenvalues and of singular values, seen from their multipliers."""
+"""Symmetric functions of the eigenvalues or of the singular values. Each row is one flat matrix."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from cvxunify.arrays import EPS, TINY, Array, symmetric_part
-from cvxunify.kernels.spectral import with_spectrum
-from cvxunify.proof.atoms import Atom, Entries, Response
+from cvxunify.arrays import EPS, TINY, Array, Numbers, symmetric_part
+from cvxunify.functions.base import Function, NewtonModel
+from cvxunify.functions.cones import Use
+from cvxunify.functions.scalars import NegLog
+from cvxunify.functions.separable import ABS, Separable
+from cvxunify.linalg.factorisations import cholesky
+from cvxunify.linalg.spectra import map_eigenvalues, map_singular_values, with_spectrum
 
 
 def _flipped(matrices: Array) -> Array:
@@ -34,28 +37,43 @@ def _between(rates: Array, v: Array, g: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Eigenvalues(Atom):
-    """A symmetric function of the spectrum, for the symmetric part of a matrix."""
+class Spectral(Function):
+    """It has the traits and the abilities of the inner function, by Lewis's theorem."""
 
-    inner: Atom
-    order: int
+    inner: Function
+    shape: tuple[int, int]
+
+    singular = False
+
+    def __post_init__(self) -> None:
+        inner, shared = self.inner, ("smooth", "steep", "degree", "is_cone", "is_homogeneous")
+        vars(self).update(
+            {trait: getattr(inner, trait) for trait in (*shared, "reformulated")},
+            name=("singular " if self.singular else "eigen ") + inner.name,
+            infimum=0.0 if inner.infimum == 0 else -np.inf,
+            # The cone and the log-determinant let each row and column have a unit of its own.
+            shares_unit=self.singular or not (inner.is_cone or inner.degree == 0),
+        )
+
+    def can(self, ability: str) -> bool:
+        return ability in ("conjugate", "prox") and self.inner.can(ability)
+
+    def recession(self) -> Function | None:
+        inner = self.inner.recession()
+        return inner and (SingularValues if self.singular else Eigenvalues)(inner, self.shape)
+
+
+class Eigenvalues(Spectral):
+    """Of the symmetric part of a square matrix."""
 
     @property
-    def degree(self) -> float | None:  # type: ignore[override]
-        return self.inner.degree
+    def order(self) -> int:
+        return self.shape[0]
 
-    @property
-    def shares_unit(self) -> bool:  # type: ignore[override]
-        """The cone and the log-determinant let each row and column have a unit of its own."""
-        return not (self.is_cone or self.degree == 0)
-
-    @property
-    def is_cone(self) -> bool:
-        return self.inner.is_cone
-
-    @property
-    def is_homogeneous(self) -> bool:
-        return self.inner.is_homogeneous
+    def can(self, ability: str) -> bool:
+        if ability == "cones":
+            return isinstance(self.inner, Separable) and self.inner.scalar.can("matrix_cones")
+        return super().can(ability)
 
     def _matrices(self, rows: Array) -> Array:
         return symmetric_part(rows.reshape(*rows.shape[:-1], self.order, self.order))
@@ -74,23 +92,32 @@ class Eigenvalues(Atom):
         return values, 2 * np.log(scales).sum(axis=1)
 
     def value(self, v: Array) -> Array:
+        if not np.isfinite(v).all():
+            return np.full(len(v), np.inf)
         values, logs = self._spectrum(v)
-        return self.inner.value(values) - (logs if self.inner.curve else 0.0)
+        return np.asarray(self.inner.value(values) - (logs if self.inner.curve else 0.0))
 
-    def slope(self, v: Array) -> Array:
+    def subgradient(self, v: Array) -> Any:
+        if np.isfinite(v).all():
+            values, vectors = np.linalg.eigh(self._matrices(v))
+            if np.isfinite(self.inner.value(values)).all():
+                return with_spectrum(vectors, self.inner.subgradient(values), _flipped(vectors))
+        return np.full(v.shape, np.nan)
+
+    def multiplier_at(self, v: Array) -> Array:
         scales = _outer(self._scales(v))
         values, vectors = np.linalg.eigh(self._matrices(v) / scales)
-        found = with_spectrum(vectors, self.inner.slope(values), _flipped(vectors))
+        found = with_spectrum(vectors, self.inner.multiplier_at(values), _flipped(vectors))
         return np.asarray(found / scales.reshape(v.shape))
 
-    def fit(self, g: Array) -> Array:
+    def to_dual_domain(self, g: Array) -> Array:
         matrices = self._matrices(g)
         if not self.shares_unit:  # a diagonal entry outside the range has no scale to offer
             diagonal = _diagonals(matrices)
-            matrices = matrices * _outer(self.inner.fit(diagonal) != 0)
+            matrices = matrices * _outer(self.inner.to_dual_domain(diagonal) != 0)
         scales = _outer(self._scales(matrices.reshape(g.shape)))
         values, vectors = np.linalg.eigh(matrices / scales)
-        fitted = self.inner.fit(values)
+        fitted = self.inner.to_dual_domain(values)
         noise = self.order * EPS * np.abs(values).max(axis=1, keepdims=True)
         # Changing only what has to change keeps exact zeros, which free entries of x may need.
         change = np.where(np.abs(fitted - values) > noise, fitted - values, 0.0)
@@ -101,18 +128,24 @@ class Eigenvalues(Atom):
         if self.inner.curve is None:
             return np.zeros(len(g))
         values, logs = self._spectrum(g)
-        return self.inner.conjugate(self.inner.fit(values)) - logs
+        return self.inner.conjugate(self.inner.to_dual_domain(values)) - logs
 
-    def sizes(self, g: Array) -> Array:
+    def multiplier_sizes(self, g: Array) -> Array:
         return _outer(np.sqrt(np.abs(_diagonals(self._matrices(g))))).reshape(g.shape)
 
-    def response(self, v: Array, g: Array, unit: Array) -> Response:
+    def newton_model(self, v: Array, g: Array, unit: Array) -> NewtonModel:
         scales = self._scales(unit)
         V, G = self._matrices(v) / _outer(scales), self._matrices(g) * _outer(scales)
         vectors = np.linalg.eigh(_joined(V, G))[1]
         V, G = (_flipped(vectors) @ each @ vectors for each in (V, G))
-        values, multipliers = _without_noise(_diagonals(V)), self.inner.fit(_diagonals(G))
-        own, basis = self.inner.response(values, multipliers, unit), vectors / scales[:, :, None]
+        values, multipliers = (
+            _without_noise(_diagonals(V)),
+            self.inner.to_dual_domain(_diagonals(G)),
+        )
+        own, basis = (
+            self.inner.newton_model(values, multipliers, unit),
+            vectors / scales[:, :, None],
+        )
         off = 1 - np.eye(self.order)
         excess = V * off + own.excess[:, :, None] * np.eye(self.order)
 
@@ -126,10 +159,22 @@ class Eigenvalues(Atom):
             each.reshape(v.shape)
             for each in (_between(own.rate, values, multipliers), excess, -G * off)
         )
-        return Response(rate, excess, shift=shift, rotation=(rotate, unrotate))
+        return NewtonModel(rate, excess, shift=shift, rotation=(rotate, unrotate))
 
-    def at_infinity(self) -> Atom:
-        return replace(self, inner=self.inner.at_infinity())
+    def prox(self, v: Array, step: Numbers) -> Array:
+        matrices = v.reshape(-1, *self.shape)
+        return map_eigenvalues(matrices, lambda values: self.inner.prox(values, step), skew=True)
+
+    def conjugate_prox(self, g: Array, step: Numbers) -> Array:
+        matrices, inner = g.reshape(-1, *self.shape), self.inner.conjugate_prox
+        return map_eigenvalues(matrices, lambda values: inner(values, step), skew=False)
+
+    def cones(self, use: Use) -> None:
+        """The argument is divided by its size, or else scaled to a unit diagonal."""
+        assert isinstance(self.inner, Separable)
+        size, diagonal = use.size.max(axis=1), use.size[:, :: self.order + 1]
+        v = use.v / (size[use.each] if self.shares_unit else np.sqrt(_outer(diagonal)))
+        self.inner.scalar.matrix_cones(use, v, self.order, size)
 
     def least_near(self, v: Array, slack: Array) -> Array:
         scales = _outer(self._scales(slack))
@@ -138,6 +183,22 @@ class Eigenvalues(Atom):
             np.minimum(self._matrices(slack) / scales, 1.0).sum(axis=2).max(axis=1, keepdims=True)
         )
         return self.inner.least_near(values, room)
+
+
+class NegLogDet(Eigenvalues):
+    """Evaluated by Cholesky's factorisation, which is several times cheaper than a spectrum."""
+
+    @staticmethod
+    def of_order(order: int) -> "NegLogDet":
+        return NegLogDet(Separable(NegLog()), (order, order))
+
+    def value(self, v: Array) -> Array:
+        factors = map(cholesky, self._matrices(v))
+        return np.array([np.inf if each is None else -each.log_determinant() for each in factors])
+
+    def subgradient(self, v: Array) -> Any:
+        factors, none = map(cholesky, self._matrices(v)), np.full(v.shape[1], np.nan)
+        return np.array([none if each is None else -each.inverse().ravel() for each in factors])
 
 
 def _joined(V: Array, G: Array) -> Array:
@@ -151,12 +212,15 @@ def _without_noise(values: Array) -> Array:
     return np.where(np.abs(values) > noise, values, 0.0)
 
 
-@dataclass(frozen=True)
-class SingularValues(Atom):
-    """A norm of the singular values. Solvers meet only the default, the nuclear norm."""
+class SingularValues(Spectral):
+    """The inner function has to be even."""
 
-    shape: tuple[int, int]
-    inner: Atom = Entries(-1.0, 1.0)
+    singular = True
+
+    def can(self, ability: str) -> bool:
+        if ability == "conjugate" and not self.is_homogeneous:
+            return False
+        return self.inner == ABS if ability == "cones" else super().can(ability)
 
     def _tall(self, rows: Array) -> Array:
         matrices = rows.reshape(*rows.shape[:-1], *self.shape)
@@ -167,19 +231,42 @@ class SingularValues(Atom):
         return matrices.reshape(*tall.shape[:-2], -1)
 
     def value(self, v: Array) -> Array:
+        if not np.isfinite(v).all():
+            return np.full(len(v), np.inf)
         return self.inner.value(np.linalg.svd(self._tall(v), compute_uv=False))
 
-    def slope(self, v: Array) -> Array:
-        left, values, right = np.linalg.svd(self._tall(v), full_matrices=False)
-        return self._rows((left * self.inner.slope(_without_noise(values))[:, None]) @ right)
+    def subgradient(self, v: Array) -> Any:
+        if not np.isfinite(v).all():
+            return np.full(v.shape, np.nan)
+        return map_singular_values(v.reshape(-1, *self.shape), self.inner.subgradient)
 
-    def fit(self, g: Array) -> Array:
+    def prox(self, v: Array, step: Numbers) -> Array:
+        matrices, inner = v.reshape(-1, *self.shape), self.inner
+        return map_singular_values(matrices, lambda values: inner.prox(values, step), inner == ABS)
+
+    def conjugate_prox(self, g: Array, step: Numbers) -> Array:
+        inner = self.inner.conjugate_prox
+        return map_singular_values(g.reshape(-1, *self.shape), lambda values: inner(values, step))
+
+    def cones(self, use: Use) -> None:
+        (rows, columns), size = self.shape, use.size.max(axis=1)
+        (first, trace), (second, other) = use.symmetric(rows), use.symmetric(columns)
+        use.blocks(first, use.v / size[use.each], second, rows, rows + columns)
+        use.below_top((trace + other) * (size / 2), size)
+
+    def multiplier_at(self, v: Array) -> Array:
+        left, values, right = np.linalg.svd(self._tall(v), full_matrices=False)
+        return self._rows(
+            (left * self.inner.multiplier_at(_without_noise(values))[:, None]) @ right
+        )
+
+    def to_dual_domain(self, g: Array) -> Array:
         left, values, right = np.linalg.svd(self._tall(g), full_matrices=False)
-        excess = values - self.inner.fit(values)
+        excess = values - self.inner.to_dual_domain(values)
         excess *= excess > values.shape[1] * EPS * values
         return np.asarray(g - self._rows((left * excess[:, None]) @ right))
 
-    def response(self, v: Array, g: Array, unit: Array) -> Response:
+    def newton_model(self, v: Array, g: Array, unit: Array) -> NewtonModel:
         V, G, order = self._tall(v), self._tall(g), min(self.shape)
         left, _, right = np.linalg.svd(_joined(V, G))
         lower = np.tri(order, k=-1, dtype=bool)
@@ -198,15 +285,18 @@ class SingularValues(Atom):
             return self._rows(left @ paired(self._tall(rows)) @ right)
 
         V, G = self._tall(rotate(v)), self._tall(rotate(g))
-        values, multipliers = _without_noise(_diagonals(V)), self.inner.fit(_diagonals(G))
-        own = self.inner.response(values, multipliers, unit).rate
+        values, multipliers = (
+            _without_noise(_diagonals(V)),
+            self.inner.to_dual_domain(_diagonals(G)),
+        )
+        own = self.inner.newton_model(values, multipliers, unit).rate
         sums = [np.abs(each[:, :, None] + each[:, None]) for each in (multipliers, values)]
         rate = np.empty(V.shape)
         rate[:] = np.where(values == 0, np.inf, np.abs(multipliers / values))[:, None]
         turning = np.where(sums[1] > 0, sums[0] / sums[1], np.inf)
         rate[:, :order] = np.where(lower, turning, _between(own, values, multipliers))
         shift = -G * (1 - np.eye(*V.shape[1:]))
-        return Response(
+        return NewtonModel(
             self._rows(rate), self._rows(V), None, 0.0, self._rows(shift), (rotate, unrotate)
         )
 

@@ -1,0 +1,1 @@
+"""One class for each convex function or set, with all that is known of it."""

@@ -1,0 +1,1 @@
+"""Factorisations, decompositions and roots, and one model of what they cost."""
