@@ -12,9 +12,9 @@ from cvxunify.modeling.declaration import depth_limit
 from cvxunify.modeling.tiny_rows import TINY_NUMBERS
 from cvxunify.problem import Problem
 from cvxunify.proof.status import Status
-from cvxunify.restatement import Restatement
 from cvxunify.result import Result
 from cvxunify.run.attempts import SEEMS_EMPTY
+from cvxunify.run.restatement import Restatement
 
 _STATUSES = {
     Status.OPTIMAL: cp.OPTIMAL,
@@ -45,10 +45,12 @@ class _Kept:
 
     def __init__(self, source: Any, gp: bool, prox_function: Any, x0: Any) -> None:
         self.gp, self.prox_function = gp, prox_function
-        is_free = prox_function is None and x0 is None
+        may_add_variables = prox_function is None and x0 is None
         with depth_limit():
-            self.restatement = restatement = Restatement(source, gp, may_add_variables=is_free)
-        if restatement.changes_variables and not is_free:
+            self.restatement = restatement = Restatement(
+                source, gp, may_add_variables=may_add_variables
+            )
+        if restatement.changes_variables and not may_add_variables:
             raise ModelError(
                 "A geometric or complex problem is solved in other variables, so it takes no "
                 "`prox_function` or `x0`. Leave them out, or state it in logarithms or in real and "

@@ -18,7 +18,7 @@ from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 from scipy import sparse
 
 from cvxunify.arrays import SOLVER_TOLERANCE, Array
-from cvxunify.guest import without_warnings
+from cvxunify.process_state import without_warnings
 
 __all__ = ["AffineAtom", "Atom", "Complex2Real", "Dgp2Dcp"]
 

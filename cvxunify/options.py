@@ -11,7 +11,7 @@ import numpy as np
 from cvxunify.errors import ModelError
 from cvxunify.methods.method import Method
 from cvxunify.methods.named import PUBLISHED
-from cvxunify.modeling.terms import check_constant
+from cvxunify.modeling.arguments import check_constant
 from cvxunify.proof.tolerance import Tolerance
 from cvxunify.result import State
 from cvxunify.solvers.auto import Auto

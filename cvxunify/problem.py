@@ -9,7 +9,6 @@ from typing import Any
 from cvxunify.arrays import Array
 from cvxunify.autodiff.layout import Point
 from cvxunify.errors import EmptySet, ModelError
-from cvxunify.guest import quiet_arithmetic
 from cvxunify.methods.method import Method
 from cvxunify.methods.setting import DEFAULT_TOLERANCE, Setting
 from cvxunify.methods.step import Step
@@ -18,10 +17,11 @@ from cvxunify.options import Options, resolve
 from cvxunify.planning.explain import explain
 from cvxunify.planning.plan import Choices, Plan
 from cvxunify.planning.whole import whole_of
+from cvxunify.process_state import quiet_arithmetic
 from cvxunify.proof.tolerance import Tolerance
 from cvxunify.result import Result, State
 from cvxunify.run.attempts import guarded, state_of
-from cvxunify.solving import Solve
+from cvxunify.run.solving import Solve
 from cvxunify.subproblem.conic.generic import BlockCache
 from cvxunify.subproblem.conic.named import with_options
 

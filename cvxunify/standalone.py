@@ -7,9 +7,10 @@ import numpy as np
 from cvxunify.autodiff.layout import Point
 from cvxunify.autodiff.trees import variables_in
 from cvxunify.errors import EmptySet, ModelError
+from cvxunify.modeling.arguments import check_constant
 from cvxunify.modeling.declaration import Declaration, depth_limit
 from cvxunify.modeling.prox_functions import as_prox_function
-from cvxunify.modeling.terms import Simple, Term, check_constant
+from cvxunify.modeling.terms import Simple, Term
 from cvxunify.subproblem.choice import Backend
 from cvxunify.subproblem.specification import Specification
 

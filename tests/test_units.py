@@ -42,10 +42,10 @@ def test_a_loose_cap_does_no_harm_and_a_far_one_is_reached(cap):
     )
 
 
-@pytest.mark.parametrize("dear", [1e7, 1e14, 1e25])
-def test_forbidden_routes_do_no_harm(dear):
+@pytest.mark.parametrize("expensive", [1e7, 1e14, 1e25])
+def test_forbidden_routes_do_no_harm(expensive):
     costs, plan = np.abs(A[:7, :7]), cp.Variable((7, 7), nonneg=True)
-    costs[(np.arange(49).reshape(7, 7) % 5) == 0] = dear
+    costs[(np.arange(49).reshape(7, 7) % 5) == 0] = expensive
     result = cu.Problem(
         cp.vdot(costs, plan), [plan.sum(axis=0) == 1, plan.sum(axis=1) == 1]
     ).solve()

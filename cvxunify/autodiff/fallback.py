@@ -17,7 +17,7 @@ from cvxunify.cvxpy_internals import (
     with_args,
 )
 from cvxunify.functions.base import Function
-from cvxunify.guest import without_warnings
+from cvxunify.process_state import without_warnings
 
 
 class Fallback(Function):

@@ -18,6 +18,8 @@ _TRANSPOSE_MISS = 1e-5  # an operator may work in single precision
 
 
 class MatVec(AffineAtom):  # type: ignore[misc]
+    """The CVXPY atom for a linear map that is known by its products."""
+
     def __init__(self, x: Expression, operator: Any) -> None:
         """`operator` is a `LinearOperator`, or a matrix of floats."""
         self.operator = operator

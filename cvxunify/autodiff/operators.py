@@ -54,6 +54,8 @@ def scale_rows(matrix: AnyMatrix, scale: Numbers) -> AnyMatrix:
 
 
 class Operator:
+    """A linear map on flat vectors, in whichever storage suits it."""
+
     shape: tuple[int, int]
     work: int
     """Roughly the number of multiplications in one product."""
@@ -205,6 +207,8 @@ class Entries(Operator):
 
 
 class Matrix(Operator):
+    """A dense or sparse matrix, as given."""
+
     def __init__(self, data: AnyMatrix) -> None:
         self.data, self.transposed = data, data.T
         self.shape, self.work = data.shape, data.size

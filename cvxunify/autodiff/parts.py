@@ -110,7 +110,7 @@ class Loss(AffineArgument):
             scalar.steep,
             Separable(scalar).can("hessian") and operator.has_matrix,
         )
-        self.floor = weighted_sum(weight, np.full(len(offset), scalar.infimum))
+        self.infimum = weighted_sum(weight, np.full(len(offset), scalar.infimum))
         self.is_quadratic = isinstance(scalar, Square)
         self._plain_squares = self.is_quadratic and isinstance(weight, float)
         self._kept_gram = KeptGram(2 * weight)
@@ -200,7 +200,7 @@ class Loss(AffineArgument):
 class Quadratic(Part):
     """weight·xᵀPx on some entries of x. Its image is Px, so a step takes one product."""
 
-    floor, is_quadratic, has_hessian, has_columns = 0.0, True, True, True
+    infimum, is_quadratic, has_hessian, has_columns = 0.0, True, True, True
 
     def __init__(self, matrix: AnyMatrix, weight: float, selection: Select) -> None:
         self.matrix, self.weight, self.selection = matrix, weight, selection
@@ -278,7 +278,7 @@ class Nested(TapedPart):
     def __init__(self, form: Form, width: int) -> None:
         super().__init__(form, width)
         weights = form.weights().items()
-        self.floor = sum(node.function.infimum * float(w.sum()) for node, w in weights if w.any())
+        self.infimum = sum(node.function.infimum * float(w.sum()) for node, w in weights if w.any())
 
     def value(self, x: Array, image: Array) -> float:
         return float(self.tape.value(image)[0])

@@ -25,6 +25,8 @@ _PLAINLY_FALLING = 1e-9  # of the slope: far more than rounding, far less than a
 
 @dataclass(frozen=True)
 class UserCode:
+    """The user's formulas, with their answers checked."""
+
     fn: Callable[[Array], Any]
     inverse: Callable[[Array], Any] | None
     domain: tuple[float, float]
@@ -103,6 +105,8 @@ def not_increasing(where: str) -> ModelError:
 
 @dataclass(frozen=True)
 class UserScalar(Scalar):
+    """The user's function of one number."""
+
     code: UserCode
     name = "ProxOracle"
 
@@ -210,6 +214,8 @@ def is_users(rule: Function) -> bool:
 
 
 class ProxOracleAtom(FunctionAtom):
+    """Stands for the user's d in CVXPY trees."""
+
     def __init__(self, x: Expression, code: UserCode, acts_on: str) -> None:
         self.code, self.acts_on = code, acts_on
         Atom.__init__(self, x)

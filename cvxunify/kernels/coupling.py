@@ -151,8 +151,8 @@ class DualHessian:
         )
         if not np.isfinite(self.diagonal).all():
             raise Stalled
-        dear = callable(derivative) or self._dense is None
-        self.is_worth_keeping = dear and coupling.only_equations
+        expensive = callable(derivative) or self._dense is None
+        self.is_worth_keeping = expensive and coupling.only_equations
 
     def response(self, change: Array) -> Array:
         """The change in Az for a change in v."""

@@ -31,7 +31,7 @@ _AMPLIFIED = 1e3  # a step this much longer than the diagonal suggests is along 
 _CANCELLED = 1e6  # Aᵀu keeps ten digits if its terms are at most this many times its size
 _ON_THE_WAY = 1e-3  # a stage only has to give the next one a start
 _WILD = 1e12  # a prediction that makes z grow so much is worse than a shorter stride
-_QUICK = 1e-2  # while residuals shrink this fast, a dear factorisation is used again
+_QUICK = 1e-2  # while residuals shrink this fast, a expensive factorisation is used again
 
 
 class _Point(NamedTuple):
@@ -51,6 +51,8 @@ class Settled(NamedTuple):
 
 
 class Multipliers(MirrorMap):
+    """A mirror map for a smaller Q, warm-started from its last solution."""
+
     iterative = True
 
     def __init__(self, inner: MirrorMap, assemble: Callable[[], Coupling]) -> None:
@@ -85,6 +87,8 @@ class Multipliers(MirrorMap):
 
 
 class _Run:
+    """One solve, which counts its cost."""
+
     def __init__(self, inner: MirrorMap, coupling: Coupling) -> None:
         self.inner, self.coupling, self.calls = inner, coupling, 0
 

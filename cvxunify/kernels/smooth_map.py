@@ -50,6 +50,8 @@ class _Point(NamedTuple):
 
 
 class SmoothMap(MirrorMap):
+    """Solves y + ∇c(E(y)) = v, starting from its last answer."""
+
     rules, iterative = ("derived_newton",), True
 
     def __init__(

@@ -12,16 +12,16 @@ from cvxunify.arrays import Array, largest
 from cvxunify.autodiff.layout import Point
 from cvxunify.autodiff.trees import describe
 from cvxunify.errors import ModelError, SubproblemError
-from cvxunify.guest import quiet_arithmetic
 from cvxunify.lab import inequalities as named
 from cvxunify.lab.claims import claims_of, declared_L
 from cvxunify.lab.inequalities import Audit, Probe, Violation
 from cvxunify.methods.method import Method
 from cvxunify.methods.setting import Setting
 from cvxunify.methods.step import Step
-from cvxunify.modeling.terms import check_constant
+from cvxunify.modeling.arguments import check_constant
 from cvxunify.options import resolve
 from cvxunify.problem import Problem
+from cvxunify.process_state import quiet_arithmetic
 from cvxunify.result import Result
 from cvxunify.solvers.smoothing import Smoothing
 
@@ -120,6 +120,8 @@ def check(
 
 
 class _CheckedRun:
+    """Steps a method, and tests the paper's inequalities after each step."""
+
     def __init__(self, problem: Problem, method: Method, backend: str, solver: str | None) -> None:
         self.problem, self.declaration, self.method = problem, problem._declaration, method
         self.choices = method, backend, solver

@@ -24,6 +24,8 @@ FLOP, _MOVE, _SPARSE_ENTRY = 6e-11, 4e-9, 1.5e-6
 
 
 class Gram:
+    """Picks the storage by the pattern of A, and estimates what a factorisation costs."""
+
     def __init__(self, A: Any, like: "Gram | None" = None) -> None:
         """A is a CSR array without duplicates. It is ordered `like` one of about its pattern."""
         self.A, self.size = A, A.shape[1]

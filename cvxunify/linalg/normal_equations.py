@@ -74,15 +74,18 @@ class NormalEquations:
             return Factored(self._bordered(d, e), len(d))
         solve, back = self.gram.factor(d, e), A.T
 
-        def both(right: Array, pull: Array) -> tuple[Array, Array]:
-            x = solve(right - back @ pull)
-            return x, d * (A @ x) + pull
+        def both(right: Array, rhs: Array) -> tuple[Array, Array]:
+            x = solve(right - back @ rhs)
+            return x, d * (A @ x) + rhs
 
         return Factored(both, len(d))
 
     def _bordered(self, d: Array, e: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
         border, inner, outer = self.border, self.inner, self.outer
-        kept, give = ~border, 1 / np.where(np.abs(d[border]) > TINY**0.5, d[border], TINY**0.5)
+        kept, compliance = (
+            ~border,
+            1 / np.where(np.abs(d[border]) > TINY**0.5, d[border], TINY**0.5),
+        )
         own, inner_back, outer_back = d[kept], inner.T, outer.T
         if self._diagonal:
             rows = np.repeat(own, np.diff(inner.indptr))
@@ -90,19 +93,19 @@ class NormalEquations:
             share = self.gram.squares.T @ np.minimum(np.abs(d[border]), 1.0)
             inverse = 1 / np.maximum(diagonal, _LEAST_DIAGONAL * share + TINY**0.5)
             solve: Solve = partial(np.multiply, inverse)
-            schur = self.gram.factor(inverse, give)
+            schur = self.gram.factor(inverse, compliance)
         else:
             dense = outer.toarray() if sparse.issparse(outer) else outer
             share = np.minimum(np.abs(d[border]), 1.0) @ dense**2
             solve = self.gram.factor(own, e + _LEAST_DIAGONAL * share)
-            complement = dense @ solve(dense.T) + np.diag(give)
+            complement = dense @ solve(dense.T) + np.diag(compliance)
             schur = dense_solver(complement, np.abs(complement.diagonal()))
 
-        def both(right: Array, pull: Array) -> tuple[Array, Array]:
-            y, right = np.empty(len(d)), right - inner_back @ pull[kept]
-            y[border] = found = schur(outer @ solve(right) + give * pull[border])
+        def both(right: Array, rhs: Array) -> tuple[Array, Array]:
+            y, right = np.empty(len(d)), right - inner_back @ rhs[kept]
+            y[border] = found = schur(outer @ solve(right) + compliance * rhs[border])
             x = solve(right - outer_back @ found)
-            y[kept] = own * (inner @ x) + pull[kept]
+            y[kept] = own * (inner @ x) + rhs[kept]
             return x, y
 
         return both
@@ -136,9 +139,9 @@ class OrthogonalEquations:
     def factor(self, d: Array, e: Numbers = 0.0) -> Factored:
         solve = self.gram.factor(d, np.zeros(len(self.columns)))
 
-        def both(right: Array, pull: Array) -> tuple[Array, Array]:
-            z = solve(self.covector(right) - pull @ self.Q)
-            return self.vector(z), d * (self.Q @ z) + pull
+        def both(right: Array, rhs: Array) -> tuple[Array, Array]:
+            z = solve(self.covector(right) - rhs @ self.Q)
+            return self.vector(z), d * (self.Q @ z) + rhs
 
         return Factored(both, len(d))
 

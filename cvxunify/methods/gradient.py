@@ -40,6 +40,8 @@ _ROOM, _MAX_GUESSES = 1.25, 100
 
 @dataclass(frozen=True)
 class GradientMethod(Method):
+    """What Methods B and C share: the weights, and the test on them."""
+
     model: ModelChoice = "md"
     weights: Schedule = None
     scaling: Schedule = None

@@ -141,7 +141,7 @@ class Part:
     image_size = 0
     work = 0
     """Roughly the multiplications in one product with its data."""
-    floor = -np.inf
+    infimum = -np.inf
     precision = EPS
     steep = False
     """Whether there are points where it, or its gradient, is not finite."""
@@ -220,6 +220,8 @@ class Part:
 
 
 class Linear(Part):
+    """⟨slope,x⟩."""
+
     has_hessian = has_columns = is_quadratic = True
 
     def __init__(self, slope: Array) -> None:
@@ -322,10 +324,10 @@ class Objective:
     def anchor(self) -> Cut:
         """The minorant that needs no point: the linear parts, and the floors of the others."""
         slopes = (part.slope for part in self.parts if isinstance(part, Linear))
-        floor = sum(part.floor for part in self.parts if not isinstance(part, Linear))
-        return Cut(float(floor), sum(slopes, np.zeros(self.size)))
+        infimum = sum(part.infimum for part in self.parts if not isinstance(part, Linear))
+        return Cut(float(infimum), sum(slopes, np.zeros(self.size)))
 
-    def floor(self) -> float:
+    def infimum(self) -> float:
         """What it cannot go below anywhere, such as 0 for a sum of losses."""
         anchor = self.anchor()
         return -np.inf if anchor.slope.any() else anchor.constant

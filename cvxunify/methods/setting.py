@@ -84,6 +84,8 @@ class Centre:
 
 @dataclass(frozen=True)
 class Setting:
+    """All that a method runs on: f, d, the subproblem's solver and the start."""
+
     objective: Objective
     geometry: Geometry
     solver: Solver

@@ -23,6 +23,7 @@ from cvxunify.autodiff.trees import (
 )
 from cvxunify.errors import ModelError
 from cvxunify.modeling import terms
+from cvxunify.modeling.arguments import as_constraints
 from cvxunify.modeling.feasible_set import FeasibleSet, atom_domains, check_variable, feasible_set
 from cvxunify.modeling.prox_checks import prox_function_fault
 from cvxunify.modeling.prox_functions import Euclidean, ProxFunction, as_prox_function
@@ -67,6 +68,8 @@ class Compiled:
 
 
 class Declaration:
+    """A problem as the user stated it, with its variables laid out in one vector."""
+
     argmin: Any = None
     """The user's own formula for the subproblem."""
     moved_rows: list[Array] | None = None
@@ -82,7 +85,7 @@ class Declaration:
         self.terms = (
             objective if isinstance(objective, Term) else terms.Plain(objective)
         ).weighted()
-        self.constraints = terms.as_constraints(constraints)
+        self.constraints = as_constraints(constraints)
         in_objective = variables_in(
             *leading, *(v for _, term in self.terms for v in term.variables())
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -12,6 +13,7 @@ from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.layout import Layout, is_symmetric
 from cvxunify.autodiff.nonlinear_atoms import has_whole_line_domain
 from cvxunify.autodiff.operators import dense
+from cvxunify.autodiff.program.rows import INEQUALITIES, Rows, rows_of
 from cvxunify.autodiff.trees import (
     Constraint,
     Expression,
@@ -27,7 +29,6 @@ from cvxunify.cvxpy_internals import Atom, kind, own_domain, sparsity_pattern
 from cvxunify.errors import ModelError
 from cvxunify.modeling.summands import with_tested_quadratics
 
-_INEQUALITIES = ("inequality", "nonpos", "nonneg")
 _OF_SYMMETRIC = ("lambda_max", "lambda_sum_largest", "matrixfrac")
 
 
@@ -35,8 +36,17 @@ _OF_SYMMETRIC = ("lambda_max", "lambda_sum_largest", "matrixfrac")
 class FeasibleSet:
     """Free of parameters. Symmetry of variables is read off the layout, and is not listed."""
 
-    layout: Layout
+    compiler: Compiler
     constraints: list[Constraint]
+
+    @property
+    def layout(self) -> Layout:
+        return self.compiler.layout
+
+    @cached_property
+    def rows(self) -> list[Rows]:
+        """The one reading of each constraint."""
+        return [rows_of(constraint, self.compiler) for constraint in self.constraints]
 
     def worst_violation(self, x: Array) -> tuple[float, Constraint | None]:
         """Relative to the size of the two sides."""
@@ -85,12 +95,12 @@ def feasible_set(
         found += map(freeze, [*variable.domain, *pattern_constraints(variable)])
     for atom in atoms:
         found += _closed_domain(atom, compiler)
-    return FeasibleSet(compiler.layout, found + _idle_domains(atoms, roots, compiler))
+    return FeasibleSet(compiler, found + _idle_domains(atoms, roots, compiler))
 
 
 def _checked(constraint: Constraint, compiler: Compiler) -> Constraint:
     for arg in constraint.args:
-        compiler.form(arg, allow_infinite=kind(constraint) in _INEQUALITIES)
+        compiler.form(arg, allow_infinite=kind(constraint) in INEQUALITIES)
     marked = with_tested_quadratics(constraint)
     if kind(constraint) == "finiteset" or marked is None or not marked.is_dcp():
         raise ModelError(
@@ -185,10 +195,3 @@ def _convex_domains(atom: Expression) -> list[Constraint]:
 def _is_plainly_true(domain: Constraint) -> bool:
     """Such as 0 ≤ √x, inside a logarithm."""
     return kind(domain) == "inequality" and not domain.expr.is_affine() and domain.expr.is_nonpos()
-
-
-def as_nonpositive(constraint: Constraint) -> Expression | None:
-    """e, if the constraint says e ≤ 0."""
-    if kind(constraint) not in _INEQUALITIES:
-        return None
-    return -constraint.expr if kind(constraint) == "nonneg" else constraint.expr

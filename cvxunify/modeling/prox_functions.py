@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxunify.autodiff.trees import Expression, Variable
 from cvxunify.errors import ModelError
-from cvxunify.modeling.terms import as_expression, check_constant
+from cvxunify.modeling.arguments import as_expression, check_constant
 
 
 class ProxFunction:

@@ -9,8 +9,8 @@ from cvxunify.arrays import EPS, Array
 from cvxunify.autodiff.trees import Variable
 from cvxunify.autodiff.user_prox import ProxOracleAtom, UserCode, not_increasing
 from cvxunify.errors import ModelError
+from cvxunify.modeling.arguments import as_expression
 from cvxunify.modeling.prox_functions import ProxFunction
-from cvxunify.modeling.terms import as_expression
 
 _ACTS_ON = ("vector", "entries", "eigenvalues", "singular_values")
 _SAMPLES = 41

@@ -9,7 +9,8 @@ import numpy as np
 
 from cvxunify.autodiff.trees import Variable
 from cvxunify.errors import ModelError
-from cvxunify.modeling.terms import Term, check_constant
+from cvxunify.modeling.arguments import check_constant
+from cvxunify.modeling.terms import Term
 
 
 @dataclass(eq=False)

@@ -168,7 +168,7 @@ def _is_semidefinite(matrix: AnyMatrix) -> bool:
     return cholesky(matrix, shift) is not None
 
 
-def floor_of(summands: list[Summand]) -> float:
+def infimum_of(summands: list[Summand]) -> float:
     """What CVXPY's analysis of signs says that their sum cannot go below."""
     total = 0.0
     for summand in summands:

@@ -13,6 +13,8 @@ _EIGENVALUES_UP_TO = 1500
 
 
 class StrongConvexity:
+    """The modulus of f: what the user has declared, and what its squares prove."""
+
     def __init__(self, compiled: Compiled, objective: Objective) -> None:
         self.objective = objective
         self.declared = np.zeros(objective.size)

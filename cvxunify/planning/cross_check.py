@@ -10,18 +10,18 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import Array, largest
+from cvxunify.autodiff.error_bound import ErrorBound
 from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.layout import Layout
-from cvxunify.autodiff.leeway import Leeway
 from cvxunify.autodiff.nonlinear_atoms import has_whole_line_domain
 from cvxunify.autodiff.operators import dense
 from cvxunify.autodiff.trees import Constraint, Expression, describe
 from cvxunify.cvxpy_internals import is_opaque, kind
-from cvxunify.guest import without_warnings
-from cvxunify.modeling.constraint_rows import Region
 from cvxunify.modeling.declaration import Compiled, Declaration, source_of
+from cvxunify.modeling.region import Region
 from cvxunify.modeling.terms import Max
-from cvxunify.proof.tolerance import STALLED
+from cvxunify.process_state import without_warnings
+from cvxunify.proof.tolerance import ZERO_WHEN_STALLED
 
 _SAME = 1e-9  # of a value: two right formulas for it, such as for a p-norm, may differ by this
 _AS_ROWS = {"equality": 1, "zero": 1, "inequality": 1, "nonpos": 1, "nonneg": -1, "psd": -1}
@@ -37,6 +37,8 @@ class _Pair(NamedTuple):
 
 
 class CrossCheck:
+    """Compares compiled values with CVXPY's own."""
+
     def __init__(self, declaration: Declaration, compiled: Compiled, region: Region) -> None:
         self.declaration, self.compiled, self.region = declaration, compiled, region
         used = declaration.parameters() if declaration.has_parameters else []
@@ -80,7 +82,7 @@ class CrossCheck:
 
         given, region = self.declaration.constraints, self.region
         stated = [*given, *region.feasible.constraints[len(given) :]]
-        for own, leeway in region.groups:
+        for own, error_bound in region.groups:
             sources, theirs = [], []
             for i in own:
                 constraint, size = stated[i], region.rows[i].form.size
@@ -92,14 +94,14 @@ class CrossCheck:
                 forms = map(region.compiler.form, region.feasible.constraints[i].args)
                 for arg, compiled in zip(constraint.args, forms, strict=True):
                     yield _Pair([constraint] * arg.size, compiled, compiled.at(x), evaluate(arg))
-            yield _Pair(sources, leeway.form, leeway.form.at(x), np.concatenate(theirs))
+            yield _Pair(sources, error_bound.form, error_bound.form.at(x), np.concatenate(theirs))
 
 
 def _rounding(form: Form, x: Array) -> Iterator[Array]:
     """Of its terms, and as in an eigenvalue, of the largest entry."""
-    leeway = Leeway(form)
-    yield leeway.at(x, STALLED)[1]
-    yield leeway.by_moves(x, STALLED * largest(x))
+    error_bound = ErrorBound(form)
+    yield error_bound.at(x, ZERO_WHEN_STALLED)[1]
+    yield error_bound.by_moves(x, ZERO_WHEN_STALLED * largest(x))
 
 
 def _within_domain(atom: Expression, args: list[Any]) -> list[Any]:
@@ -137,7 +139,7 @@ def _evaluator(
                 args = [factor(arg) if is_product else value(arg) for arg in node.args]
                 found = node.numeric(_within_domain(node, args))
             if rng is not None and not isinstance(node, cp.Constant) and not sparse.issparse(found):
-                found = found * (1 + STALLED * rng.standard_normal(np.shape(found)))
+                found = found * (1 + ZERO_WHEN_STALLED * rng.standard_normal(np.shape(found)))
             known[id(node)] = found
         return known[id(node)]
 

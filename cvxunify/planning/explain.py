@@ -8,7 +8,7 @@ from cvxunify.planning.plan import Plan
 from cvxunify.planning.whole import WholeProblem
 from cvxunify.solvers.auto import Auto
 from cvxunify.solvers.incumbent import STEPS
-from cvxunify.solvers.primal_dual import suits_primal_dual
+from cvxunify.solvers.pdhg import suits_pdhg
 from cvxunify.solvers.smoothing import Smoothing
 
 
@@ -60,7 +60,7 @@ def _method(plan: Plan) -> str:
     stages = ", in stages that reduce the smoothing" if smoothing else ""
     usual = f"Method C with adaptive weights and restarts{stages}, since the model is smooth"
     closed = None if plan.backend.obstacle or plan.declaration.chose_prox else plan.backend.closed
-    if suits_primal_dual(plan.objective, closed):
+    if suits_pdhg(plan.objective, closed):
         return f"in solve, primal-dual steps take the place of smoothing; in iterate, {usual}"
     return usual
 

@@ -61,7 +61,7 @@ class Plan:
         self.backend = self._given() or Backend.choose(
             self.specification, choices.backend, choices.solver, split.found, has_pieces, blocks
         )
-        self.is_free = not declaration.chose_prox and declaration.argmin is None
+        self.may_choose_d = not declaration.chose_prox and declaration.argmin is None
         """Whether the user left d, and so the subproblem, to the library."""
         own_code = (terms.Oracle, terms.LowerModel)
         self.runs_user_code = any(isinstance(each.term, own_code) for each in self.compiled.terms)
@@ -167,7 +167,7 @@ class Plan:
             smooth=self.split.smooth,
             rests_on_users_word=self.runs_user_code
             or bool(self.statement.convexity.declared.any()),
-            free_metric=self.is_free,
+            free_metric=self.may_choose_d,
             euclidean=lambda: self._euclidean,
         )
 

@@ -10,13 +10,13 @@ from functools import partial
 from typing import Any
 
 from cvxunify.autodiff.forms import Form
+from cvxunify.autodiff.program.assembly import entries_in
 from cvxunify.functions.spectral import Eigenvalues, SingularValues, Spectral
 from cvxunify.linalg.factorisations import FLOP
 from cvxunify.methods.objective import Objective
 from cvxunify.proof.program import Program
-from cvxunify.solvers import interior, splitting
+from cvxunify.solvers import admm, interior_point
 from cvxunify.subproblem.conic.selection import LARGE_MATRIX_CONE
-from cvxunify.subproblem.program.assembly import entries_in
 from cvxunify.subproblem.program.posed import Posed
 
 CONIC = "conic"
@@ -51,19 +51,19 @@ def _by_conic_solver(sizes: Sizes) -> float:
 
 
 def _by_interior_point(sizes: Sizes) -> float:
-    return interior.TYPICAL_STEPS * (
+    return interior_point.TYPICAL_STEPS * (
         8e-4 + 10 * _ENTRY * sizes.entries + 20 * _ROW * sizes.rows + sizes.factor
     )
 
 
-def _splitting_step(sizes: Sizes) -> float:
+def _admm_step(sizes: Sizes) -> float:
     linear = 6 * _ENTRY * sizes.entries + 8 * _ROW * sizes.rows + sizes.factor / 30
     return 2e-4 + linear + sizes.decomposing
 
 
-def _by_splitting(sizes: Sizes) -> float:
+def _by_admm(sizes: Sizes) -> float:
     """Without a matrix to decompose, it is the flat faces that make its steps many."""
-    return splitting.TYPICAL_STEPS * (1 if sizes.orders else 20) * _splitting_step(sizes)
+    return admm.TYPICAL_STEPS * (1 if sizes.orders else 20) * _admm_step(sizes)
 
 
 @dataclass(frozen=True)
@@ -76,8 +76,13 @@ class Route:
 
 ROUTES = (
     Route(CONIC, lambda program: True, _by_conic_solver),
-    Route(interior.ROUTE, interior.suits_interior_point, _by_interior_point, interior.CentralPath),
-    Route(splitting.ROUTE, splitting.suits_splitting, _by_splitting, splitting.Splitting),
+    Route(
+        interior_point.ROUTE,
+        interior_point.suits_interior_point,
+        _by_interior_point,
+        interior_point.InteriorPoint,
+    ),
+    Route(admm.ROUTE, admm.suits_admm, _by_admm, admm.Admm),
 )
 
 
@@ -94,7 +99,7 @@ def ranked(posed: Posed, conic_only: bool) -> list[tuple[float, Route]]:
     tiny = program.A.nnz + len(program.b) < _TINY and all(
         cone < LARGE_MATRIX_CONE / 2 for _, cone in orders
     )
-    factor = 0.0 if tiny else posed.passes.opening[0].equations.seconds
+    factor = 0.0 if tiny else posed.passes.first_scaling[0].equations.seconds
     sizes = Sizes(program.A.nnz, len(program.b), factor, orders)
     usable = ROUTES[:1] if tiny or conic_only else [r for r in ROUTES if r.suits(program)]
     found = [(route.seconds(sizes), _limited(route, sizes)) for route in usable]
@@ -104,9 +109,9 @@ def ranked(posed: Posed, conic_only: bool) -> list[tuple[float, Route]]:
 
 def _limited(route: Route, sizes: Sizes) -> Route:
     """Splitting may take any number of steps, so it gives way to what is sure to cost less."""
-    if route.name != splitting.ROUTE:
+    if route.name != admm.ROUTE:
         return route
-    steps = int(_OVERRUN * _by_conic_solver(sizes) / _splitting_step(sizes))
+    steps = int(_OVERRUN * _by_conic_solver(sizes) / _admm_step(sizes))
     return replace(route, proposer=partial(route.proposer, affordable_steps=steps))
 
 
@@ -127,7 +132,7 @@ def rough_sizes(forms: Iterable[Form], width: int) -> Sizes:
 
 def rough_seconds(sizes: Sizes) -> float:
     """For making the program, and for the route that is likely to be the cheapest."""
-    own = _by_splitting(sizes) if sizes.orders else _by_interior_point(sizes)
+    own = _by_admm(sizes) if sizes.orders else _by_interior_point(sizes)
     return 3e-3 + 100 * _ENTRY * sizes.entries + min(own, _by_conic_solver(sizes))
 
 

@@ -13,18 +13,19 @@ from cvxunify.methods.method import Split as Mode
 from cvxunify.methods.objective import Part
 from cvxunify.modeling import terms
 from cvxunify.modeling.declaration import Compiled, CompiledTerm
+from cvxunify.modeling.lower_models.bregman_smoothed import BregmanSmoothed, smoothed_maxima
+from cvxunify.modeling.lower_models.maxima import MaxPart, branches_of, separate_maxima
+from cvxunify.modeling.lower_models.oracle import OraclePart
+from cvxunify.modeling.lower_models.saddle import SaddleTerm
+from cvxunify.modeling.lower_models.sampled import SampledPart
+from cvxunify.modeling.lower_models.smoothed import SmoothedAffine, separate_smoothable
+from cvxunify.modeling.lower_models.user_model import UserModelPart
 from cvxunify.modeling.stochastic import StochasticOracle
 from cvxunify.modeling.summands import Summand, joint_form, require_curvature
-from cvxunify.planning.bregman_smoothed import BregmanSmoothed, smoothed_maxima
-from cvxunify.planning.dual_geometries import geometry_on
-from cvxunify.planning.maxima import MaxPart, branches_of, separate_maxima
-from cvxunify.planning.oracle_part import OraclePart
-from cvxunify.planning.saddle_parts import SaddleTerm
-from cvxunify.planning.sampled_part import SampledPart
-from cvxunify.planning.smoothed import SmoothedAffine, separate_smoothable
-from cvxunify.planning.user_model import UserModelPart
 from cvxunify.subproblem.choice import closed_or_reason
 from cvxunify.subproblem.closed.solver import ClosedForm
+from cvxunify.subproblem.dual_geometries import geometry_on
+from cvxunify.subproblem.inner_maximum import InnerMaximum
 from cvxunify.subproblem.specification import Specification
 
 # What a conic solver handles quickly, as (coefficients, rows): once, and at every step of a run.
@@ -55,6 +56,8 @@ class Split:
 
 
 class Splitter:
+    """Makes one `Split`, term by term."""
+
     def __init__(
         self, compiled: Compiled, mode: Mode, all_simple: bool = False, given: bool = False
     ) -> None:
@@ -142,14 +145,14 @@ class Splitter:
                 "The entries of Max must be smooth. Declare cp.maximum of them Simple or "
                 "Nonsmooth, or leave it as a plain expression."
             )
-        floor = 0.0 if any(each.is_nonneg() for each in exprs) else -np.inf
-        part = MaxPart((found[0], 0 * found[1]), self.width, floor)
+        infimum = 0.0 if any(each.is_nonneg() for each in exprs) else -np.inf
+        part = MaxPart((found[0], 0 * found[1]), self.width, infimum)
         self._add_part(part, L, exprs, "Max of these, as declared")
 
     def _add_saddle(
         self, term: terms.Saddle, scale: float, smoothed: terms.Smoothed | None
     ) -> None:
-        saddle = SaddleTerm(term, scale, self.compiled.compiler)
+        saddle = SaddleTerm(term, scale, self.compiled.compiler, InnerMaximum)
         structure, L = saddle.structure, term.L and scale * term.L
         self.split.saddles.append(saddle)
         if L:  # it covers all of φ, so g is linearised with the rest
@@ -285,12 +288,12 @@ class Splitter:
             [s for s in summands if s not in set(direct)] if len(direct) < len(summands) else []
         )
         if nested and (maxima := separate_maxima(joint_form(nested))):
-            floor = (
+            infimum = (
                 0.0
                 if all(s.expression.is_nonneg() for s in nested) and maxima[1].is_constant
                 else -np.inf
             )
-            part = MaxPart(maxima[0], self.width, floor - float(maxima[1].offset[0]))
+            part = MaxPart(maxima[0], self.width, infimum - float(maxima[1].offset[0]))
             self._add_part(
                 part, None, [s.base for s in nested], "Max, being a maximum of smooth functions"
             )

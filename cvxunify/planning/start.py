@@ -8,15 +8,16 @@ import numpy as np
 
 from cvxunify.arrays import Array, largest
 from cvxunify.autodiff.layout import Layout
+from cvxunify.autodiff.program.cone_blocks import StandIns
+from cvxunify.autodiff.program.rows import as_nonpositive
 from cvxunify.autodiff.trees import Expression, describe
 from cvxunify.cvxpy_internals import kind
 from cvxunify.errors import EmptySet, ModelError, NoMinimiser, SubproblemError
 from cvxunify.methods.geometry import Geometry
 from cvxunify.methods.objective import Objective
 from cvxunify.methods.setting import Centre
-from cvxunify.modeling.feasible_set import as_nonpositive, atom_domains
+from cvxunify.modeling.feasible_set import atom_domains
 from cvxunify.subproblem.choice import Backend
-from cvxunify.subproblem.conic.cones import StandIns
 from cvxunify.subproblem.conic.public_solve import solve_with_retries
 
 # A solver stops following a barrier down about where its slope falls to the solver's tolerance.
@@ -31,6 +32,8 @@ class NoInterior(ModelError):
 
 
 class StartFinder:
+    """Finds the centre of d, or checks the user's."""
+
     def __init__(
         self,
         backend: Backend,

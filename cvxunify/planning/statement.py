@@ -6,29 +6,29 @@ from functools import cached_property
 import numpy as np
 
 from cvxunify.arrays import Array, largest
+from cvxunify.autodiff.error_bound import ErrorBound
 from cvxunify.autodiff.forms import Form, Node, nodes_below
-from cvxunify.autodiff.leeway import Leeway
 from cvxunify.autodiff.matvec import MatVec
 from cvxunify.autodiff.parts import Loss, Nested, Quadratic
+from cvxunify.autodiff.program.rewriting import NoProgram
 from cvxunify.autodiff.trees import describe, walk
 from cvxunify.cvxpy_internals import UnexpectedInternals, kind
 from cvxunify.methods.objective import Duals, Linear, Objective
 from cvxunify.modeling import terms
-from cvxunify.modeling.constraint_rows import Region
 from cvxunify.modeling.declaration import Compiled, Declaration
-from cvxunify.modeling.summands import Summand, floor_of, joint_form, summands_of
+from cvxunify.modeling.lower_models.oracle import OraclePart
+from cvxunify.modeling.lower_models.pieces import MaxPiece
+from cvxunify.modeling.lower_models.sampled import SampledPart
+from cvxunify.modeling.lower_models.user_model import UserModelPart
+from cvxunify.modeling.region import Region
+from cvxunify.modeling.summands import Summand, infimum_of, joint_form, summands_of
 from cvxunify.planning.convexity import StrongConvexity
 from cvxunify.planning.cross_check import CrossCheck
-from cvxunify.planning.oracle_part import OraclePart
-from cvxunify.planning.sampled_part import SampledPart
 from cvxunify.planning.split import Split
-from cvxunify.planning.user_model import UserModelPart
 from cvxunify.proof.minorants import Minorant, ball_minorant, minorant_of, quadratic_minorant
 from cvxunify.proof.statement import Cuts, Residuals
 from cvxunify.proof.tolerance import FAR_FROM_THE_DATA, FEASIBLE, Tolerance
-from cvxunify.subproblem.conic.pieces import MaxPiece
 from cvxunify.subproblem.program.lowered import Lowered
-from cvxunify.subproblem.program.rewriting import NoProgram
 
 
 class CompiledStatement:
@@ -80,15 +80,15 @@ class CompiledStatement:
         return [self.form, *(joint_form(saddle.structure.g) for saddle in self.split.saddles)]
 
     @cached_property
-    def floor(self) -> float:
+    def infimum(self) -> float:
         functions = [part.function for part in self.objective.parts]
         slopes = [each.slope for each in functions if isinstance(each, Linear)]
-        level = sum(each.floor for each in functions if not isinstance(each, Linear))
+        level = sum(each.infimum for each in functions if not isinstance(each, Linear))
         simple = joint_form(self.split.simple)
         slopes += [] if simple.linear is None else [simple.linear.adjoint(np.ones(1))]
         for node, weights in simple.weights().items():
             level += node.function.infimum * weights.sum() if weights.any() else 0.0
-        by_signs = floor_of(self.summands) - self.offset if self.is_all_expressions else -np.inf
+        by_signs = infimum_of(self.summands) - self.offset if self.is_all_expressions else -np.inf
         return max(by_signs, -np.inf if np.any(sum(slopes)) else float(level + simple.offset[0]))
 
     def value(self, x: Array) -> float:
@@ -107,14 +107,14 @@ class CompiledStatement:
         return sum(p.upper_value(x, x[:0]) if p.has_value else np.nan for p in self._code)
 
     @cached_property
-    def _leeways(self) -> list[Leeway]:
+    def _error_bounds(self) -> list[ErrorBound]:
         coupled = (saddle.joint for saddle in self.split.saddles if saddle.joint)
-        return [Leeway(form) for form in (*self._forms, *coupled)]
+        return [ErrorBound(form) for form in (*self._forms, *coupled)]
 
     def rounding(self, x: Array, fraction: float, start: Array | None) -> float:
         found = sum(
             largest(np.minimum(each.at(x, fraction)[1], each.at_any_origin(x)[1]))
-            for each in self._leeways
+            for each in self._error_bounds
         )
         if largest(x) > FAR_FROM_THE_DATA:
             # Far out along a ray on which f is level, rounding could excuse any value.
@@ -228,7 +228,9 @@ def _strict_value(form: Form, x: Array) -> float:
     value = float(form.at(x, known)[0])
     for node in known:
         if any(node.args[i].at(x, known).min() < 0 for i in node.nonnegative_args):
-            leeway = Leeway(form)
-            is_inside = np.isfinite([leeway.at(x, FEASIBLE)[0], leeway.at_any_origin(x)[0]]).all()
+            error_bound = ErrorBound(form)
+            is_inside = np.isfinite(
+                [error_bound.at(x, FEASIBLE)[0], error_bound.at_any_origin(x)[0]]
+            ).all()
             return value if is_inside else np.inf
     return value

@@ -112,7 +112,7 @@ class WholeProblem:
     def _is_left_to_library(self) -> bool:
         plan = self.plan
         plain = all(isinstance(each.term, Plain) for each in plan.compiled.terms)
-        automatic = plan.choices.method.split == "auto" and plan.is_free
+        automatic = plan.choices.method.split == "auto" and plan.may_choose_d
         return plain and automatic and self.tolerance.asks_for_an_end
 
     @property
@@ -186,7 +186,9 @@ class WholeProblem:
         constant = posed.constant
         found = from_point(posed.program, posed.lowered.lift(x), enough - constant)
         rows = found.multipliers
-        return Bound(found.bound + constant, Multipliers(rows), None, partial(posed.prices, rows))
+        return Bound(
+            found.bound + constant, Multipliers(rows), None, partial(posed.constraint_duals, rows)
+        )
 
 
 def idle_incumbent(plan: Plan, tolerance: Tolerance) -> Incumbent:

@@ -89,12 +89,12 @@ def _certify(program: Program, u: Array, near: Array) -> Certificate:
     bound = program.c @ near + u @ program.image(near) - conjugates + moves.sum()
     bound = float(bound - ROUNDING * charged)
 
-    loose = ~np.isfinite(to_bound)
-    held = (to_bound >= level) & ~loose
+    free = ~np.isfinite(to_bound)
+    held = (to_bound >= level) & ~free
     places = (slope[held] < 0).astype(int), sloping[held]
     u[box.sources[places]] = -slope[held] / box.coefficients[places]
-    imbalance = float((np.abs(slope[loose]) / own[loose]).max(initial=0.0))
-    residual = largest(slope[loose]) / (largest(terms) or 1.0)
+    imbalance = float((np.abs(slope[free]) / own[free]).max(initial=0.0))
+    residual = largest(slope[free]) / (largest(terms) or 1.0)
     return Certificate(bound if bound < np.inf else -np.inf, u, imbalance, residual)
 
 
@@ -118,7 +118,7 @@ def emptiness(program: Program, certificate: Certificate) -> Certificate | None:
     return None
 
 
-def at_infinity(program: Program) -> Program:
+def recession_program(program: Program) -> Program:
     """The program of directions: its objective is the slope of the original one, far out."""
     terms = []
     for term in program.terms:
@@ -136,7 +136,7 @@ def at_infinity(program: Program) -> Program:
 
 def proves_descent(directions: Program, direction: Array) -> bool:
     """Whether the objective falls at least linearly along this direction, from any feasible point.
-    `directions` comes from `at_infinity`.
+    `directions` comes from `recession_program`.
 
     Rounding keeps a ray from holding its rows exactly, and what it misses may be all of its
     descent: (1, 1, 1) + 1e-14·e passes any test of residuals. So it has to pay for them.

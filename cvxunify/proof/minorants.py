@@ -105,9 +105,9 @@ def _minorant(function: Part, multiplier: Any, size: int, thorough: bool) -> Min
     if found is not None and found.u is not None:
         found = replace(found, constant=found.constant - function.dual_cost(found.u), u=None)
     if found is None or not (abs(found.constant) < np.inf and np.isfinite(found.slope).all()):
-        return _level(function.floor, size)
-    if share < 1 - BACKWARD_ERROR and function.floor > -np.inf:  # that shortens its slope
-        return share * found + _level((1 - share) * function.floor, size)
+        return _level(function.infimum, size)
+    if share < 1 - BACKWARD_ERROR and function.infimum > -np.inf:  # that shortens its slope
+        return share * found + _level((1 - share) * function.infimum, size)
     return found
 
 

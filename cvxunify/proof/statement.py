@@ -16,7 +16,7 @@ Residuals: TypeAlias = list[tuple[list[int], Array]]
 """Some constraints, and by how much their rows are violated."""
 
 
-class Price(NamedTuple):
+class ConstraintDuals(NamedTuple):
     """The multipliers of one constraint's rows, and of the functions inside a cone."""
 
     rows: Array
@@ -75,7 +75,7 @@ class Lowered(Protocol):
     def lift(self, x: Array) -> Array:
         """ξ for this x."""
 
-    def prices(self, multipliers: Array) -> list[Price]: ...
+    def constraint_duals(self, multipliers: Array) -> list[ConstraintDuals]: ...
 
 
 class Statement(Protocol):
@@ -88,7 +88,7 @@ class Statement(Protocol):
     """For each constraint, how far its rows were moved to give Q a point."""
 
     @property
-    def floor(self) -> float:
+    def infimum(self) -> float:
         """What the signs of f's terms keep it above."""
 
     def value(self, x: Array) -> float:

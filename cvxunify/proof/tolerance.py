@@ -20,7 +20,7 @@ DUAL_FEASIBLE = 1e-11  # for a Saddle's u in U, whose residuals no multiplier pa
 # An optimum that may be 0 is met once the gap is what f changes by when each of its terms moves by
 # this fraction. A run that still makes progress can get to within a few dozen roundings; one that
 # has stalled may have been held up by a poorly conditioned solve.
-WHILE_MOVING, STALLED = 64 * EPS, 4096 * EPS
+ZERO_WHILE_MOVING, ZERO_WHEN_STALLED = 64 * EPS, 4096 * EPS
 FAR_FROM_THE_DATA = 1e6  # a point this many times as large as Q or f asks for earns no more
 
 # "converged" needs a proven gap within this many tolerances, or this fraction of the value.

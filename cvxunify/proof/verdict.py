@@ -14,30 +14,40 @@ import numpy as np
 
 from cvxunify.arrays import FAR_OUT, Array, largest
 from cvxunify.proof.certificates import (
-    at_infinity,
     bound_anywhere,
     certify,
     emptiness,
     proves_descent,
+    recession_program,
 )
-from cvxunify.proof.statement import Multipliers, Price, Proposal, Residuals, Stage, Statement
+from cvxunify.proof.statement import (
+    ConstraintDuals,
+    Multipliers,
+    Proposal,
+    Residuals,
+    Stage,
+    Statement,
+)
 from cvxunify.proof.status import Status
 from cvxunify.proof.tolerance import (
     FEASIBLE,
+    LARGEST_MOVE,
     NEAR,
     NEAR_ENOUGH,
     SOLVER_ZERO,
-    STALLED,
-    WHILE_MOVING,
+    UNAVOIDABLE,
+    ZERO_WHEN_STALLED,
+    ZERO_WHILE_MOVING,
     Tolerance,
 )
 
 UNATTAINED = "the infimum seems not to be attained"
 ALL_BUT_ZERO = "the optimum is 0 to within the accuracy of a conic solver"
+ONLY_TO_ROUNDING = "the gap is within the rounding of so large an x; subtract any far origin"
 KEEPS_FALLING = "f keeps falling beyond the range of floats"
 _STRIDES = 10.0 ** np.array([0, 1, 3, 10, 25, 50])  # times |x|; their squares are still floats
 
-Prices = Callable[[], list[Price] | None]
+LazyDuals = Callable[[], list[ConstraintDuals] | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +60,7 @@ class Verdict:
     bound: float = -np.inf
     gap: float = np.inf
     abs_tol: float = 0.0
-    prices: Prices = lambda: None
+    constraint_duals: LazyDuals = lambda: None
     """The multipliers that prove the bound, or that Q is empty."""
     note: str = ""
     assumed: tuple[str, ...] = ()
@@ -80,8 +90,13 @@ def _infeasible(problem: Statement, proposal: Proposal) -> Verdict | None:
         return None
     if note := problem.disagreement(np.nan_to_num(near[program.columns])):
         return _miscompiled(note)
-    prices, assumed = partial(lowered.prices, proof.multipliers), problem.assumptions(None)
-    return Verdict(Status.INFEASIBLE, None, np.inf, np.inf, prices=prices, assumed=assumed)
+    constraint_duals, assumed = (
+        partial(lowered.constraint_duals, proof.multipliers),
+        problem.assumptions(None),
+    )
+    return Verdict(
+        Status.INFEASIBLE, None, np.inf, np.inf, constraint_duals=constraint_duals, assumed=assumed
+    )
 
 
 def _of_point(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> Verdict:
@@ -99,11 +114,11 @@ def _of_point(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> V
 
     rounding = cache(lambda fraction: problem.rounding(x, fraction, tolerance.start))
     relative = tolerance.relative * abs(value + problem.offset)
-    bound, prices = _lower_bound(problem, multipliers, x, tolerance)
-    cost = charge(prices, residuals)
+    bound, constraint_duals = _lower_bound(problem, multipliers, x, tolerance)
+    cost = violation_cost(constraint_duals, residuals)
     excess = bound - cost - value
-    if excess > max(relative, tolerance.absolute or 0.0) and excess > rounding(STALLED):
-        (bound, prices), cost = _lower_bound(problem, None, x, tolerance), 0.0
+    if excess > max(relative, tolerance.absolute or 0.0) and excess > rounding(ZERO_WHEN_STALLED):
+        (bound, constraint_duals), cost = _lower_bound(problem, None, x, tolerance), 0.0
     else:
         excess = 0.0
     # A point may owe its value to what it violates, so a value below the bound earns no credit.
@@ -111,7 +126,11 @@ def _of_point(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> V
 
     absolute = tolerance.absolute or 0.0
     if tolerance.absolute is None and tolerance.relative and bound + problem.offset <= relative:
-        absolute = rounding(STALLED if proposal.stage else WHILE_MOVING) if gap < np.inf else 0.0
+        absolute = (
+            rounding(ZERO_WHEN_STALLED if proposal.stage else ZERO_WHILE_MOVING)
+            if gap < np.inf
+            else 0.0
+        )
         absolute *= value + problem.offset >= -absolute  # only an optimum that may be 0 needs it
 
     status, note = None, ""
@@ -134,37 +153,52 @@ def _of_point(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> V
             if max(size, gap) <= max(rounding(FEASIBLE), level):
                 status, note = Status.CONVERGED, ALL_BUT_ZERO
 
+    is_coarse = UNAVOIDABLE * largest(x) > LARGEST_MOVE and tolerance.absolute is None
+    if status and not note and is_coarse and gap > max(NEAR * relative, SOLVER_ZERO):
+        note = ONLY_TO_ROUNDING
+
     # The bound has to hold for the rows as the user gave them.
-    moved = charge(prices, [([i], np.abs(m)) for i, m in enumerate(problem.moved_rows or ())])
+    moved = violation_cost(
+        constraint_duals, [([i], np.abs(m)) for i, m in enumerate(problem.moved_rows or ())]
+    )
     least = min(bound, value) - cost - moved
     value, least = float(value + problem.offset), float(least + problem.offset)
     return Verdict(
-        status, x, value, least, float(gap + moved), float(absolute), prices, note, assumed, excess
+        status,
+        x,
+        value,
+        least,
+        float(gap + moved),
+        float(absolute),
+        constraint_duals,
+        note,
+        assumed,
+        excess,
     )
 
 
 def _lower_bound(
     problem: Statement, multipliers: Multipliers | None, x: Array | None, tolerance: Tolerance
-) -> tuple[float, Prices]:
+) -> tuple[float, LazyDuals]:
     """By weak duality, with its rounding charged at x."""
     lowered = multipliers and problem.relaxation(multipliers.cuts, tolerance)
     if multipliers and lowered and multipliers.rows.shape == lowered.program.b.shape:
         program = lowered.program
         found = certify(program, multipliers.rows, 0 * program.c if x is None else lowered.lift(x))
         bound = program.constant + (bound_anywhere(program, found) if x is None else found.bound)
-        if bound > problem.floor:
-            return bound, cache(partial(lowered.prices, found.multipliers))
+        if bound > problem.infimum:
+            return bound, cache(partial(lowered.constraint_duals, found.multipliers))
 
-    def zeros() -> list[Price] | None:
-        alone = problem.constraints if problem.floor > -np.inf else None
-        return None if alone is None else alone.prices(np.zeros(len(alone.program.b)))
+    def zeros() -> list[ConstraintDuals] | None:
+        alone = problem.constraints if problem.infimum > -np.inf else None
+        return None if alone is None else alone.constraint_duals(np.zeros(len(alone.program.b)))
 
-    return problem.floor, cache(zeros)
+    return problem.infimum, cache(zeros)
 
 
-def charge(prices: Prices, residuals: Residuals) -> float:
+def violation_cost(constraint_duals: LazyDuals, residuals: Residuals) -> float:
     """What a point may have gained by its violations: each, times its multiplier."""
-    known = prices() if residuals else None
+    known = constraint_duals() if residuals else None
     if known is None:
         return 0.0
     return sum(
@@ -177,7 +211,7 @@ def _has_ray(problem: Statement, ray: Array | None, tolerance: Tolerance) -> boo
     whole = None if ray is None else problem.relaxation(None, tolerance)
     if ray is None or whole is None or ray.shape != whole.program.c.shape:
         return False
-    return whole.program.is_explicit and proves_descent(at_infinity(whole.program), ray)
+    return whole.program.is_explicit and proves_descent(recession_program(whole.program), ray)
 
 
 def _value_far_ahead(problem: Statement, x: Array, value: float, heading: Array) -> float:

@@ -17,8 +17,8 @@ from cvxunify.methods.setting import Centre, Setting
 from cvxunify.methods.step import OutsideDomain, Step
 from cvxunify.modeling.declaration import depth_limit
 from cvxunify.options import STEPS_AFTER_WHOLE, STEPS_OF_AUTO, STEPS_OTHERWISE, Options
-from cvxunify.planning.easing import easing_of
 from cvxunify.planning.plan import Plan
+from cvxunify.planning.relaxation import relaxation_of
 from cvxunify.planning.start import NoInterior
 from cvxunify.planning.whole import WholeProblem, idle_incumbent, whole_of
 from cvxunify.proof.statement import Proposal, Stage
@@ -56,7 +56,7 @@ class Task:
         plan.backend.generic.set_deadline(run.deadline)
         return Task(plan, options, run, x0, warm, whole_of(plan, options.tolerance, run.log))
 
-    def easing(self) -> "Task | None":
+    def relaxation(self) -> "Task | None":
         """With the rows moved a little, if no attempt has found a point and that may give one."""
         done, plan = self.run.attempts, self.plan
         ended = done[-1].incumbent and done[-1].incumbent.verdict
@@ -65,11 +65,11 @@ class Task:
         if ended and ended.status is not Status.INFEASIBLE:
             return None
         with depth_limit():
-            if (found := easing_of(plan, ended.prices() if ended else None)) is None:
+            if (found := relaxation_of(plan, ended.constraint_duals() if ended else None)) is None:
                 return None
-            eased = Plan(found.declaration, plan.choices, {})
+            relaxed = Plan(found.declaration, plan.choices, {})
             return replace(
-                Task.of(eased, self.options, self.run, self.x0, self.warm), note=found.note
+                Task.of(relaxed, self.options, self.run, self.x0, self.warm), note=found.note
             )
 
 
@@ -84,8 +84,8 @@ def attempts(task: Task) -> Iterator[Attempt]:
         yield attempt
         solved = attempt if isinstance(attempt, Whole) else solved
         setback = attempt.reason.setback if attempt.reason and not attempt.is_decided else None
-        if isinstance(attempt, Whole | Feasibility) and (eased := task.easing()):
-            yield from attempts(eased)
+        if isinstance(attempt, Whole | Feasibility) and (relaxed := task.relaxation()):
+            yield from attempts(relaxed)
             return
         has_failed = any(each.reason and each.reason.error for each in run.attempts)
         attempt = _successor(task, attempt, setback, solved, has_failed)
@@ -105,7 +105,9 @@ def _successor(
         return Feasibility(task)
     if setback in (Setback.NO_QUICK_START, Setback.NO_STEP) and solved is None:
         return (
-            Whole(task) if is_automatic and plan.is_free and whole and whole.is_affordable else None
+            Whole(task)
+            if is_automatic and plan.may_choose_d and whole and whole.is_affordable
+            else None
         )
     return None
 
@@ -131,8 +133,8 @@ class OnTask(Attempt):
             with suppress(
                 Exception
             ):  # the user's code may be what has ended the run, and fail again
-                return best.judge()
-        return best.verdict or best.judge()
+                return best.ask_verdict()
+        return best.verdict or best.ask_verdict()
 
 
 class Whole(OnTask):
@@ -155,9 +157,9 @@ class Whole(OnTask):
             self.note = SEEMS_EMPTY
             return Reason(Setback.SEEMS_EMPTY, SEEMS_EMPTY)
         if best.gap < np.inf and not best.verdict and task.run.steps_left(1):
-            is_ordinary = self.plan.repair.is_ordinary
+            is_well_scaled = self.plan.repair.is_well_scaled
             if (
-                not best.conclude(Stage.EXHAUSTED if is_ordinary else Stage.STALLED)
+                not best.conclude(Stage.EXHAUSTED if is_well_scaled else Stage.STALLED)
                 and self.plan.backend.obstacle
             ):
                 conclude_unattained(best, best.x, EPS)
@@ -214,14 +216,14 @@ class FirstOrder(OnTask):
             return Reason(Setback.NO_INTERIOR, "Q has no point inside the domain of f", error)
         except StepCollapsed as error:
             if self.monitor is not None:
-                self.monitor.rescue()
+                self.monitor.solve_whole_problem()
             return Reason(Setback.EXHAUSTED, "no step is short enough", error)
         except SubproblemError as error:
             is_empty = isinstance(error, EmptySet) and not self.has_point
             return Reason(
                 Setback.EMPTY_SUBPROBLEM if is_empty else Setback.NO_STEP, str(error), error
             )
-        why = self.monitor and self.monitor.gives_way
+        why = self.monitor and self.monitor.reason_to_stop
         return Reason(Setback.EXHAUSTED, why or "they have reached their limit")
 
     def _start(self) -> Centre | None:
@@ -260,8 +262,8 @@ class FirstOrder(OnTask):
         plan, method, task = self.plan, self.plan.choices.method, self.task
         assert self.incumbent is not None
         automatic = isinstance(method, Auto)
-        is_free = automatic and plan.declaration.argmin is None
-        self.monitor = monitor = Monitor(self.incumbent, plan, task.whole, is_free, task.run.log)
+        may_switch = automatic and plan.declaration.argmin is None
+        self.monitor = monitor = Monitor(self.incumbent, plan, task.whole, may_switch, task.run.log)
         if self.solved is not None and self.solved.incumbent is not None:
             monitor.fallbacks.inherit(self.solved.incumbent, self.solved.refinement.route)
         quick = (
@@ -275,7 +277,7 @@ class FirstOrder(OnTask):
         )
         for step in islice(guarded(steps), task.run.steps_left(limit)):
             yield step, monitor.observe(step)
-            if monitor.gives_way:
+            if monitor.reason_to_stop:
                 return
 
     def close(self) -> None:
@@ -284,7 +286,7 @@ class FirstOrder(OnTask):
 
     def final_verdict(self) -> Verdict:
         if self.monitor is not None:
-            self.monitor.salvage()
+            self.monitor.count_last_step()
             self.note = self.monitor.note
         return super().final_verdict()
 

@@ -14,7 +14,7 @@ from cvxunify.arrays import Array, Numbers, largest
 from cvxunify.errors import ModelError, OutOfTime
 from cvxunify.methods.objective import Cut, Duals, Model
 from cvxunify.methods.setting import ClosedSolver, Setting
-from cvxunify.planning.oracle_part import UNITS_OF_NOISE
+from cvxunify.modeling.lower_models.oracle import UNITS_OF_NOISE
 from cvxunify.planning.plan import Plan
 from cvxunify.proof.statement import Cuts, Multipliers
 from cvxunify.proof.tolerance import ROUNDING, Tolerance
@@ -48,7 +48,7 @@ class Bounds:
         self.tolerance = tolerance
         self.closed: ClosedSolver | None = plan.backend.closed
         # Bounds do not involve d, and the Euclidean closed forms are the most complete.
-        is_unusual = not plan.is_free and not (self.closed and plan.geometry.is_quadratic)
+        is_unusual = not plan.may_choose_d and not (self.closed and plan.geometry.is_quadratic)
         if is_unusual and plan.choices.backend != "generic":
             self.closed = self._euclidean or self.closed
         self.is_tight = not (plan.backend.iterative and self.closed is plan.backend.closed)
@@ -60,7 +60,7 @@ class Bounds:
 
     @cached_property
     def _euclidean(self) -> ClosedSolver | None:
-        if self.plan.is_free and self.plan.backend.direct is not None:
+        if self.plan.may_choose_d and self.plan.backend.direct is not None:
             return self.plan.backend.direct
         found = closed_or_reason(self.plan.specification, euclidean=True)
         return found if isinstance(found, ClosedForm) else None
@@ -86,7 +86,7 @@ class Bounds:
 
         def evidence(x: Array) -> Iterator[Multipliers]:
             duals = {f: share * u for f, u in (cut.duals or {}).items()} if share else {}
-            closed = self._euclidean or (self.closed if self.plan.is_free else None)
+            closed = self._euclidean or (self.closed if self.plan.may_choose_d else None)
             z = None if closed is None else linear_minimiser(closed, slope, x)
             return self._multipliers(Cuts([duals], thorough=slack is not None), z)
 
@@ -244,7 +244,7 @@ class Bounds:
                     found.bound + lowered.program.constant,
                     Multipliers(rows, cuts),
                     affine.duals if affine else duals[0] if model is None else None,
-                    partial(lowered.prices, rows),
+                    partial(lowered.constraint_duals, rows),
                 )
         return Bound()
 

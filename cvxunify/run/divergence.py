@@ -54,7 +54,7 @@ class Divergence:
             _conclude_ahead(best)
         # So far out, rounding can hide a slope from a conic bound, so ask while it is still clear.
         endless = best.gap >= _OUT_OF_SCALE * best.span and self._looks_endless(check.k)
-        suspect = (_is_far(best, check.model.y) or endless) and best.statement.floor == -np.inf
+        suspect = (_is_far(best, check.model.y) or endless) and best.statement.infimum == -np.inf
         self.fallbacks.attempt(self.fallbacks.whole_problem(applies=suspect))
 
     def _looks_endless(self, k: int) -> bool:

@@ -86,13 +86,13 @@ class Run:
         return by_default if self.max_iter is None else self.max_iter - self.steps_taken
 
     def drive(
-        self, attempts: Iterable[Attempt], watch: Callable[[Attempt, Step | None], bool] | None
+        self, attempts: Iterable[Attempt], callback: Callable[[Attempt, Step | None], bool] | None
     ) -> None:
         """`attempts` may look at what has come of the earlier ones."""
         for attempt in attempts:
             self.attempts.append(attempt)
             try:
-                attempt.reason = self._follow(attempt, watch)
+                attempt.reason = self._follow(attempt, callback)
             except OutOfTime:
                 self.limit = Status.TIME_LIMIT
             verdict = attempt.incumbent and attempt.incumbent.verdict
@@ -106,7 +106,7 @@ class Run:
         self.limit = self.limit or Status.ITERATION_LIMIT
 
     def _follow(
-        self, attempt: Attempt, watch: Callable[[Attempt, Step | None], bool] | None
+        self, attempt: Attempt, callback: Callable[[Attempt, Step | None], bool] | None
     ) -> Reason | None:
         steps = attempt.steps()
         while not (self.limit or attempt.is_decided):
@@ -125,7 +125,7 @@ class Run:
                 x_hat_value + offset,
                 now - self.began,
             )
-            if watch is not None and watch(attempt, step):
+            if callback is not None and callback(attempt, step):
                 self.limit = Status.STOPPED
             elif now > self.deadline:
                 self.limit = Status.TIME_LIMIT

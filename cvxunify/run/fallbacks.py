@@ -36,6 +36,8 @@ Fallback = tuple[str, bool, Callable[[], Offer | str]]
 
 
 class Fallbacks:
+    """Each is tried when it is due, and costs no more than the steps so far."""
+
     def __init__(
         self, prover: Prover, plan: Plan, whole: WholeProblem | None, automatic: bool, log: Log
     ) -> None:
@@ -71,7 +73,7 @@ class Fallbacks:
         if self._is_vanishing():
             self.attempt(self.zeros(), self.whole_problem(max(k, _SLOW_AFTER)), hurried=False)
             self.attempt(self._its_point(self.automatic), hurried=False)
-        # Beside closed-form steps a conic solve is dear, so there it waits for signs of a stall.
+        # Beside closed-form steps a conic solve is expensive, so it waits for signs of a stall.
         patient = setting.closed is not None and check.step_size is not None
         # A barrier as d only creeps towards an optimum on the edge of Q; a Newton step gets there.
         creeps = self.automatic and k > _SLOW_AFTER and not setting.geometry.is_quadratic

@@ -11,7 +11,7 @@ from cvxunify.planning.plan import Plan
 from cvxunify.planning.whole import WholeProblem
 from cvxunify.proof.statement import Stage
 from cvxunify.proof.status import Status
-from cvxunify.proof.tolerance import WHILE_MOVING
+from cvxunify.proof.tolerance import ZERO_WHILE_MOVING
 from cvxunify.run.bounds import Bounds
 from cvxunify.run.check import Check
 from cvxunify.run.divergence import Divergence, conclude_unattained, nears_an_infimum
@@ -28,6 +28,8 @@ _LONGEST_INTERVAL = 10
 
 
 class Monitor:
+    """Spaces its checks so that they cost a fraction of the steps."""
+
     def __init__(
         self,
         incumbent: Incumbent,
@@ -53,7 +55,7 @@ class Monitor:
         )
         self.averages = not (automatic and exact and setting.smooth)
         self._next_check = self._next_full_check = self._next_effort = self._next_look_ahead = 0
-        self._shortest_wait = 5 if setting.closed else 1  # beside cheap steps, a check is dear
+        self._shortest_wait = 5 if setting.closed else 1  # beside cheap steps, a check is expensive
         self.fallbacks = Fallbacks(self.prover, plan, whole, automatic, log)
         self.stall, self.divergence = (
             Stall(incumbent, whole is not None),
@@ -62,7 +64,7 @@ class Monitor:
         self.noise_level = NoiseLevel(incumbent)
         self.note = ""
         """What the verdict alone does not say."""
-        self.gives_way = ""
+        self.reason_to_stop = ""
         """Why more steps would be of no use, though there is no verdict."""
         self._value_at_check = self._estimate_at_effort = np.inf
 
@@ -163,8 +165,8 @@ class Monitor:
                 break
             best.estimates_to_ignore += 2
         if stalled and not best.verdict and (best.statement.is_black_box or best.looks_near()):
-            is_rounding = not self._conclude(stage) and best.gap <= best.rounding(WHILE_MOVING)
-            self.gives_way = self.note = AT_ROUNDING if is_rounding else ""
+            is_rounding = not self._conclude(stage) and best.gap <= best.rounding(ZERO_WHILE_MOVING)
+            self.reason_to_stop = self.note = AT_ROUNDING if is_rounding else ""
 
     def close(self) -> None:
         """A run that ends early still gets the best bound that its last step supports."""
@@ -181,12 +183,12 @@ class Monitor:
         )
         self._is_proven()
 
-    def rescue(self) -> None:
+    def solve_whole_problem(self) -> None:
         """When no step can be taken, a solve of the whole may settle the problem all the same."""
         self.fallbacks.attempt(self.fallbacks.whole_problem())
         self._is_proven()
 
-    def salvage(self) -> None:
+    def count_last_step(self) -> None:
         """After an interruption: count the last answer, whose value is already known."""
         step = self.last
         if step is not None and self.incumbent.verdict is None and not self._thorough:

@@ -13,6 +13,8 @@ _SHARE_OF_FALL = 0.1  # of all that was gained: a run that is slow from the star
 
 
 class NoiseLevel:
+    """Tracks the progress of a run beside δ."""
+
     def __init__(self, incumbent: Incumbent) -> None:
         self.incumbent = incumbent
         self._since, self._value, self._gap, self._delta = 0, np.inf, np.inf, np.inf

@@ -39,6 +39,8 @@ class RunningAverage:
 
 
 class Prover:
+    """Keeps the averages of cuts that a bound may be made of."""
+
     def __init__(self, bounds: Bounds, incumbent: Incumbent) -> None:
         self.bounds, self.incumbent, self.objective = bounds, incumbent, bounds.objective
         self.average = RunningAverage()

@@ -5,8 +5,8 @@ import numpy as np
 from cvxunify.errors import SubproblemError
 from cvxunify.methods.step import gradient_step
 from cvxunify.run.check import Check
+from cvxunify.solvers.callbacks import Halvings
 from cvxunify.solvers.incumbent import Incumbent
-from cvxunify.solvers.watch import Halvings
 
 _FAR_WITHIN = 1e-3  # of the tolerance, which leaves room for an estimate that is too low
 _AS_GOOD_AS_ZERO = 1e-6  # of the span of the values, so that a fall towards 0 can count as slow

@@ -14,20 +14,20 @@ from cvxunify.methods.sampled import self_scaling_steps
 from cvxunify.methods.setting import Centre, Setting
 from cvxunify.methods.step import Step, gradient_step
 from cvxunify.methods.subgradient import Subgradient
+from cvxunify.solvers.barzilai_borwein import BarzilaiBorwein, suits_barzilai_borwein
+from cvxunify.solvers.callbacks import Callbacks
 from cvxunify.solvers.continuation import smoothed_steps
 from cvxunify.solvers.incumbent import Incumbent
-from cvxunify.solvers.opening import Opening, suits_opening
-from cvxunify.solvers.primal_dual import PrimalDual, suits_primal_dual
+from cvxunify.solvers.pdhg import PrimalDual, suits_pdhg
 from cvxunify.solvers.restarts import Restarted
 from cvxunify.solvers.smoothing import Smoothing
-from cvxunify.solvers.watch import Watcher
 from cvxunify.solvers.working_sets import uses_working_sets, working_set_steps
 
 
 class Auto(Method):
     split: ClassVar[Split] = "auto"
 
-    def steps(self, setting: Setting, monitor: Watcher | None = None) -> Iterator[Step]:
+    def steps(self, setting: Setting, monitor: Callbacks | None = None) -> Iterator[Step]:
         """With a monitor, it also takes the short cuts that only a whole solve can use."""
         if setting.objective.sampled:
             return self_scaling_steps(setting)
@@ -40,16 +40,16 @@ class Auto(Method):
             return working_set_steps(setting, monitor, preconditioned)
         setting = preconditioned(setting, start)
         if monitor is not None and setting.free_metric:
-            if suits_primal_dual(setting.objective, setting.closed):
+            if suits_pdhg(setting.objective, setting.closed):
                 return _primal_dual_steps(setting, monitor)
-            if suits_opening(setting.objective, setting.closed):
+            if suits_barzilai_borwein(setting.objective, setting.closed):
                 return _opened_steps(setting, monitor, start)
         if any(isinstance(p, Smoothing) and not p.fixed for p in setting.objective.parts):
             return smoothed_steps(setting, monitor, start)
         return Restarted(setting, start).steps(monitor)
 
 
-def _primal_dual_steps(setting: Setting, monitor: Watcher) -> Iterator[Step]:
+def _primal_dual_steps(setting: Setting, monitor: Callbacks) -> Iterator[Step]:
     """Smoothing takes over if they give up."""
     monitor.averages = False
     yield from PrimalDual(setting, monitor.incumbent).steps()
@@ -57,8 +57,8 @@ def _primal_dual_steps(setting: Setting, monitor: Watcher) -> Iterator[Step]:
     yield from smoothed_steps(setting.started_at(best), monitor, best)
 
 
-def _opened_steps(setting: Setting, monitor: Watcher, start: Array) -> Iterator[Step]:
-    opening = Opening(setting, start)
+def _opened_steps(setting: Setting, monitor: Callbacks, start: Array) -> Iterator[Step]:
+    opening = BarzilaiBorwein(setting, start)
     yield from opening.steps()
     yield from Restarted(setting.started_at(opening.best), opening.best).steps(monitor)
 

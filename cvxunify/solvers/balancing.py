@@ -195,8 +195,8 @@ class Balance:
         """Stationarity in each entry that no bound or kink holds. A function with faces holds all
         its entries but in one direction, its own argument, along which its subgradients agree."""
         program, box, size = self.program, self.program.box, len(self.point)
-        loose = (self.point > box.lower) & (self.point < box.upper)
-        loose[program.columns.max() + 1 :] = False
+        free = (self.point > box.lower) & (self.point < box.upper)
+        free[program.columns.max() + 1 :] = False
         directions = []
         for direct in self.direct:
             function, v, held = direct.term.function, direct.term.of(self.v), direct.uses[:, 0]
@@ -209,18 +209,18 @@ class Balance:
                 directions.append(sparse.csr_array(data, (len(along), size)))
             else:
                 held = held & ~v.any(axis=1) & (function.curve is None)
-            loose[columns[held][values[held] != 0]] = False
+            free[columns[held][values[held] != 0]] = False
         slope = program.c + program.transposed @ self._weighted(np.zeros(0, int), np.zeros(0))
         if self.differences is not None:
             known = ~np.isnan(self.differences)
-            loose[program.columns[known]], slope[program.columns[known]] = (
+            free[program.columns[known]], slope[program.columns[known]] = (
                 True,
                 -self.differences[known],
             )
         gradients = self._through_nested(coupling, self.slopes, self.A)
-        right = -np.concatenate([slope[loose], *(each @ slope for each in directions)])
+        right = -np.concatenate([slope[free], *(each @ slope for each in directions)])
         tall = gradients.toarray().T if gradients.shape[0] <= _FEW_ROWS else gradients.T.tocsr()
-        blocks = [tall[loose], *(each @ tall for each in directions)]
+        blocks = [tall[free], *(each @ tall for each in directions)]
         if not sparse.issparse(tall):
             return np.asarray(np.linalg.lstsq(np.vstack(blocks), right)[0])
         system = sparse.vstack(blocks, format="csr")

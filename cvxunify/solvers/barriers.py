@@ -1,17 +1,17 @@
 """The terms of a program on the central path, each with its own slacks and multipliers.
 
-A block turns its linearised conditions into Δu = rate·Δv + pull, on its own rows and on some
-combinations of them. Everything is in units.
+A block turns its linearised conditions into Δu = D·Δv + rhs, on its own rows and on some
+combinations of them. Everything is scaled.
 """
 
 import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.proof.program import Term
-from cvxunify.solvers.equilibration import Units
+from cvxunify.solvers.equilibration import Scaling
 
 Rank = tuple[Array, Array, Array]  # combinations of rows: the rows, their coefficients, their rates
-GIVE = 1e-10  # of an equation, about the current multiplier, so it biases nothing
+REGULARISATION = 1e-10  # of an equation, about the current multiplier, so it biases nothing
 
 
 def longest_step(values: Array, changes: Array) -> float:
@@ -21,16 +21,18 @@ def longest_step(values: Array, changes: Array) -> float:
 
 
 class Block:
+    """The interface that the interior-point method has to each kind of term."""
+
     pairs = 0
     """The number of products of a slack and a multiplier."""
 
     def add_multipliers(self, u: Array) -> None:
         raise NotImplementedError
 
-    def linearise(self, v: Array, rates: Array) -> list[Rank]:
+    def linearise(self, v: Array, diagonal: Array) -> list[Rank]:
         raise NotImplementedError
 
-    def add_pulls(self, pulls: Array, target: float, corrects: bool) -> list[Array]:
+    def add_rhs(self, rhs_terms: Array, target: float, corrects: bool) -> list[Array]:
         """Returns those of its combinations. A step that `corrects` heeds the last direction."""
         raise NotImplementedError
 
@@ -54,10 +56,10 @@ class Block:
 
 class Piecewise(Block):
     """Rows with low ≤ u ≤ high and v = softness·u + above − below: equations, inequalities, |v|,
-    and piecewise quadratics. A product that stops at its `floor` makes a logarithm."""
+    and piecewise quadratics. A product that stops at its `log_weight` makes a logarithm."""
 
     def __init__(
-        self, rows: Array, low: Array, high: Array, softness: Array, floor: Array, v: Array
+        self, rows: Array, low: Array, high: Array, softness: Array, log_weight: Array, v: Array
     ) -> None:
         self.rows, self.softness = rows, softness
         upper, lower = np.flatnonzero(high < np.inf), np.flatnonzero(low > -np.inf)
@@ -67,8 +69,8 @@ class Piecewise(Block):
         self.u = np.where(both, (low + high) / 2, np.clip(0.0, low + 1, high - 1))
         self.room = np.append(high[upper] - self.u[upper], self.u[lower] - low[lower])
         self.slack = np.maximum(self.sign * v[rows][self.owner], 0.0) + 1.0
-        self.floor = floor[self.owner]
-        self._counted = 1.0 * (self.floor == 0)
+        self.log_weight = log_weight[self.owner]
+        self._counted = 1.0 * (self.log_weight == 0)
         self.pairs = int(self._counted.sum())
 
     def _by_row(self, values: Array) -> Array:
@@ -77,16 +79,18 @@ class Piecewise(Block):
     def add_multipliers(self, u: Array) -> None:
         u[self.rows] += self.u
 
-    def linearise(self, v: Array, rates: Array) -> list[Rank]:
+    def linearise(self, v: Array, diagonal: Array) -> list[Rank]:
         self._ratio = self.slack / self.room
-        self._rate = rates[self.rows] = 1 / (self.softness + self._by_row(self._ratio) + GIVE)
+        self._rate = diagonal[self.rows] = 1 / (
+            self.softness + self._by_row(self._ratio) + REGULARISATION
+        )
         self._rest = v[self.rows] - self.softness * self.u
         return []
 
-    def add_pulls(self, pulls: Array, target: float, corrects: bool) -> list[Array]:
-        wanted = np.maximum(self.floor, target)
+    def add_rhs(self, rhs_terms: Array, target: float, corrects: bool) -> list[Array]:
+        wanted = np.maximum(self.log_weight, target)
         self._aim = (wanted - self._dslack * self._droom if corrects else wanted) / self.room
-        pulls[self.rows] += self._rate * (self._rest - self._by_row(self.sign * self._aim))
+        rhs_terms[self.rows] += self._rate * (self._rest - self._by_row(self.sign * self._aim))
         return []
 
     def direct(self, dv: Array, du: Array, combined: list[Array]) -> float:
@@ -103,11 +107,11 @@ class Piecewise(Block):
         )
 
     def miss(self) -> float:
-        if self.pairs == len(self.floor):
+        if self.pairs == len(self.log_weight):
             return 0.0
-        own = self.floor > 0
-        ratios = (self.slack * self.room)[own] / self.floor[own]
-        return float(self.floor[own] @ (ratios - 1 - np.log(ratios)))
+        own = self.log_weight > 0
+        ratios = (self.slack * self.room)[own] / self.log_weight[own]
+        return float(self.log_weight[own] @ (ratios - 1 - np.log(ratios)))
 
     def advance(self, step: float) -> None:
         self.u = self.u + step * self._du
@@ -117,7 +121,7 @@ class Piecewise(Block):
 class Smooth(Block):
     """A twice differentiable function, at its own copy of v that stays in the domain."""
 
-    def __init__(self, term: Term, units: Units, v: Array) -> None:
+    def __init__(self, term: Term, units: Scaling, v: Array) -> None:
         self.function, self.rows = term.function, term.of(np.arange(len(v)))
         self.unit, self.at = term.of(units.rows), term.of(v).copy()
         inside = self.at[:, term.function.positive]
@@ -144,10 +148,10 @@ class Smooth(Block):
         if self.pairs:
             u[self.heights] -= self.weights
 
-    def linearise(self, v: Array, rates: Array) -> list[Rank]:
+    def linearise(self, v: Array, diagonal: Array) -> list[Rank]:
         curvature, shares = self.function.hessian(self.at * self.unit, self._natural)
         weights = self.weights * self.scale
-        self._rate = rates[self.rows] = curvature * self.unit**2 * weights[:, None]
+        self._rate = diagonal[self.rows] = curvature * self.unit**2 * weights[:, None]
         self._behind = v[self.rows] - self.at
         self._less = None if shares is None else shares * self.unit
         ranks = [] if self._less is None else [(self.rows, self._less, -weights)]
@@ -164,8 +168,8 @@ class Smooth(Block):
             )
         return ranks
 
-    def add_pulls(self, pulls: Array, target: float, corrects: bool) -> list[Array]:
-        pulls[self.rows] += self._rate * self._behind
+    def add_rhs(self, rhs_terms: Array, target: float, corrects: bool) -> list[Array]:
+        rhs_terms[self.rows] += self._rate * self._behind
         found = [rate * (vectors * self._behind).sum(axis=1) for _, vectors, rate in self._ranks]
         if self.pairs:
             wanted = target - self._dslack * self._dweights if corrects else target

@@ -12,9 +12,9 @@ from cvxunify.arrays import Array
 from cvxunify.methods.objective import Objective
 from cvxunify.methods.setting import Centre, ClosedSolver, Setting
 from cvxunify.methods.step import Step
+from cvxunify.solvers.callbacks import Callbacks
 from cvxunify.solvers.restarts import Restarted
 from cvxunify.solvers.smoothing import Smoothing
-from cvxunify.solvers.watch import Watcher
 
 _SHORTEST_STAGE = 20
 _STAGE_SHARE = 0.07  # of the steps so far: hard problems need ever longer stages
@@ -33,7 +33,7 @@ def newton_steps_pay(objective: Objective, closed: ClosedSolver | None) -> bool:
     return boxes or not (closed.rests_at_zero or closed.modulus)
 
 
-def smoothed_steps(setting: Setting, monitor: Watcher | None, start: Array) -> Iterator[Step]:
+def smoothed_steps(setting: Setting, monitor: Callbacks | None, start: Array) -> Iterator[Step]:
     run, length, mu = Restarted(setting, start), _SHORTEST_STAGE, 1.0
     polishes = newton_steps_pay(setting.objective, setting.closed)
     while True:

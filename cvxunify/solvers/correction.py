@@ -11,7 +11,7 @@ from cvxunify.functions.separable import ZERO
 from cvxunify.proof.certificates import Certificate, certify, fitted
 from cvxunify.proof.program import Program
 from cvxunify.proof.tolerance import BACKWARD_ERROR
-from cvxunify.solvers.equilibration import Units
+from cvxunify.solvers.equilibration import Scaling
 from cvxunify.solvers.kkt import Linearisation
 
 # For the multipliers alone, a kink need only give way more easily than a curve does. For a point,
@@ -25,7 +25,7 @@ _CANCELLED = 1e-6  # of what it was before a step: the step meant 0, which only 
 _DENSE_UP_TO = 4e6  # entries of A for which a QR factorisation is affordable
 
 
-def _slope(units: Units, u: Array) -> Array:
+def _slope(units: Scaling, u: Array) -> Array:
     program = units.program
     return np.asarray((program.c + program.transposed @ u) * units.columns / units.objective)
 
@@ -40,7 +40,7 @@ def is_small(program: Program) -> bool:
 
 
 def corrected(
-    units: Units,
+    units: Scaling,
     point: Array,
     u: Array,
     enough: float = np.inf,
@@ -88,7 +88,7 @@ def _absorbed(program: Program, u: Array) -> Array | None:
 
 
 def _corrections(
-    units: Units, point: Array, v: Array, u: Array, stiffness: float, orthogonal: bool
+    units: Scaling, point: Array, v: Array, u: Array, stiffness: float, orthogonal: bool
 ) -> Iterator[Certificate]:
     program, back = units.program, units.objective / units.rows
     solve, left, failures = None, np.inf, 0
@@ -127,7 +127,7 @@ def _lone_entries(program: Program) -> tuple[Array, Array]:
 
 
 def polished(
-    units: Units, point: Array, u: Array, orthogonal: bool = False
+    units: Scaling, point: Array, u: Array, orthogonal: bool = False
 ) -> Iterator[tuple[Array, Array]]:
     """Steps for ξ and u together, while they shorten. From close by they reach rounding."""
     program, u, longest = units.program, fitted(units.program, u), np.inf
@@ -144,7 +144,7 @@ def polished(
         yield point, u
 
 
-def repaired(units: Units, point: Array) -> Iterator[Array]:
+def repaired(units: Scaling, point: Array) -> Iterator[Array]:
     """Ever closer to the nearest point that satisfies the constraints."""
     program = units.program
     terms = [term for term in program.terms if term.weights is None or term.function.is_cone]
@@ -164,7 +164,7 @@ def repaired(units: Units, point: Array) -> Iterator[Array]:
         yield point
 
 
-def purified(units: Units, point: Array, ray: Array, noise: float) -> Iterator[Certificate]:
+def purified(units: Scaling, point: Array, ray: Array, noise: float) -> Iterator[Certificate]:
     """For a proof of emptiness on a face of its cones, where Newton steps only halve the error.
 
     Each multiplier moves in proportion to its size, so those below `noise` stay at exactly 0, and
@@ -190,7 +190,7 @@ def purified(units: Units, point: Array, ray: Array, noise: float) -> Iterator[C
                 term.of(inward)[:] = -np.eye(round(own.shape[1] ** 0.5)).ravel()
         rows = 1 / np.maximum(sizes, _PINNED * largest(scaled) / units.rows)
         terms = program.magnitudes_transposed @ (1 / rows)
-        relative = Units(program, 1 / np.where(terms > 0, terms, 1.0), rows)
+        relative = Scaling(program, 1 / np.where(terms > 0, terms, 1.0), rows)
         try:
             linear = Linearisation(relative, inward * rows, ray, RIGID)
             ray = ray + linear.solver(EPS, False)(_slope(relative, ray), False)[1] / rows

@@ -10,12 +10,12 @@ class Costs:
         self.step = 50 + 5e-4 * objective.work + 0.02 * objective.lifted_size
         """Of a first-order step."""
 
-    def factorised(self, free: int, factorisations: int = 2, pins: int = 0) -> float:
+    def factorised(self, free: int, factorisations: int = 2, fixings: int = 0) -> float:
         """Of a Newton step that forms the Hessian in this many free entries."""
         entries = self.column * free
         each = 0.04 + 5e-3 * entries / self.rows if self.is_sparse else 3e-3 + 2e-5 * free
-        factor, pin = 40 + 5e-3 * free**2 + 1e-5 * free**3, 25 + 5e-4 * free**2
-        return 200 + 1.5 * self.step + entries * each + factorisations * factor + pins * pin
+        factor, fixing = 40 + 5e-3 * free**2 + 1e-5 * free**3, 25 + 5e-4 * free**2
+        return 200 + 1.5 * self.step + entries * each + factorisations * factor + fixings * fixing
 
     def product(self, free: int) -> float:
         """Of one product with that Hessian, by way of the data."""

@@ -9,7 +9,7 @@ from cvxunify.functions.separable import NONPOSITIVE
 from cvxunify.proof.certificates import Certificate
 from cvxunify.proof.program import Program
 from cvxunify.solvers.correction import RIGID, corrected, polished
-from cvxunify.solvers.equilibration import rough_units
+from cvxunify.solvers.equilibration import rough_scaling
 
 _AT_A_KINK = 1e-9  # of a row's terms, for a point that a closed form has put there
 # In units. So small a weight lends a constraint no curvature, and the first correction is then a
@@ -28,7 +28,7 @@ def from_point(program: Program, point: Array, enough: float) -> Certificate:
             term.of(u)[:] = term.weights_in(u) * term.function.to_dual_domain(
                 term.function.multiplier_at(term.of(v))
             )
-    units = rough_units(program, point, u)
+    units = rough_scaling(program, point, u)
     nested = [term for term in program.terms if term.heights is not None]
     if nested:  # a weight of 0 would hide the kinks of a function that is constrained
         binding = program.marks(lambda term: term.function == NONPOSITIVE) & (v == 0)

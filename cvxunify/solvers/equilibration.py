@@ -17,7 +17,7 @@ from cvxunify.functions.spectral import Eigenvalues
 from cvxunify.linalg.normal_equations import NormalEquations
 from cvxunify.proof.program import Program, Term
 
-ORDINARY = 1e3  # solvers cope by themselves with data within this factor of 1
+WELL_SCALED = 1e3  # solvers cope by themselves with data within this factor of 1
 _WIDEST = 250.0  # in natural logarithms, so that a product of two units is still a float
 # The weights of the hints beside that of a coefficient. The objective is the poorest guide, since
 # a penalty may be of any size.
@@ -27,7 +27,9 @@ _NOISE = 1e3 * EPS  # of a row's terms: a value below it is what rounding left o
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class Scaling:
+    """A unit for each entry of ξ, for each row and for the objective."""
+
     program: Program
     columns: Array
     rows: Array
@@ -44,36 +46,38 @@ class Units:
     def equations(self) -> NormalEquations:
         return NormalEquations(self.matrix)
 
-    def per(self, objective: float) -> "Units":
-        return self._with_same_matrix(Units(self.program, self.columns, self.rows, objective))
+    def per(self, objective: float) -> "Scaling":
+        return self._with_same_matrix(Scaling(self.program, self.columns, self.rows, objective))
 
-    def zoomed(self, factor: float) -> "Units":
+    def zoomed(self, factor: float) -> "Scaling":
         return self._with_same_matrix(
-            Units(self.program, self.columns * factor, self.rows * factor)
+            Scaling(self.program, self.columns * factor, self.rows * factor)
         )
 
-    def _with_same_matrix(self, other: "Units") -> "Units":
+    def _with_same_matrix(self, other: "Scaling") -> "Scaling":
         vars(other).update({k: v for k, v in vars(self).items() if k in ("matrix", "equations")})
         return other
 
 
-def plain_units(program: Program) -> Units:
-    return Units(program, np.ones(len(program.c)), np.ones(len(program.b)))
+def plain_units(program: Program) -> Scaling:
+    return Scaling(program, np.ones(len(program.c)), np.ones(len(program.b)))
 
 
-def is_ordinary(A: Any, b: Array | float = 0.0) -> bool:
+def is_well_scaled(A: Any, b: Array | float = 0.0) -> bool:
     """Whether every row and column of a sparse matrix is near 1 as it stands, and b as a whole."""
     starts, sizes, across = A.indptr[:-1], np.abs(A.data), np.zeros(max(A.shape))
     np.maximum.at(across, A.indices, sizes)
     along = np.maximum.reduceat(sizes, starts[starts < A.indptr[1:]])
     tops = np.hstack([along, across, np.abs(b).max(initial=0.0)])
-    return bool(((tops == 0) | ((tops > 1 / ORDINARY) & (tops < ORDINARY))).all())
+    return bool(((tops == 0) | ((tops > 1 / WELL_SCALED) & (tops < WELL_SCALED))).all())
 
 
 def is_ordinary_program(program: Program) -> bool:
     found = program.cached(
         "ordinary",
-        lambda: is_ordinary(program.A, program.b) or is_ordinary(_significant(program), program.b),
+        lambda: (
+            is_well_scaled(program.A, program.b) or is_well_scaled(_significant(program), program.b)
+        ),
     )
     return bool(found)
 
@@ -94,7 +98,7 @@ def _significant(program: Program) -> Any:
     return sparse.csr_array((A.data[kept], (A.row[kept], A.col[kept])), A.shape)
 
 
-def rough_units(program: Program, point: Array, u: Array) -> Units:
+def rough_scaling(program: Program, point: Array, u: Array) -> Scaling:
     """Read off a point and its multipliers, at the cost of a few products."""
     columns = np.full(len(point), np.abs(point).max(initial=0.0) or 1.0)
     rows = program.magnitudes @ columns
@@ -103,7 +107,7 @@ def rough_units(program: Program, point: Array, u: Array) -> Units:
         if term.function.shares_unit or isinstance(term.function, Eigenvalues):
             term.of(rows)[:] = term.of(rows).max(axis=1, keepdims=True)
     costs = max((np.abs(u) * rows).max(initial=0.0), (np.abs(program.c) * columns).max())
-    return Units(program, columns, rows, float(costs) or 1.0)
+    return Scaling(program, columns, rows, float(costs) or 1.0)
 
 
 class Equilibration:
@@ -153,7 +157,7 @@ class Equilibration:
         used = np.flatnonzero(powers)
         self._hint([value, *rows[:, used].T], [1.0, *-powers[used]], logs, weight)
 
-    def _fitted(self, hints: list[tuple[Array, Array, Array, Array]], rounds: int) -> Units:
+    def _fitted(self, hints: list[tuple[Array, Array, Array, Array]], rounds: int) -> Scaling:
         index, signs, targets, weights = zip(*hints, strict=True)
         design = ragged_rows(index, signs, self.height + self.width + 1)
         design.sum_duplicates()
@@ -164,10 +168,10 @@ class Equilibration:
             trust = weight / (1 + ((design @ logs - target) / _OUTLIER) ** 4)
         sizes = 2.0 ** np.round(logs.clip(-_WIDEST, _WIDEST) / np.log(2))  # so scaling is exact
         rows = np.where(self._unitless, 1.0, sizes[: self.height])
-        return Units(self.program, sizes[self.height : -1], rows, float(sizes[-1]))
+        return Scaling(self.program, sizes[self.height : -1], rows, float(sizes[-1]))
 
     @cached_property
-    def relative(self) -> Units:
+    def relative(self) -> Scaling:
         """From the coefficients alone, which leave a common factor open."""
         return self._fitted(self._hints, 2)
 
@@ -184,7 +188,7 @@ class Equilibration:
         # The move has rounding errors of its own, which must not replace an exact 0.
         return np.where(np.abs(point - start) > _NOISE * np.abs(start), point, start)
 
-    def around(self, point: Array, noise: Array | float = 0.0) -> Units:
+    def around(self, point: Array, noise: Array | float = 0.0) -> Scaling:
         """With the sizes of v at this point, as far as they are above `noise`."""
         program, relative = self.program, self.relative
         v = program.image(point)
@@ -199,7 +203,7 @@ class Equilibration:
             known = (v > floor) & ~self._unitless
         loose = self._inequalities & (v < 0)
         sizes = np.where(known, np.abs(v) / relative.rows, 0.0)
-        rows = np.flatnonzero(known & ~(loose & (sizes > ORDINARY**2 * _typical(sizes, ~loose))))
+        rows = np.flatnonzero(known & ~(loose & (sizes > WELL_SCALED**2 * _typical(sizes, ~loose))))
         hint = (
             rows[:, None],
             np.ones((len(rows), 1)),

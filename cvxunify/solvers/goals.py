@@ -8,7 +8,7 @@ from cvxunify.arrays import Array
 from cvxunify.proof.certificates import Certificate
 from cvxunify.proof.statement import Multipliers, Stage
 from cvxunify.proof.tolerance import NEAR_ENOUGH
-from cvxunify.solvers.equilibration import Units
+from cvxunify.solvers.equilibration import Scaling
 from cvxunify.solvers.incumbent import Bound, Incumbent
 from cvxunify.solvers.proposals import Posed
 
@@ -24,7 +24,7 @@ class Goal:
         self.value, self.certificate = np.inf, Certificate(-np.inf, np.zeros(0), np.inf)
         self._scale = 0.0
 
-    def offer(self, point: Array, units: Units) -> bool:
+    def offer(self, point: Array, units: Scaling) -> bool:
         program = self.posed.program
         value = program.value(point)
         inside = value < np.inf and self.posed.contains(point[program.columns])
@@ -43,7 +43,7 @@ class Goal:
     def is_met(self, last: bool = False) -> bool:
         return self.certificate.bound >= self.enough()
 
-    def rests_on_floor(self, units: Units) -> bool:
+    def rests_on_floor(self, units: Scaling) -> bool:
         """Whether the value is all but that below which f cannot go anywhere."""
         return False
 
@@ -63,13 +63,13 @@ class ForVerdict(Goal):
         super().__init__(posed, incumbent.asked.relative)
         self.incumbent, self._constant = incumbent, posed.constant
 
-    def offer(self, point: Array, units: Units) -> bool:
+    def offer(self, point: Array, units: Scaling) -> bool:
         return self.incumbent.consider(point[self.posed.program.columns], centred=True)
 
     def prove(self, certificate: Certificate) -> None:
         rows, bound = certificate.multipliers, certificate.bound + self._constant
         self.incumbent.raise_bound(
-            Bound(bound, Multipliers(rows), None, partial(self.posed.prices, rows))
+            Bound(bound, Multipliers(rows), None, partial(self.posed.constraint_duals, rows))
         )
 
     def enough(self) -> float:
@@ -77,9 +77,9 @@ class ForVerdict(Goal):
         room = max(best.asked.relative * abs(best.value + best.offset), best.absolute)
         return best.value - _AIM * room - self._constant if best.has_point else np.inf
 
-    def rests_on_floor(self, units: Units) -> bool:
+    def rests_on_floor(self, units: Scaling) -> bool:
         best = self.incumbent
-        return best.bound <= best.statement.floor and best.gap <= NEAR_ENOUGH * units.objective
+        return best.bound <= best.statement.infimum and best.gap <= NEAR_ENOUGH * units.objective
 
     def is_met(self, last: bool = False) -> bool:
         best, stage = self.incumbent, Stage.STALLED if last else Stage.MOVING

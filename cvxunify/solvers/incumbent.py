@@ -14,8 +14,15 @@ from cvxunify.methods.objective import Duals
 from cvxunify.methods.setting import Setting
 from cvxunify.proof.statement import Multipliers, Proposal, Residuals, Stage, Statement
 from cvxunify.proof.status import Status
-from cvxunify.proof.tolerance import NEAR, NEAR_ENOUGH, ROUNDING, STALLED, WHILE_MOVING, Tolerance
-from cvxunify.proof.verdict import Prices, Verdict, charge, verdict
+from cvxunify.proof.tolerance import (
+    NEAR,
+    NEAR_ENOUGH,
+    ROUNDING,
+    ZERO_WHEN_STALLED,
+    ZERO_WHILE_MOVING,
+    Tolerance,
+)
+from cvxunify.proof.verdict import LazyDuals, Verdict, verdict, violation_cost
 
 STEPS = "first_order"
 _REFUTED_BEYOND = 1e-6  # of the span: a bound this far above f is no rounding error
@@ -31,7 +38,7 @@ class Bound(NamedTuple):
     evidence: Multipliers | Recovery | None = None
     duals: Duals | None = None
     """Those of the cut behind it, which hold each Saddle's u."""
-    prices: Prices = lambda: None
+    constraint_duals: LazyDuals = lambda: None
 
 
 class Repair(Protocol):
@@ -67,7 +74,7 @@ class Incumbent:
         self.absolute = tolerance.absolute or 0.0
         """An estimate of the absolute tolerance."""
         self.best = self._checked = _Point(np.inf, self.start, setting, [])
-        self.certified, self._estimated = Bound(statement.floor), Bound()
+        self.certified, self._estimated = Bound(statement.infimum), Bound()
         """The best bound that has multipliers, and a better one whose are still to be found."""
         self._earlier = self._upheld = Bound()
         """In case a better one is disproved: the latest that lay below the best value, and the
@@ -186,7 +193,7 @@ class Incumbent:
             self._estimated = bound
 
     def _charge(self, residuals: Residuals | None) -> float:
-        return charge(self.certified.prices, residuals or [])
+        return violation_cost(self.certified.constraint_duals, residuals or [])
 
     def rounding(self, fraction: float) -> float:
         if fraction not in self._roundings:
@@ -198,7 +205,11 @@ class Incumbent:
         relative = asked.relative * abs(self.value + self.offset)
         if asked.absolute is None:
             may_be_zero = asked.relative and self.bound + self.offset <= relative < np.inf
-            absolute = self.rounding(STALLED if stage else WHILE_MOVING) if may_be_zero else 0.0
+            absolute = (
+                self.rounding(ZERO_WHEN_STALLED if stage else ZERO_WHILE_MOVING)
+                if may_be_zero
+                else 0.0
+            )
             self.absolute = absolute if self.value + self.offset >= -absolute else 0.0
         return max(relative, self.absolute)
 
@@ -223,13 +234,13 @@ class Incumbent:
             NEAR * self.tolerance(Stage.STALLED), NEAR_ENOUGH * abs(self.value + self.offset)
         )
         cost = self._charge(self.best.residuals)
-        return max(self.gap, 0.0) + cost <= max(near, self.rounding(WHILE_MOVING))
+        return max(self.gap, 0.0) + cost <= max(near, self.rounding(ZERO_WHILE_MOVING))
 
     def conclude(
         self, stage: Stage = Stage.MOVING, only_proven: bool = False, **directions: Any
     ) -> bool:
         """Ask for a verdict, and keep it if it ends the run."""
-        found = self.judge(stage, **directions)
+        found = self.ask_verdict(stage, **directions)
         promised = self.asked.radius is not None or self.setting.rests_on_users_word
         if promised and found.excess > _REFUTED_BEYOND * self.span:
             raise ModelError(
@@ -244,7 +255,7 @@ class Incumbent:
             self.verdict = found
         return self.verdict is not None
 
-    def judge(self, stage: Stage = Stage.MOVING, **directions: Any) -> Verdict:
+    def ask_verdict(self, stage: Stage = Stage.MOVING, **directions: Any) -> Verdict:
         """The best verdict on what the run has. The estimates then give way to its figures."""
         self._settle()
         x, tried = self.x if self.has_point else None, []
@@ -283,12 +294,14 @@ class Incumbent:
         doubt = self.asked.relative * abs(found.value) / 10 + ROUNDING * abs(self.offset)
         if abs(found.value - self.offset - self.value) > doubt:
             self.best = self._checked = self.best._replace(value=found.value - self.offset)
-        cost = charge(found.prices, self.best.residuals or [])
+        cost = violation_cost(found.constraint_duals, self.best.residuals or [])
         least = self.value - found.gap + cost if found.gap < np.inf else -np.inf
         if found.excess:  # its prices still say what a violation is worth
-            self.certified = Bound(least, prices=bound.prices)
+            self.certified = Bound(least, constraint_duals=bound.constraint_duals)
         else:
-            self.certified = self._upheld = bound._replace(value=least, prices=found.prices)
+            self.certified = self._upheld = bound._replace(
+                value=least, constraint_duals=found.constraint_duals
+            )
 
 
 def _merit(found: Verdict) -> tuple[bool, bool, bool, float]:

@@ -1,7 +1,7 @@
-"""One Newton step on a program's optimality conditions, for the multipliers and for ξ.
+"""One Newton step on a program's KKT conditions, for the multipliers and for ξ.
 
-Each function says how its multiplier follows its argument, Δu = D·AΔξ + pull, and the step finds
-the Δξ at which the slope c + Aᵀu vanishes.
+Each function says how its multiplier follows its argument, Δu = D·AΔξ + rhs, and the step finds
+the Δξ at which the dual residual c + Aᵀu vanishes.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from cvxunify.arrays import TINY, Array, ragged_rows
 from cvxunify.functions.base import NewtonModel
 from cvxunify.linalg.normal_equations import NormalEquations, OrthogonalEquations
 from cvxunify.proof.program import Term
-from cvxunify.solvers.equilibration import Units
+from cvxunify.solvers.equilibration import Scaling
 
 _LARGEST_ROTATED = 500_000  # entries of a matrix term's rows, which a rotation makes dense
 _CG_STEPS, _CG_GAIN = 500, 1e-6  # the caller repeats the step, so one need not do everything
@@ -26,9 +26,9 @@ _SECONDS_PER_ENTRY = 2e-9  # in a product
 class Linearisation:
     """D and the pull, in the given units. `stiffness` stands for an infinite rate."""
 
-    def __init__(self, units: Units, v: Array, u: Array, stiffness: float) -> None:
+    def __init__(self, units: Scaling, v: Array, u: Array, stiffness: float) -> None:
         self.units, self.stiffness, height = units, stiffness, len(v)
-        self.rates, self.pulls = np.zeros(height), np.zeros(height)
+        self.rates, self.rhs_terms = np.zeros(height), np.zeros(height)
         self.rotated: list[tuple[Term, Any, Array, Array]] = []
         self._ranks: list[tuple[Array, Array, Array, Array]] = []
         """Terms of rank one in D: their rows, vectors, rates and pulls."""
@@ -52,8 +52,8 @@ class Linearisation:
             rate = np.where(miss < 0, weights[:, 0] * tall / units.objective / -miss, np.inf)
             rate = np.minimum(rate, self.stiffness)
             vectors = np.column_stack([g * unit / tall[:, None], np.full(len(g), -1.0)])
-            pull = np.where(rate > 0, rate * miss, 0.0)
-            self._ranks.append((np.column_stack([rows, heights]), vectors, rate, pull))
+            rhs = np.where(rate > 0, rate * miss, 0.0)
+            self._ranks.append((np.column_stack([rows, heights]), vectors, rate, rhs))
 
     def _add_response(self, term: Term, response: NewtonModel, weights: Array, rows: Array) -> None:
         unit = term.of(self.units.rows)
@@ -61,17 +61,17 @@ class Linearisation:
             unit = unit.max(axis=1, keepdims=True) if term.function.shares_unit else np.ones((1, 1))
         rate = np.where(weights > 0, weights * response.rate * unit**2, 0.0)
         rate = np.fmin(rate, self.stiffness)
-        pull = rate * (response.excess / unit) + weights * response.shift * unit
+        rhs = rate * (response.excess / unit) + weights * response.shift * unit
         if response.rotation is not None:
             (rotate, unrotate), scale = response.rotation, term.of(self.units.rows) / unit
             maps = (lambda v: rotate(v * scale)), (lambda y: unrotate(y) * scale)
-            self.rotated.append((term, maps, rate, pull))
+            self.rotated.append((term, maps, rate, rhs))
             return
-        self.rates[term.rows], self.pulls[term.rows] = rate.ravel(), pull.ravel()
+        self.rates[term.rows], self.rhs_terms[term.rows] = rate.ravel(), rhs.ravel()
         if response.normal is not None:
             normal = response.normal / unit
-            give = np.where(weights > 0, weights * response.compliance, np.inf)
-            total = ((rate * normal**2).sum(axis=1, keepdims=True) + give)[:, 0]
+            compliance = np.where(weights > 0, weights * response.compliance, np.inf)
+            total = ((rate * normal**2).sum(axis=1, keepdims=True) + compliance)[:, 0]
             share = np.where((total > 0) & (total < np.inf), total, np.inf) ** -0.5
             vectors = np.where(share[:, None] > 0, rate * normal * share[:, None], 0.0)
             blocked = (vectors * response.excess / unit).sum(axis=1)
@@ -81,18 +81,18 @@ class Linearisation:
     def ranks(self) -> tuple[Any, Array, Array]:
         """The terms of rank one as the rows of a matrix, with their rates and pulls."""
         empty = np.zeros((0, 1), int), np.zeros((0, 1)), np.zeros(0), np.zeros(0)
-        rows, vectors, rates, pulls = zip(empty, *self._ranks, strict=True)
+        rows, vectors, rates, rhs_terms = zip(empty, *self._ranks, strict=True)
         matrix = ragged_rows(rows, vectors, len(self.rates))
-        return matrix, np.concatenate(rates), np.concatenate(pulls)
+        return matrix, np.concatenate(rates), np.concatenate(rhs_terms)
 
     def follow(self, dv: Array, pulled: bool) -> Array:
         """Δu for this Δv."""
-        du = self.rates * dv + pulled * self.pulls
+        du = self.rates * dv + pulled * self.rhs_terms
         if self._ranks:
-            matrix, rates, pulls = self.ranks
-            du += matrix.T @ (rates * (matrix @ dv) + pulled * pulls)
-        for term, (rotate, unrotate), rate, pull in self.rotated:
-            du[term.rows] += unrotate(rate * rotate(term.of(dv)) + pulled * pull).ravel()
+            matrix, rates, rhs_terms = self.ranks
+            du += matrix.T @ (rates * (matrix @ dv) + pulled * rhs_terms)
+        for term, (rotate, unrotate), rate, rhs in self.rotated:
+            du[term.rows] += unrotate(rate * rotate(term.of(dv)) + pulled * rhs).ravel()
         return du
 
     def solver(
@@ -130,13 +130,13 @@ class Linearisation:
     def _by_factor(
         self, equations: Any, ridge: float
     ) -> Callable[[Array, bool], tuple[Array, Array]]:
-        parts = [(self.rates, self.pulls), *([self.ranks[1:]] if self._ranks else [])]
-        parts += [(rate.ravel(), pull.ravel()) for _, _, rate, pull in self.rotated]
-        rates, pulls = map(np.concatenate, zip(*parts, strict=True))
+        parts = [(self.rates, self.rhs_terms), *([self.ranks[1:]] if self._ranks else [])]
+        parts += [(rate.ravel(), rhs.ravel()) for _, _, rate, rhs in self.rotated]
+        rates, rhs_terms = map(np.concatenate, zip(*parts, strict=True))
         factored, ends = equations.factor(rates, ridge), np.cumsum([len(r) for r, _ in parts])
 
         def solve(slope: Array, pulled: bool) -> tuple[Array, Array]:
-            move, y = factored.both(-slope, pulled * pulls)
+            move, y = factored.both(-slope, pulled * rhs_terms)
             du, *others = np.split(y, ends[:-1])
             if self._ranks:
                 du += self.ranks[0].T @ others.pop(0)

@@ -11,7 +11,7 @@ import numpy as np
 from cvxunify.arrays import SOLVED_TO, Array, largest
 from cvxunify.methods.objective import Objective
 from cvxunify.methods.setting import ClosedSolver, LocalForm
-from cvxunify.solvers.box_qp import BoxQuadratic
+from cvxunify.solvers.active_set import BoxQuadratic
 
 _HESSIAN_ENTRIES = 5e7  # of the data, beyond one product: the most that is worth gathering
 MAX_FREE_ENTRIES = 2500
@@ -40,7 +40,7 @@ class NewtonStep:
     """Lifted, like the start, and in Q."""
     free: Array
     factorisations: int
-    pins: int
+    fixings: int
 
 
 def face_at(objective: Objective, closed: ClosedSolver, lifted: Array, slope: Array) -> Face | None:
@@ -87,7 +87,7 @@ def factorised_step(objective: Objective, face: Face, damping: float = 0.0) -> N
     misses = np.abs(equations @ (moved - x)[free])
     if not (misses <= SOLVED_TO * (np.abs(equations) @ (np.abs(x) + np.abs(moved))[free])).all():
         return None
-    return NewtonStep(lifted, objective.lift(moved), free, model.factorisations, model.pins)
+    return NewtonStep(lifted, objective.lift(moved), free, model.factorisations, model.fixings)
 
 
 def _equations(local: LocalForm, free: Array) -> Array:

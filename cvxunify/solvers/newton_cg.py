@@ -1,4 +1,6 @@
-"""A Newton step on a face by conjugate gradients, for faces that are dear to factorise."""
+"""Truncated Newton on a face: conjugate gradients on Hd = −g, where H is expensive to factorise
+(Nocedal and Wright, Numerical Optimization, section 7.1).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, runtime_checkable

@@ -148,8 +148,8 @@ class Polisher:
             return _Move(rough.point, gave_up=not rough.arrived)
         if (found := factorised_step(objective, face, damping)) is None:
             return None
-        self.savings -= self.costs.factorised(free, found.factorisations, found.pins)
-        unhindered = found.factorisations == 1 and not found.pins
+        self.savings -= self.costs.factorised(free, found.factorisations, found.fixings)
+        unhindered = found.factorisations == 1 and not found.fixings
         return _Move(found.point, exact=objective.is_quadratic and unhindered)
 
     def _line_search(self, start: Array, value: float, end: Array) -> tuple[Array, float, float]:

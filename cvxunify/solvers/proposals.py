@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 from cvxunify.arrays import Array
 from cvxunify.proof.program import Program
-from cvxunify.proof.statement import Price
-from cvxunify.solvers.equilibration import Units
+from cvxunify.proof.statement import ConstraintDuals
+from cvxunify.solvers.equilibration import Scaling
 
 SOLVED, INFEASIBLE, UNBOUNDED = "solved", "infeasible", "unbounded"
 """A solver's word, which decides only which certificate is looked for."""
@@ -23,7 +23,7 @@ def silent(attempt: str, outcome: str) -> None:
 
 class Candidate(NamedTuple):
     claim: str
-    units: Units
+    units: Scaling
     point: Array
     """Or a direction, if the claim is "unbounded"."""
     multipliers: Array
@@ -46,7 +46,7 @@ class Posed(Protocol):
 
     def candidates(self, accuracy: float) -> Iterator[Candidate]: ...
 
-    def prices(self, multipliers: Array) -> list[Price]: ...
+    def constraint_duals(self, multipliers: Array) -> list[ConstraintDuals]: ...
 
     def contains(self, x: Array) -> bool: ...
 

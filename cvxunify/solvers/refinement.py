@@ -12,11 +12,17 @@ import numpy as np
 from cvxunify.arrays import Array, largest
 from cvxunify.functions.separable import ABS, HINGE, ZERO, Separable
 from cvxunify.functions.spectral import Eigenvalues
-from cvxunify.proof.certificates import Certificate, at_infinity, certify, emptiness, proves_descent
+from cvxunify.proof.certificates import (
+    Certificate,
+    certify,
+    emptiness,
+    proves_descent,
+    recession_program,
+)
 from cvxunify.proof.program import Program
 from cvxunify.proof.tolerance import BACKWARD_ERROR, FEASIBLE, ROUNDING
 from cvxunify.solvers.correction import corrected, is_small, polished, purified, repaired
-from cvxunify.solvers.equilibration import Units
+from cvxunify.solvers.equilibration import Scaling
 from cvxunify.solvers.goals import AnyPoint, Goal
 from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Candidate, Posed
 
@@ -67,7 +73,7 @@ class Refinement:
         returns why it has failed, if it has."""
         units, point, u = candidate.units, candidate.point, candidate.multipliers
         inside = self._offer(point, units)
-        remedies: list[tuple[bool, Callable[[Units, Array, Array], bool]]] = [
+        remedies: list[tuple[bool, Callable[[Scaling, Array, Array], bool]]] = [
             (inside, self._meets),
             (candidate.final and inside, self._reach_floor),
             (candidate.final, self._polish),
@@ -80,7 +86,7 @@ class Refinement:
             return ""
         return "its multipliers leave a gap" if self._has_point else "its point is outside Q"
 
-    def _reach_floor(self, units: Units, point: Array, u: Array) -> bool:
+    def _reach_floor(self, units: Scaling, point: Array, u: Array) -> bool:
         """There no constraint has a price."""
         u = np.zeros(len(u))
         return self.goal.rests_on_floor(units) and any(
@@ -88,11 +94,11 @@ class Refinement:
             for nearer, _ in islice(polished(units, point, u), 2)
         )
 
-    def _repair(self, units: Units, point: Array, u: Array) -> bool:
+    def _repair(self, units: Scaling, point: Array, u: Array) -> bool:
         any(self._offer(each, units) for each in repaired(units, point))
         return self._meets(units, point, u)
 
-    def _polish(self, units: Units, point: Array, u: Array) -> bool:
+    def _polish(self, units: Scaling, point: Array, u: Array) -> bool:
         last = None
         for orthogonal in (False, True) if is_small(self.program) else (False,):
             for nearer, better in polished(units, point, u, orthogonal):
@@ -104,19 +110,19 @@ class Refinement:
                 return True
         return False
 
-    def _meets(self, units: Units, point: Array, u: Array, correct: bool = True) -> bool:
+    def _meets(self, units: Scaling, point: Array, u: Array, correct: bool = True) -> bool:
         goal = self.goal
         if not goal.is_met():
             goal.prove(corrected(units, point, u, goal.enough() if correct else -np.inf))
         return goal.is_met()
 
-    def _offer(self, point: Array, units: Units) -> bool:
+    def _offer(self, point: Array, units: Scaling) -> bool:
         point = self.program.clipped(point)
         inside = _is_accurate(units, point, self._doubts) and self.goal.offer(point, units)
         self._has_point |= inside
         return inside
 
-    def _snap(self, units: Units, point: Array, u: Array) -> bool:
+    def _snap(self, units: Scaling, point: Array, u: Array) -> bool:
         """Only exact zeros make a sum of zeros hold, or a value that is 0 with all of its terms."""
         for level in _NOISE_LEVELS:
             exact = snapped(self.program, point, level * units.columns)
@@ -194,7 +200,7 @@ def snapped(program: Program, point: Array, noise: Array | float) -> Array:
     return point
 
 
-def _is_accurate(units: Units, point: Array, doubts: list[Array]) -> bool:
+def _is_accurate(units: Scaling, point: Array, doubts: list[Array]) -> bool:
     """Far from the origin a row's own terms are large, and say little of what a miss means. Far
     enough out, their share would even cover a contradiction, which `doubts` weigh."""
     program = units.program
@@ -215,13 +221,13 @@ def _is_accurate(units: Units, point: Array, doubts: list[Array]) -> bool:
     return True
 
 
-def _descent(units: Units, direction: Array) -> Array | None:
+def _descent(units: Scaling, direction: Array) -> Array | None:
     """A ray near this one that holds."""
-    directions = at_infinity(units.program)
+    directions = recession_program(units.program)
     direction = direction / (largest(direction / units.columns) or 1.0)
     for level in (0.0, *_NOISE_LEVELS):
         start = snapped(directions, direction, level * units.columns)
-        for ray in chain([start], repaired(Units(directions, units.columns, units.rows), start)):
+        for ray in chain([start], repaired(Scaling(directions, units.columns, units.rows), start)):
             if proves_descent(directions, ray := snapped(directions, ray, level * units.columns)):
                 return ray
     return None

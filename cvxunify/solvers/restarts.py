@@ -1,4 +1,6 @@
-"""Adaptive Method C that starts afresh whenever its momentum stops paying."""
+"""Adaptive Method C that starts afresh whenever its momentum stops paying (O'Donoghue and Candès,
+Adaptive restart for accelerated gradient schemes, 2015).
+"""
 
 from collections.abc import Iterator
 
@@ -10,8 +12,8 @@ from cvxunify.methods.gradient import FastGradient
 from cvxunify.methods.psi import md
 from cvxunify.methods.setting import Centre, Setting
 from cvxunify.methods.step import Models, Step, before_start
+from cvxunify.solvers.callbacks import Callbacks
 from cvxunify.solvers.polish import Polisher
-from cvxunify.solvers.watch import Watcher
 
 _HEAVIEST = 1e250  # an S_k that the next steps could overflow
 _METHOD = FastGradient()
@@ -42,7 +44,7 @@ class Restarted:
         self.steps_taken = self.steps_taken + 1
         return self.step
 
-    def steps(self, monitor: Watcher | None) -> Iterator[Step]:
+    def steps(self, monitor: Callbacks | None) -> Iterator[Step]:
         """Restarts itself; with a monitor, also from the points that Newton steps find."""
         while True:
             yield self.advance()

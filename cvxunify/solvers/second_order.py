@@ -1,4 +1,4 @@
-"""Second-order cones on the central path."""
+"""Second-order cones on the central path (Nesterov and Todd, 1997)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from cvxunify.arrays import Array, dot_rows
 from cvxunify.proof.program import Term
 from cvxunify.solvers.barriers import Block, Rank, longest_step
-from cvxunify.solvers.equilibration import Units
+from cvxunify.solvers.equilibration import Scaling
 
 
 @dataclass
@@ -51,7 +51,7 @@ class SecondOrder(Block):
     """‖v‖ ≤ t, with Nesterov and Todd's scaling. In the objective t is the block's own, and is
     eliminated. The rows of a cone have to share a unit."""
 
-    def __init__(self, term: Term, units: Units, v: Array) -> None:
+    def __init__(self, term: Term, units: Scaling, v: Array) -> None:
         self.rows, self.pairs = term.of(np.arange(len(v))), term.count
         self.heights = None if term.heights is None else np.arange(len(v))[term.heights]
         tail = (
@@ -69,7 +69,7 @@ class SecondOrder(Block):
         if self.heights is not None:
             u[self.heights] -= self.dual.head[:, 0]
 
-    def linearise(self, v: Array, rates: Array) -> list[Rank]:
+    def linearise(self, v: Array, diagonal: Array) -> list[Rank]:
         s, z = self.slack, self.dual
         sizes = np.sqrt(s.dot(s, -1.0)), np.sqrt(z.dot(z, -1.0))
         first, second = s * (1 / sizes[0]), z * (1 / sizes[1])
@@ -79,7 +79,7 @@ class SecondOrder(Block):
         self._scaled, stiff = w.boost(z, 1.0) * self._eta, 2 * w.head**2 - 1
         self._lean, self._stiff = -2 * w.head * w.tail / stiff, stiff / self._eta**2
         head = 0 * s.head if self.heights is None else v[self.heights, None] - s.head
-        self._behind, rates[self.rows] = _Cone(head, v[self.rows] - s.tail), self._eta**-2
+        self._behind, diagonal[self.rows] = _Cone(head, v[self.rows] - s.tail), self._eta**-2
         ranks = [(self.rows, w.tail, (-2 / (stiff * self._eta**2))[:, 0])]
         if self.heights is not None:
             rows = np.column_stack([self.rows, self.heights])
@@ -90,14 +90,14 @@ class SecondOrder(Block):
         shrunk: _Cone = self._w.boost(point, -1.0) * (1 / self._eta)
         return shrunk
 
-    def add_pulls(self, pulls: Array, target: float, corrects: bool) -> list[Array]:
+    def add_rhs(self, rhs_terms: Array, target: float, corrects: bool) -> list[Array]:
         aim = scaled = self._scaled
         if corrects:
             wanted = self._shrunk(self._dslack).jordan(self._w.boost(self._ddual, 1.0) * self._eta)
             aim = aim + scaled.divide(_Cone(wanted.head - target, wanted.tail))
-        self._pull = pull = self._shrunk(self._shrunk(self._behind) + aim)
-        pulls[self.rows] += pull.tail - self._lean * pull.head
-        return [np.zeros(self.pairs), pull.head[:, 0]][: 1 + (self.heights is not None)]
+        self._pull = rhs = self._shrunk(self._shrunk(self._behind) + aim)
+        rhs_terms[self.rows] += rhs.tail - self._lean * rhs.head
+        return [np.zeros(self.pairs), rhs.head[:, 0]][: 1 + (self.heights is not None)]
 
     def direct(self, dv: Array, du: Array, combined: list[Array]) -> float:
         tail, change = dv[self.rows], du[self.rows] + self._w.tail * combined[0][:, None]

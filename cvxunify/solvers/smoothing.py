@@ -1,4 +1,4 @@
-"""Non-smooth functions, smoothed through their duals.
+"""Nesterov's smoothing (Smooth minimization of non-smooth functions, 2005).
 
 h(v) = max over U of ⟨u,v⟩ − c(u) becomes the same maximum less μξ(ū,u), where ξ is ½‖u − ū‖² or
 another Bregman distance. Each maximiser u also gives a cut below h itself, so the bound and the gap
@@ -42,8 +42,8 @@ class Smoothing(Part):
     approximate = True
     is_box = False
 
-    def __init__(self, original: Part, floor: float, mu: float | None) -> None:
-        self.original, self.floor = original, floor
+    def __init__(self, original: Part, infimum: float, mu: float | None) -> None:
+        self.original, self.infimum = original, infimum
         self.fixed = mu is not None
         self.mu = mu or 1.0
 
@@ -71,8 +71,8 @@ class Smoothing(Part):
 class EuclideanSmoothing(Smoothing):
     """Of a function of the image v itself. Subclasses supply the affine map."""
 
-    def __init__(self, dual_set: DualSet, original: Part, floor: float, mu: float | None) -> None:
-        Smoothing.__init__(self, original, floor, mu)
+    def __init__(self, dual_set: DualSet, original: Part, infimum: float, mu: float | None) -> None:
+        Smoothing.__init__(self, original, infimum, mu)
         self.dual_set, self.is_box = dual_set, dual_set.is_box
         self.centre: Array = dual_set.project(np.zeros(self.image_size), 0.0)
 

@@ -1,4 +1,6 @@
-"""For sparse solutions: run on the few entries that matter, and check the rest now and then."""
+"""Working sets: run on the few entries that violate the KKT conditions most, and check the others
+now and then (Massias, Gramfort and Salmon, Celer, 2018).
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -9,9 +11,9 @@ from cvxunify.arrays import Array
 from cvxunify.methods.objective import Model
 from cvxunify.methods.setting import Centre, Setting
 from cvxunify.methods.step import Step, gradient_step
+from cvxunify.solvers.callbacks import Callbacks
 from cvxunify.solvers.polish import Polisher
 from cvxunify.solvers.restarts import Restarted
-from cvxunify.solvers.watch import Watcher
 
 _FIRST_SIZE = 100  # below it, a step costs only the interpreter's overhead
 _WORTHWHILE_WORK = 50_000  # likewise, in multiplications
@@ -36,7 +38,7 @@ def uses_working_sets(setting: Setting) -> bool:
 
 
 def working_set_steps(
-    setting: Setting, monitor: Watcher, precondition: Callable[[Setting, Array], Setting]
+    setting: Setting, monitor: Callbacks, precondition: Callable[[Setting, Array], Setting]
 ) -> Iterator[Step]:
     """Each round takes one full gradient, for the bound and to choose the next set."""
     objective, size, point = setting.objective, setting.objective.size, monitor.incumbent.start
@@ -92,7 +94,7 @@ def _next_size(support: int, entrants: int, last_size: int, rows: int) -> int:
     return max(support + room, _FIRST_SIZE)
 
 
-def _until_sparse(run: Restarted, monitor: Watcher) -> Iterator[Step]:
+def _until_sparse(run: Restarted, monitor: Callbacks) -> Iterator[Step]:
     for step in run.steps(monitor):
         yield step
         z = step.psi.z
@@ -100,7 +102,7 @@ def _until_sparse(run: Restarted, monitor: Watcher) -> Iterator[Step]:
             return
 
 
-def _until_settled(run: Restarted, monitor: Watcher, demand: float) -> Iterator[Step]:
+def _until_settled(run: Restarted, monitor: Callbacks, demand: float) -> Iterator[Step]:
     """Steps until the gradient mapping has fallen by the factor `demand`."""
     first = None
     for step in run.steps(monitor):

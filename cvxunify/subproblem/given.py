@@ -8,14 +8,16 @@ import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.errors import ModelError, NoMinimiser, SubproblemError
-from cvxunify.guest import call_user
 from cvxunify.methods.objective import Pieces
 from cvxunify.methods.setting import Solution, Solver
+from cvxunify.process_state import call_user
 from cvxunify.subproblem.choice import Backend
 
 
 @dataclass
 class Given(Backend):
+    """A back end whose steps are the user's own formula."""
+
     candidate: Callable[..., Any]
 
     @property

@@ -32,13 +32,13 @@ def test_more_than_rounding_is_infeasible_in_any_units(start, unit):
 
 
 def test_a_controller_runs_on_its_own_answers():
-    prices = np.random.default_rng(4).uniform(0.1, 1, 20)
+    constraint_duals = np.random.default_rng(4).uniform(0.1, 1, 20)
     level, charge, start, price = cp.Variable(7), cp.Variable(6), cp.Parameter(), cp.Parameter(6)
     limits = [level[1:] == level[:-1] + 0.9 * charge, level >= 0, level <= 1, cp.abs(charge) <= 0.4]
     cost = cp.Minimize(price @ charge + 0.1 * cp.sum_squares(charge))
     problem, start.value = cp.Problem(cost, [level[0] == start, *limits]), 0.3
     for k in range(14):
-        price.value = prices[k : k + 6]
+        price.value = constraint_duals[k : k + 6]
         theirs = problem.solve(solver=cp.CLARABEL)
         assert problem.solve(method="cvxunify") == pytest.approx(theirs, abs=1e-6)
         start.value = start.value + 0.9 * charge.value[0]

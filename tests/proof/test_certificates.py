@@ -8,7 +8,7 @@ from programs import FUNCTIONS, as_constraint, as_objective, whole
 from support import reference
 
 import cvxunify as cu
-from cvxunify.proof.certificates import at_infinity, certify, emptiness, proves_descent
+from cvxunify.proof.certificates import certify, emptiness, proves_descent, recession_program
 from cvxunify.solvers.correction import corrected
 from cvxunify.subproblem.conic import solvers
 
@@ -45,8 +45,8 @@ def test_wrong_multipliers_give_weak_bounds_and_right_ones_a_tight_one(name, pos
 def test_no_ray_refutes_a_problem_that_has_an_optimum(seed):
     p, rng = restated.planted(seed), np.random.default_rng(seed)
     posed = whole(cu.Problem(*p.stated(restated.Statement(len(p.point), rng)))).posed
-    alone, directions = posed.constraints_alone().program, at_infinity(posed.program)
-    units = posed.passes.opening[0]
+    alone, directions = posed.constraints_alone().program, recession_program(posed.program)
+    units = posed.passes.first_scaling[0]
     for _ in range(30):
         ray = rng.normal(size=len(alone.b)) * 10 ** rng.uniform(-8, 8, len(alone.b))
         assert emptiness(alone, certify(alone, ray, np.zeros(len(alone.c)))) is None

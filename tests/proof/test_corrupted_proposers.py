@@ -16,10 +16,11 @@ import cvxunify as cu
 from cvxunify.kernels import norms, separable
 from cvxunify.kernels import simplex as simplices
 from cvxunify.methods.objective import Model, Objective
-from cvxunify.planning import dual_geometries, inner_maximum, routes
+from cvxunify.planning import routes
 from cvxunify.proof.minorants import Minorant
 from cvxunify.run import bounds, prover
-from cvxunify.solvers import balancing, incumbent, interior, primal_dual, smoothing, splitting
+from cvxunify.solvers import admm, balancing, incumbent, interior_point, pdhg, smoothing
+from cvxunify.subproblem import dual_geometries, inner_maximum
 from cvxunify.subproblem.closed.solver import ClosedForm
 from cvxunify.subproblem.conic import solvers
 from cvxunify.subproblem.derived.solver import Derived
@@ -105,11 +106,11 @@ PROPOSERS = {
     "a Saddle's smoothed u": (dual_geometries.MirrorSteps, "maximiser", ["robust"], NAMED[:2]),
     "a Saddle's u": (inner_maximum.InnerMaximum, "project", ["game", "smoothed game"], NAMED),
     "a Saddle's value": (inner_maximum.InnerMaximum, "maximum", ["game", "robust"], NAMED[:2]),
-    "primal-dual cuts": (primal_dual.PrimalDual, "_model", ["smoothed"], ["auto"]),
+    "primal-dual cuts": (pdhg.PrimalDual, "_model", ["smoothed"], ["auto"]),
     "a bound's estimate": (bounds.Bounds, "of_cut", [*CLOSED, "oracle"], NAMED[:2]),
     "a conic solver": (solvers.Adapter, "solve", [*WHOLE, "maximum", "game"], NAMED[:2]),
-    "the interior-point route": (interior, "Candidate", ["deviations"], ["auto"]),
-    "the splitting route": (splitting, "Candidate", ["cone"], ["auto"]),
+    "the interior-point route": (interior_point, "Candidate", ["deviations"], ["auto"]),
+    "the splitting route": (admm, "Candidate", ["cone"], ["auto"]),
     "recovered multipliers": (balancing.Balance, "_weighted", CLOSED, NAMED[:2]),
     "the whole proposal": (incumbent, "Proposal", list(PROBLEMS), ["auto"]),
     "a named method's proposal": (incumbent, "Proposal", list(PROBLEMS), ["tseng3"]),

@@ -11,7 +11,8 @@ from support import assert_proven, diabetes, reference, simplex
 
 import cvxunify as cu
 from cvxunify import cvxpy_internals
-from cvxunify.subproblem.conic import cones, solvers
+from cvxunify.functions import cones
+from cvxunify.subproblem.conic import solvers
 
 A, b = diabetes()
 x, u, X = cp.Variable(10), cp.Variable(4), cp.Variable((4, 4), PSD=True)

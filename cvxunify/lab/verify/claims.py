@@ -11,8 +11,8 @@ from cvxunify.arrays import Array
 from cvxunify.methods.constants import delta_at
 from cvxunify.methods.geometry import Geometry
 from cvxunify.methods.objective import Model, Objective
-from cvxunify.planning.oracle_part import OraclePart
-from cvxunify.planning.user_model import UserModelPart
+from cvxunify.modeling.lower_models.oracle import OraclePart
+from cvxunify.modeling.lower_models.user_model import UserModelPart
 
 _ROUNDING_UNITS = 1e4
 _DIFFERENCE_STEPS = (1.0, 1e-2, 1e-4, 1e-6)

@@ -152,6 +152,8 @@ class _Unreadable(Exception):
 
 
 class _Search:
+    """Looks for points at which a declared inequality fails."""
+
     def __init__(self, plan: Plan, f: Function, seed: int) -> None:
         self.plan, self.f, self.layout = plan, f, plan.layout
         self.sampler = Sampler(plan.specification, seed)

@@ -9,10 +9,11 @@ from scipy import sparse
 
 from cvxunify.arrays import AnyMatrix, Array, largest, symmetric_part
 from cvxunify.autodiff.compiler import Compiler
+from cvxunify.autodiff.program.rows import as_nonpositive
 from cvxunify.autodiff.tape import Tape
 from cvxunify.autodiff.trees import Constraint, Expression
 from cvxunify.cvxpy_internals import kind
-from cvxunify.modeling.feasible_set import FeasibleSet, as_nonpositive
+from cvxunify.modeling.feasible_set import FeasibleSet
 
 
 class Distances:
@@ -42,7 +43,7 @@ class Distances:
             return partial(_beyond_rows, self._tape(constraint.expr), True)
         if name == "psd":
             return partial(_beyond_cone, self._tape(constraint.expr), constraint.expr.shape[-1])
-        alone = FeasibleSet(self.layout, [constraint])
+        alone = FeasibleSet(Compiler(self.layout), [constraint])
         return lambda x: np.array([alone.worst_violation(x)[0] * (largest(x) or 1.0)])
 
     def _tape(self, expression: Expression) -> Tape:

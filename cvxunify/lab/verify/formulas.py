@@ -16,8 +16,9 @@ from cvxunify.lab.verify.reference import SOLVER_ERROR, Reference, Trial, Verdic
 from cvxunify.lab.verify.report import Counterexample, Report
 from cvxunify.lab.verify.shrinking import rounded, with_few_digits, with_many_zeros
 from cvxunify.lab.verify.trials import Trials
+from cvxunify.modeling.arguments import as_constraints, check_constant
 from cvxunify.modeling.prox_functions import Euclidean
-from cvxunify.modeling.terms import Simple, Term, as_constraints, check_constant
+from cvxunify.modeling.terms import Simple, Term
 from cvxunify.standalone import Subproblem
 
 
@@ -77,6 +78,8 @@ class _Outcome(NamedTuple):
 
 @dataclass
 class _Check:
+    """Compares a user's formula with the reference, trial by trial."""
+
     function: Callable[..., Point]
     subproblem: Subproblem
     tol: float

@@ -25,6 +25,8 @@ Bend = Callable[[Array, Array], tuple[float, Array]]
 
 
 class Sampler:
+    """Draws points of Q, inside it and on its faces."""
+
     def __init__(self, specification: Specification, seed: int) -> None:
         compiler = specification.compiler
         self.layout, self.random = compiler.layout, np.random.default_rng(seed)

@@ -1,8 +1,8 @@
 """Reads Q into the normal form."""
 
+from dataclasses import astuple
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
@@ -13,11 +13,12 @@ from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.forms import Form, Node, stack
 from cvxunify.autodiff.layout import is_symmetric
 from cvxunify.autodiff.operators import Entries, Select
-from cvxunify.autodiff.trees import Constraint, Variable, describe
-from cvxunify.cvxpy_internals import kind
+from cvxunify.autodiff.program.assembly import MOST_ENTRIES, entries_in
+from cvxunify.autodiff.program.rows import Rows
+from cvxunify.autodiff.trees import Variable, describe
 from cvxunify.functions.scalars import SQUARES
 from cvxunify.functions.separable import Separable
-from cvxunify.modeling.feasible_set import FeasibleSet, as_nonpositive
+from cvxunify.modeling.feasible_set import FeasibleSet
 from cvxunify.subproblem.closed.normal_form import (
     NoClosedForm,
     NormalForm,
@@ -26,10 +27,11 @@ from cvxunify.subproblem.closed.normal_form import (
     item,
 )
 from cvxunify.subproblem.closed.read_functions import Data, add_rowwise, explicit_rows, selection
-from cvxunify.subproblem.program.assembly import MOST_ENTRIES, entries_in
 
 
 class ConstraintReader:
+    """Turns rows into bounds and features, or raises `NoClosedForm`."""
+
     def __init__(self, normal: NormalForm, compiler: Compiler) -> None:
         self.normal, self.compiler = normal, compiler
         self._rows: list[tuple[Any, Array, Array]] = []
@@ -37,9 +39,10 @@ class ConstraintReader:
 
     def read(self, feasible: FeasibleSet) -> None:
         self._symmetric = {id(v): v for v in feasible.layout.variables if is_symmetric(v)}
-        for constraint in self._left_after_scalar_rows(feasible.constraints):
+        every = list(zip(feasible.constraints, feasible.rows, strict=True))
+        for constraint, rows in self._left_after_scalar_rows(every):
             try:
-                self._read_one(constraint)
+                self._read_one(rows)
             except NoClosedForm as reason:
                 raise NoClosedForm(f"the constraint {describe(constraint)} {reason}") from None
         for variable in self._symmetric.values():
@@ -51,57 +54,34 @@ class ConstraintReader:
         if self._rows:
             self._read_rows()
 
-    def _left_after_scalar_rows(self, constraints: list[Constraint]) -> list[Constraint]:
+    def _left_after_scalar_rows(self, every: list[tuple[Any, Rows]]) -> list[tuple[Any, Rows]]:
         """Reads those as one matrix, since a loop may have written thousands."""
-        left, forms, leasts = [], [], []
-        for constraint in constraints:
-            is_equation = kind(constraint) in ("equality", "zero")
-            side = constraint.expr if is_equation else as_nonpositive(constraint)
-            form = None if side is None else self.compiler.form(side, allow_infinite=True)
-            if (
-                form
-                and form.size == 1
-                and not form.nodes
-                and isinstance(form.linear, Select | Entries)
-            ):
-                forms.append(form)
-                leasts.append(0.0 if is_equation else -np.inf)
-            else:
-                left.append(constraint)
-        if len(forms) < 2:
-            return constraints
-        try:
-            self._add_rows(stack(forms), np.array(leasts), 0.0)
-        except NoClosedForm:  # one by one, they will name the culprit
-            return constraints
-        return left
 
-    def _read_one(self, constraint: Constraint) -> None:
-        name, nonpositive = kind(constraint), as_nonpositive(constraint)
-        if name in ("equality", "zero"):
-            form = self.compiler.form(constraint.expr)
+        def is_scalar(rows: Rows) -> bool:
+            form = rows.form
+            plain = rows.sense != "semidefinite" and form.size == 1 and not form.nodes
+            return plain and isinstance(form.linear, Select | Entries)
+
+        if len(found := [rows for _, rows in every if is_scalar(rows)]) < 2:
+            return every
+        least = np.array([0.0 if rows.sense == "zero" else -np.inf for rows in found])
+        try:
+            self._add_rows(stack([rows.form for rows in found]), least, 0.0)
+        except NoClosedForm:  # one by one, they will name the culprit
+            return every
+        return [each for each in every if not is_scalar(each[1])]
+
+    def _read_one(self, rows: Rows) -> None:
+        form = rows.form
+        if rows.sense == "zero":
             if not self._states_symmetry(form):
                 self._add_rows(form, 0.0, 0.0)
-        elif nonpositive is not None:
-            form = self.compiler.form(nonpositive, allow_infinite=True)
+        elif rows.sense == "nonpositive":
             self._add_nonlinear(form) if form.nodes else self._add_rows(form, -np.inf, 0.0)
-        elif name == "soc":
-            height, vectors = constraint.args
-            norms = cp.norm(vectors, 2, axis=constraint.axis if vectors.ndim == 2 else None)
-            self._read_one(norms <= height)
-        elif name == "psd" and (arg := selection(self.compiler.form(constraint.expr))):
-            group = np.arange(len(arg.entries)) // constraint.expr.shape[-1] ** 2
-            self.normal.items.append(
-                item(
-                    "constraint",
-                    "psd",
-                    arg.entries,
-                    group,
-                    ordered=True,
-                    scale=arg.scale,
-                    shift=arg.shift,
-                )
-            )
+        elif rows.sense == "semidefinite" and (arg := selection(-form)):
+            group, (entries, scale, shift) = np.arange(form.size) // rows.order**2, astuple(arg)
+            cone = item("constraint", "psd", entries, group, ordered=True, scale=scale, shift=shift)
+            self.normal.items.append(cone)
         else:
             raise NoClosedForm("is not in the catalogue")
 
@@ -121,12 +101,7 @@ class ConstraintReader:
         return False
 
     def _add_rows(self, form: Form, least: Numbers, most: Numbers) -> None:
-        least, most = (
-            e - form.offset if np.isfinite(e).all() else np.where(np.isinf(e), e, e - form.offset)
-            for e in (least, most)
-        )
-        if (most == -np.inf).any():
-            raise NoClosedForm("cannot hold")
+        least, most = least - form.offset, most - form.offset
         arg = selection(form)
         if arg is not None and arg.scale.all():
             self.normal.bound(arg.entries, arg.scale, least, most)
@@ -153,7 +128,7 @@ class ConstraintReader:
         if others or not node.on_affine_args or len(node.args) > 1 or not node.function.native:
             raise NoClosedForm("combines several atoms")
         outputs, name = algebra.as_selection(operator), node.function.name
-        if not np.isfinite(form.offset).all() or (outputs and not np.all(outputs.scale > 0)):
+        if outputs and not np.all(outputs.scale > 0):
             raise NoClosedForm("is degenerate")
         if form.linear is not None:
             return self._add_cone(form, node)

@@ -140,7 +140,7 @@ class SolvedBlock:
     def _is_group_norm(self) -> bool:
         return self.rule == "group_norm" and not isinstance(self.kernel, Moved)
 
-    def keenness(self, x: Array, s: Array) -> Array:
+    def violations(self, x: Array, s: Array) -> Array:
         """For each entry, how hard the slope pulls it from 0; +∞ for those that must be kept."""
         if not self.rests_at_zero:
             return np.full(x.shape, np.inf)

@@ -18,6 +18,8 @@ from cvxunify.subproblem.closed.solved_block import SolvedBlock
 
 
 class ClosedForm:
+    """A subproblem solver made of one kernel for each block."""
+
     def __init__(
         self,
         size: int,
@@ -124,13 +126,13 @@ class ClosedForm:
         return ClosedForm(self.size, blocks, self.constant, self._whole), compact(used)
 
     def working_set(self, x: Array, slope: Array, least: int) -> tuple[Array, ClosedForm]:
-        keenness = np.empty(self.size)
+        violations = np.empty(self.size)
         for block in self.blocks:
-            keenness[block.where] = block.keenness(block.rows(x), block.rows(slope)).ravel()
-        count = min(max(least, int(np.isposinf(keenness).sum()) + least // 4), self.size)
-        cutoff = np.partition(keenness, -count)[-count]
-        kept = keenness > cutoff
-        ties = keenness == cutoff
+            violations[block.where] = block.violations(block.rows(x), block.rows(slope)).ravel()
+        count = min(max(least, int(np.isposinf(violations).sum()) + least // 4), self.size)
+        cutoff = np.partition(violations, -count)[-count]
+        kept = violations > cutoff
+        ties = violations == cutoff
         # Whole groups tie by design; so may very many empty columns, which need not all come.
         kept |= (
             ties

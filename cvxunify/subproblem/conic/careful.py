@@ -7,7 +7,7 @@ from cvxunify.arrays import SOLVER_TOLERANCE, Array
 from cvxunify.errors import EmptySet, NoMinimiser, SubproblemError
 from cvxunify.methods.objective import Pieces
 from cvxunify.methods.setting import Solution
-from cvxunify.modeling.constraint_rows import Region
+from cvxunify.modeling.region import Region
 from cvxunify.modeling.summands import Summand, joint_form
 from cvxunify.solvers.goals import Goal
 from cvxunify.solvers.refinement import Refinement
@@ -18,9 +18,11 @@ from cvxunify.subproblem.specification import Specification
 
 
 class Careful:
+    """Lowers each subproblem to a program, and refines its solution to a certificate."""
+
     def __init__(self, specification: Specification, domains: Domains) -> None:
         self.specification, self.domains = specification, domains
-        self.region = Region(specification.feasible, specification.compiler)
+        self.region = Region(specification.feasible)
 
     def argmin(
         self, slope: Array, prox: float, simple: float, pieces: Pieces, deadline: float

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxunify.arrays import Array, largest
+from cvxunify.autodiff.program.cone_blocks import ConeProgram
 from cvxunify.errors import EmptySet, NoMinimiser, OutOfTime, SubproblemError
-from cvxunify.solvers.equilibration import ORDINARY
+from cvxunify.solvers.equilibration import WELL_SCALED
 from cvxunify.solvers.proposals import INFEASIBLE, UNBOUNDED
 from cvxunify.subproblem.conic import solvers
-from cvxunify.subproblem.conic.cones import ConeProgram
 from cvxunify.subproblem.conic.interrupts import sharing_ctrl_c
 from cvxunify.subproblem.conic.named import options_for
 from cvxunify.subproblem.conic.selection import by_preference
@@ -85,6 +85,8 @@ def _rounded(scale: float) -> float:
 
 
 class CheckedProgram:
+    """A cone program whose answers are tested by their own residuals."""
+
     def __init__(self, program: ConeProgram, session: Session, repeated: bool) -> None:
         self.program, self.session, self.repeated = program, session, repeated
         self._adapters: dict[str, Adapter] = {}
@@ -102,21 +104,21 @@ class CheckedProgram:
         from_sides = self._side
         from_slope = largest(c) / curvature if curvature else None
         natural = _rounded(min(filter(None, (from_sides, from_slope)), default=1.0))
-        unit = session.unit or (1.0 if 1 / ORDINARY < natural < ORDINARY else natural)
+        unit = session.unit or (1.0 if 1 / WELL_SCALED < natural < WELL_SCALED else natural)
         try:
             optimum = self._solve_at(unit, c, weights, curvature)
         except (EmptySet, NoMinimiser):
-            if 1 / ORDINARY < unit / natural < ORDINARY:
+            if 1 / WELL_SCALED < unit / natural < WELL_SCALED:
                 raise
             optimum = self._solve_at(unit := natural, c, weights, curvature)
         except SubproblemError:
             unit = 1.0 if unit != 1 else natural if natural != 1 else 1 / 16
             optimum = self._solve_at(unit, c, weights, curvature)
         # An answer far from the unit has few digits. But it may be 0, which no unit would suit.
-        least = (from_sides or natural) / ORDINARY
+        least = (from_sides or natural) / WELL_SCALED
         for _ in range(2):
             size = max(largest(optimum.xi), least)
-            if unit / ORDINARY < size < ORDINARY * unit:
+            if unit / WELL_SCALED < size < WELL_SCALED * unit:
                 break
             try:
                 optimum = self._solve_at(_rounded(size), c, weights, curvature)

@@ -7,17 +7,18 @@ import cvxpy as cp
 import numpy as np
 
 from cvxunify.arrays import HUGE, TINY, Array, probe
-from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.layout import is_symmetric
+from cvxunify.autodiff.program.rows import as_nonpositive, rows_of
 from cvxunify.autodiff.trees import Constraint
-from cvxunify.cvxpy_internals import kind
-from cvxunify.modeling.feasible_set import as_nonpositive, atom_domains
+from cvxunify.modeling.feasible_set import atom_domains
 from cvxunify.subproblem.closed.normal_form import NormalForm
 from cvxunify.subproblem.closed.read_functions import selection
 from cvxunify.subproblem.specification import Specification
 
 
 class Domains:
+    """Q's constraints and bounds, with and without those of d and Ψ."""
+
     def __init__(self, specification: Specification) -> None:
         self.specification, self.compiler = specification, specification.compiler
         self.layout = self.compiler.layout
@@ -52,9 +53,9 @@ class Domains:
 
     def _signatures(self, constraint: Constraint) -> Array | None:
         """Numbers that are equal for rows that are positive multiples of each other."""
-        is_cone = kind(constraint) == "psd"
-        form = self.compiler.form(constraint.expr) if is_cone else self._affine_form(constraint)
-        if form is None or form.linear is None:
+        rows = rows_of(constraint, self.compiler)
+        form, is_cone = rows.form, rows.sense == "semidefinite"
+        if form.nodes or form.linear is None or rows.sense == "zero":
             return None
         first, second = (
             form.linear.apply(probe(self.layout.size, s)) + s * form.offset for s in (1, 2)
@@ -62,11 +63,6 @@ class Domains:
         if is_cone:
             first, second = (np.array([each @ probe(form.size)]) for each in (first, second))
         return np.asarray(np.round(np.arctan2(first, second), 13) + 10 * is_cone)
-
-    def _affine_form(self, constraint: Constraint) -> Form | None:
-        nonpositive = as_nonpositive(constraint)
-        form = None if nonpositive is None else self.compiler.form(nonpositive, allow_infinite=True)
-        return None if form is None or form.nodes else form
 
     @cached_property
     def _prox_domain(self) -> list[Constraint]:
@@ -78,8 +74,8 @@ class Domains:
 
     def _box(self, constraints: list[Constraint]) -> NormalForm:
         box = NormalForm.free(self.layout.size)
-        for form in filter(None, map(self._affine_form, constraints)):
-            if arg := selection(form):
+        for rows in (rows_of(constraint, self.compiler) for constraint in constraints):
+            if rows.sense == "nonpositive" and (arg := selection(rows.form)):
                 moving = arg.scale != 0
                 box.bound(arg.entries[moving], arg.scale[moving], -np.inf, -arg.shift[moving])
         return box

@@ -8,21 +8,21 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import Array
+from cvxunify.autodiff.program.cone_blocks import ConeBlock, ConeProgram, compile_block
+from cvxunify.autodiff.program.rewriting import NoProgram
 from cvxunify.autodiff.trees import Constraint, Expression, describe, substitute, walk
 from cvxunify.cvxpy_internals import UnexpectedInternals, kind
 from cvxunify.errors import EmptySet, ModelError, NoMinimiser, NotCompiled, SubproblemError
 from cvxunify.methods.objective import Pieces
 from cvxunify.methods.setting import Solution
+from cvxunify.modeling.lower_models.pieces import ConicPiece
 from cvxunify.modeling.summands import Summand
-from cvxunify.solvers.equilibration import ORDINARY, is_ordinary
+from cvxunify.solvers.equilibration import WELL_SCALED, is_well_scaled
 from cvxunify.subproblem.conic.careful import Careful
 from cvxunify.subproblem.conic.checked_solve import CheckedProgram, Optimum, Session, typical_size
-from cvxunify.subproblem.conic.cones import ConeBlock, ConeProgram, compile_block
 from cvxunify.subproblem.conic.domains import Domains
-from cvxunify.subproblem.conic.pieces import ConicPiece
 from cvxunify.subproblem.conic.public_solve import PublicSolve
 from cvxunify.subproblem.conic.solvers import ADAPTERS
-from cvxunify.subproblem.program.rewriting import NoProgram
 from cvxunify.subproblem.specification import Specification
 
 BlockCache = dict[tuple[object, ...], tuple[object, ConeBlock]]
@@ -37,6 +37,8 @@ def _entropies_relative_to(size: float, expression: Expression) -> Expression:
 
 
 class GenericSolver:
+    """Takes the quick path if Q is well scaled, and else the careful one."""
+
     def __init__(
         self, specification: Specification, solver: str | None, cache: BlockCache | None = None
     ) -> None:
@@ -81,7 +83,7 @@ class GenericSolver:
         """Far from 1, an entropy is restated relative to the size of x, or its cones are too skewed
         for any solver."""
         prox, size = self.specification.prox, typical_size(self._set_for_steps.b) or 1.0
-        if not 1 / ORDINARY < size < ORDINARY:
+        if not 1 / WELL_SCALED < size < WELL_SCALED:
             prox = [
                 Summand(s.coefficient, _entropies_relative_to(size, s.base), s.form) for s in prox
             ]
@@ -126,10 +128,10 @@ class GenericSolver:
         return Careful(self.specification, self.domains)
 
     @cached_property
-    def _is_ordinary(self) -> bool:
+    def _is_well_scaled(self) -> bool:
         """Whether one scale serves all rows and columns of Q, as the quick path assumes."""
         block = self._set_for_steps
-        return is_ordinary(
+        return is_well_scaled(
             sparse.csr_array((block.A[2], block.A[:2]), (len(block.b), len(block.c)))
         )
 
@@ -137,7 +139,7 @@ class GenericSolver:
         """Raises `EmptySet` only with a certificate."""
         step = slope, prox, simple, pieces
         try:
-            if not self._public and not self._is_ordinary:
+            if not self._public and not self._is_well_scaled:
                 with suppress(NoProgram):
                     return self.careful.argmin(*step, self.deadline)
             return self._quickly(*step)
@@ -145,7 +147,7 @@ class GenericSolver:
             self._public = True
             return self.argmin(*step)
         except NotCompiled:
-            self._is_ordinary = False  # the careful path does its own compiling
+            self._is_well_scaled = False  # the careful path does its own compiling
             with suppress(NoProgram):
                 return self.careful.argmin(*step, self.deadline)
             raise
@@ -153,7 +155,7 @@ class GenericSolver:
             slow = (
                 isinstance(error, NoMinimiser) and not self.specification.prox_function.is_quadratic
             )
-            if slow or not np.isfinite(slope).all() or not (self._public or self._is_ordinary):
+            if slow or not np.isfinite(slope).all() or not (self._public or self._is_well_scaled):
                 raise
             report = str(error)
         try:
@@ -186,7 +188,7 @@ class GenericSolver:
     def least_value(self, slope: Array) -> float:
         """min ⟨slope,x⟩ + Ψ(x) over Q, to the solver's accuracy."""
         try:
-            if not self._public and not self._is_ordinary:
+            if not self._public and not self._is_well_scaled:
                 with suppress(NoProgram):
                     return self.careful.least_value(slope, self.deadline)
             return self._solve(self._bounds, slope, self._set_and_simple, ())[1].dual_value

@@ -9,9 +9,9 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from cvxunify.autodiff.program.cone_blocks import Cones
 from cvxunify.errors import ModelError
-from cvxunify.guest import without_warnings
-from cvxunify.subproblem.conic.cones import Cones
+from cvxunify.process_state import without_warnings
 from cvxunify.subproblem.conic.interrupts import sharing_ctrl_c
 from cvxunify.subproblem.conic.silence import silenced
 from cvxunify.subproblem.conic.solvers import ADAPTERS

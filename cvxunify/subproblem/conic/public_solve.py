@@ -8,15 +8,15 @@ import cvxpy as cp
 import numpy as np
 
 from cvxunify.arrays import Array
+from cvxunify.autodiff.program.cone_blocks import StandIns
 from cvxunify.autodiff.trees import Constraint, Expression
 from cvxunify.cvxpy_internals import TIGHT_CLARABEL
-from cvxunify.guest import without_warnings
 from cvxunify.methods.objective import Pieces
-from cvxunify.subproblem.conic.cones import StandIns
+from cvxunify.modeling.lower_models.pieces import ConicPiece
+from cvxunify.process_state import without_warnings
 from cvxunify.subproblem.conic.domains import Domains
 from cvxunify.subproblem.conic.interrupts import sharing_ctrl_c
 from cvxunify.subproblem.conic.named import options_for
-from cvxunify.subproblem.conic.pieces import ConicPiece
 from cvxunify.subproblem.conic.silence import silenced
 from cvxunify.subproblem.conic.solvers import ADAPTERS, no_solver_could, unsuited
 from cvxunify.subproblem.specification import Specification
@@ -54,6 +54,8 @@ def solve_with_retries(problem: Any, named: str | None = None) -> None:
 
 
 class PublicSolve:
+    """A subproblem as a `cp.Problem`, for solvers without an adapter."""
+
     def __init__(self, specification: Specification, domains: Domains, solver: str | None) -> None:
         self.specification, self.domains, self.solver = specification, domains, solver
         layout = specification.compiler.layout

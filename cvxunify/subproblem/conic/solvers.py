@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import SOLVER_TOLERANCE, Array
+from cvxunify.autodiff.program.cone_blocks import Cones
 from cvxunify.cvxpy_internals import scs_settings
 from cvxunify.errors import EmptySet, ModelError, NoMinimiser, SubproblemError
 from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED
-from cvxunify.subproblem.conic.cones import Cones
 
 _NO_TIME_LIMIT = 1e10
 _FEASIBLE = 1e-9  # whatever the gap, so that a point is seldom refused for missing a row
@@ -28,6 +28,8 @@ class Answer(NamedTuple):
 
 
 class Adapter:
+    """Calls one conic solver directly, and keeps its set-up between solves."""
+
     name: str
     talks = False
     """Whether it prints even when told not to."""
@@ -257,9 +259,11 @@ class Ecos(Adapter):
         room = (b - self.program.A @ centre)[order] / length
         # With ξ = centre + length·δ: ½‖root·δ‖² ≤ t, as ‖(t − ½, root·δ)‖ ≤ t + ½.
         top = sparse.csr_matrix(([-1.0, -1.0], ([0, 1], [width, width])), shape=(2, width + 1))
-        bowl = sparse.vstack([top, sparse.hstack([root, sparse.csr_matrix((root.shape[0], 1))])])
+        quadratic_cone = sparse.vstack(
+            [top, sparse.hstack([root, sparse.csr_matrix((root.shape[0], 1))])]
+        )
         bowl_room = np.concatenate([[0.5, -0.5], np.zeros(root.shape[0])])
-        G = sparse.vstack([A[cones.zero : first_exp], bowl, A[first_exp:]], format="csc")
+        G = sparse.vstack([A[cones.zero : first_exp], quadratic_cone, A[first_exp:]], format="csc")
         h = np.concatenate([room[cones.zero : first_exp], bowl_room, room[first_exp:]])
         sizes = {"l": cones.nonneg, "q": [*cones.soc, len(bowl_room)], "e": cones.exp}
         equations = (A[: cones.zero].tocsc(), room[: cones.zero]) if A[: cones.zero].nnz else ()

@@ -37,6 +37,8 @@ class AffineBall:
 
 @dataclass
 class Couplings:
+    """The constraints that take multipliers."""
+
     rows: list[tuple[Any, Array, Array]] = field(default_factory=list)
     """Each as a sparse matrix and its two ends."""
     balls: list[AffineBall] = field(default_factory=list)
@@ -126,6 +128,8 @@ def _ellipsoid(form: Form, matrix: Any, radius: float) -> AffineBall:
 
 
 class SplittingReader(ConstraintReader):
+    """Sets aside the constraints that no closed form takes."""
+
     def __init__(self, normal: NormalForm, compiler: Compiler) -> None:
         super().__init__(normal, compiler)
         self.couplings = Couplings()
@@ -175,7 +179,7 @@ def _as_ball(node: Node, weights: Array, most: float) -> AffineBall:
     used, name = np.flatnonzero(weights), node.function.name
     arg, weights = node.rows(used), weights[used]
     if arg.linear is None or not (arg.linear.has_matrix or arg.size <= MAX_DENSE_QUADRATIC):
-        raise NoClosedForm("applies a norm to a map whose matrix is too dear")
+        raise NoClosedForm("applies a norm to a map whose matrix is too expensive")
     if name == "abs":
         return _ball(arg * weights, most, 1)
     if name == "square":

@@ -22,7 +22,7 @@ _OF_D = "prox "  # marks d's terms while they pass through the blocks beside tho
 
 
 @dataclass
-class Entrywises:
+class EntrywiseTerms:
     """d = ⟨tilt,x⟩ + ½Σ curvature_i x_i² + the marked penalties of `normal`."""
 
     normal: NormalForm
@@ -32,7 +32,7 @@ class Entrywises:
     """The entries that d involves."""
 
     @staticmethod
-    def read(terms: dict[Node, Array], normal: NormalForm) -> "Entrywises":
+    def read(terms: dict[Node, Array], normal: NormalForm) -> "EntrywiseTerms":
         size, items = normal.size, list(normal.items)
         tilt, curvature, covered = np.zeros(size), np.zeros(size), np.zeros(size, dtype=bool)
         for node, weights in terms.items():
@@ -66,7 +66,7 @@ class Entrywises:
                         weight=weights,
                     )
                 )
-        return Entrywises(replace(normal, items=items), tilt, curvature, covered)
+        return EntrywiseTerms(replace(normal, items=items), tilt, curvature, covered)
 
     def map(self, added_curvature: Array | float = 0.0) -> MirrorMap:
         normal, curvature = self.normal, self.curvature + added_curvature

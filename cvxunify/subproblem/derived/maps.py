@@ -20,7 +20,7 @@ from cvxunify.subproblem.closed.normal_form import NoClosedForm, NormalForm
 from cvxunify.subproblem.closed.read_functions import read_prox_function, selection
 from cvxunify.subproblem.closed.solver import ClosedForm, solved_blocks
 from cvxunify.subproblem.derived.constraints import Couplings
-from cvxunify.subproblem.derived.entrywise import Entrywises
+from cvxunify.subproblem.derived.entrywise import EntrywiseTerms
 from cvxunify.subproblem.derived.invariants import by_norms, by_spectrum
 from cvxunify.subproblem.derived.structure import extent, on_entries, part_of, support, weighted
 
@@ -97,7 +97,7 @@ def _of_region(form: Form, normal: NormalForm, tied: bool) -> MirrorMap:
     """`tied` says whether d itself ties entries together."""
     features = sorted({each.feature.name for each in normal.items if each.group is not None})
     if not tied and not features:
-        return Entrywises.read(form.weights(), normal).map()
+        return EntrywiseTerms.read(form.weights(), normal).map()
     for attempt in (by_spectrum, by_norms) if tied else (by_spectrum,):
         with suppress(NoClosedForm):
             return attempt(form, normal, _of_invariants)
@@ -205,7 +205,7 @@ def _smooth(form: Form, normal: NormalForm) -> MirrorMap:
     for node, weights in form.weights().items():
         first, last = extent(node, normal.size)
         (single if (first >= last)[weights != 0].all() else tying)[node] = weights
-    entrywise = Entrywises.read(single, normal)
+    entrywise = EntrywiseTerms.read(single, normal)
     if not entrywise.covered.all():
         if all(node.function.linear_along_a_line for node in tying):
             raise NoClosedForm("d is strictly convex only thanks to the equations in Q")

@@ -30,7 +30,7 @@ _MAX_PRODUCTS = 200  # rows, where the derivative is known only by a product for
 _MAX_DENSE_ROWS = 3000  # beyond this, one dense factorisation takes about a second
 # With many more inequalities than entries, the dual is so degenerate that its signs never settle.
 _INEQUALITIES_PER_ENTRY, _FEW_INEQUALITIES = 2, 100
-_LONGEST_REST = 256  # steps that go straight to the conic solver after repeated stalls
+_LONGEST_BACKOFF = 256  # steps that go straight to the conic solver after repeated stalls
 
 
 def derive(specification: Specification, rescue: Rescue, has_rescue: bool = True) -> Derived:
@@ -67,6 +67,8 @@ def _check_effort(couplings: Couplings, inner: MirrorMap, size: int) -> None:
 
 
 class Derived:
+    """Takes a step by the map, and by the conic solver if that stalls."""
+
     rests_at_zero, is_boxed, modulus = False, False, 0.0
 
     def __init__(
@@ -87,24 +89,24 @@ class Derived:
         self.rules, self.iterative = self.map.rules, self.map.iterative
         self.rescues = 0
         """How many steps have gone to the conic solver."""
-        self._rest, self._next_rest = 0, 0
+        self._backoff, self._next_backoff = 0, 0
 
     def argmin(self, slope: Array, prox: float, simple: float, pieces: Pieces = ()) -> Solution:
-        if self._rest > 0:
-            self._rest -= 1
+        if self._backoff > 0:
+            self._backoff -= 1
         else:
             try:
                 with np.errstate(all="ignore"):
                     z, mirror, _ = self.map.solve(slope * (-1 / prox), simple / prox)
             except Stalled:
-                self._rest = self._next_rest * self._has_rescue
-                self._next_rest = min(2 * self._next_rest + 1, _LONGEST_REST)
+                self._backoff = self._next_backoff * self._has_rescue
+                self._next_backoff = min(2 * self._next_backoff + 1, _LONGEST_BACKOFF)
             else:
                 if not all_finite(z):
                     raise NoMinimiser(
                         "The subproblem is unbounded below: d grows too slowly for this s."
                     )
-                self._next_rest = max(self._next_rest - 1, 0)  # a stall costs many successes
+                self._next_backoff = max(self._next_backoff - 1, 0)  # a stall costs many successes
                 return Solution(z.copy() if self.iterative else z, mirror)  # the multipliers keep z
         self.rescues += 1
         solution = self._rescue(slope, prox, simple)

@@ -1,1 +1,1 @@
-"""Whole problems in the form that multipliers apply to, and the solvers that propose those."""
+"""Hands a whole `Program` to the solvers, and brings their answers back."""

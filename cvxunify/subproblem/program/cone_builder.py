@@ -11,14 +11,14 @@ from scipy import sparse
 
 from cvxunify.arrays import Array, Numbers, largest, triangle_places, triangle_scales
 from cvxunify.autodiff.layout import Layout
+from cvxunify.autodiff.program.cone_blocks import ConeBlock, Cones, compile_block
 from cvxunify.functions.cones import RESTING, Affine, Use, fixed
-from cvxunify.solvers.equilibration import Units
-from cvxunify.subproblem.conic.cones import ConeBlock, Cones, compile_block
+from cvxunify.solvers.equilibration import Scaling
 
 _MOST_SLACK = 10.0  # a row with more is scaled down, or it would set the solver's scale
 # The cost of leaving a bound or a kink, beside the other costs, beyond which it changes nothing
 # but the solver's accuracy.
-_DEAREST = 1e4
+_LARGEST_COST = 1e4
 
 
 def side_by_side(count: int, *parts: Affine) -> Affine:
@@ -35,7 +35,7 @@ def _entropy_block(order: int) -> ConeBlock:
     return compile_block(Layout([matrix]), -cp.von_neumann_entr(matrix), [], quadratic=False)
 
 
-def expanded(units: Units, centre: Array, settled: bool) -> Expanded:
+def expanded(units: Scaling, centre: Array, settled: bool) -> Expanded:
     cones = ConeBuilder(units, centre, settled)
     for term in units.program.terms:
         term.function.cones(Use(cones, term))
@@ -45,7 +45,7 @@ def expanded(units: Units, centre: Array, settled: bool) -> Expanded:
 class ConeBuilder:
     """Gathers the rows, cones and costs that the functions of a program state."""
 
-    def __init__(self, units: Units, centre: Array, settled: bool) -> None:
+    def __init__(self, units: Scaling, centre: Array, settled: bool) -> None:
         """The centre is `settled` if it is a solver's answer, whose sizes mean something."""
         self.units, self.centre, self.settled = units, centre, settled
         self.v = units.program.image(centre)
@@ -163,10 +163,12 @@ class ConeBuilder:
         room = np.where(direct > 0, self.centre - box.lower, box.upper - self.centre)
         held = (room <= RESTING * units.columns) & self.settled
         unit = max(largest(costs[~resting]), largest(direct[~held]), largest(curvatures))
-        dear = np.abs(np.concatenate([costs[resting], direct[held]]))
-        unit = unit or float(dear[dear > 0].min(initial=np.inf))
+        expensive = np.abs(np.concatenate([costs[resting], direct[held]]))
+        unit = unit or float(expensive[expensive > 0].min(initial=np.inf))
         unit = unit if unit < np.inf else 1.0
-        direct, costs = ((each / unit).clip(-_DEAREST, _DEAREST) for each in (direct, costs))
+        direct, costs = (
+            (each / unit).clip(-_LARGEST_COST, _LARGEST_COST) for each in (direct, costs)
+        )
         return direct, costs, curvatures / unit, unit
 
 
@@ -176,7 +178,7 @@ class Expanded:
 
     def __init__(
         self,
-        units: Units,
+        units: Scaling,
         centre: Array,
         cones: Cones,
         slacks: Any,

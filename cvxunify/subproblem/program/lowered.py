@@ -10,15 +10,16 @@ import numpy as np
 from cvxunify.arrays import Array
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form
+from cvxunify.autodiff.program.cone_blocks import ConeBlock, compile_block
+from cvxunify.autodiff.program.lowering import Lowering
+from cvxunify.autodiff.program.rewriting import block_rows
+from cvxunify.autodiff.program.rows import Rows, rows_of
 from cvxunify.autodiff.trees import Constraint, Expression
 from cvxunify.methods.objective import Pieces
-from cvxunify.modeling.constraint_rows import Region, Rows, rows_of
 from cvxunify.modeling.feasible_set import atom_domains
-from cvxunify.proof.statement import Price
-from cvxunify.subproblem.conic.cones import ConeBlock, compile_block
-from cvxunify.subproblem.conic.pieces import AffineRows, ExpressionPiece
-from cvxunify.subproblem.program.lowering import Lowering
-from cvxunify.subproblem.program.rewriting import block_rows
+from cvxunify.modeling.lower_models.pieces import AffineRows, ExpressionPiece
+from cvxunify.modeling.region import Region
+from cvxunify.proof.statement import ConstraintDuals
 
 
 class Lowered:
@@ -74,10 +75,10 @@ class Lowered:
     def _of(self, owner: object, multipliers: Array) -> Array:
         return multipliers[self.lowering.spans.get(owner, slice(0))]
 
-    def prices(self, multipliers: Array) -> list[Price]:
+    def constraint_duals(self, multipliers: Array) -> list[ConstraintDuals]:
         return [
             # A row that became several has the sum of their multipliers.
-            Price(
+            ConstraintDuals(
                 self._of(rows, multipliers)
                 .reshape(rows.form.size or 1, -1)
                 .sum(axis=1)[: rows.form.size],

@@ -10,7 +10,7 @@ from cvxunify.functions.cones import RESTING
 from cvxunify.linalg.normal_equations import OrthogonalEquations
 from cvxunify.proof.program import Program
 from cvxunify.solvers.correction import is_small
-from cvxunify.solvers.equilibration import Equilibration, Units, is_ordinary_program, plain_units
+from cvxunify.solvers.equilibration import Equilibration, Scaling, is_ordinary_program, plain_units
 from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Candidate, Candidates
 from cvxunify.subproblem.conic.checked_solve import attempt
 from cvxunify.subproblem.conic.named import options_for
@@ -24,6 +24,8 @@ _ZOOM = 1e4  # within this factor of the right units, a solver finds them
 
 
 class Passes:
+    """Conic solves of one program, each about the answer before it."""
+
     def __init__(self, program: Program) -> None:
         self.program = program
         self.named: str | None = None
@@ -36,18 +38,18 @@ class Passes:
         found: Equilibration = self.program.cached("scaling", lambda: Equilibration(self.program))
         return found
 
-    def _fresh(self) -> tuple[Units, Array]:
+    def _fresh(self) -> tuple[Scaling, Array]:
         centre = self.scaling.centre(self.program.clipped(np.zeros(len(self.program.c))))
         return replace(self.scaling.around(centre), program=self.program), centre
 
     @cached_property
-    def opening(self) -> tuple[Units, Array]:
+    def first_scaling(self) -> tuple[Scaling, Array]:
         if is_ordinary_program(self.program):
             return plain_units(self.program), np.zeros(len(self.program.c))
         return self._fresh()
 
     def candidates(self, accuracy: float) -> Candidates:
-        program, (units, centre) = self.program, self.opening
+        program, (units, centre) = self.program, self.first_scaling
         tolerance, settled, failures = max(accuracy / _MARGIN, SOLVER_TOLERANCE), False, 0
         for number in range(PASSES):
             cones = expanded(units, centre, settled)
@@ -86,15 +88,15 @@ class Passes:
         return f"{PASSES} solves were not enough ({'; '.join(self.reports)})"
 
 
-def _zoomed(units: Units, factor: float) -> Units:
+def _zoomed(units: Scaling, factor: float) -> Scaling:
     """The arguments of exponentials have no unit to change."""
     unitless = units.program.marks(lambda term: term.function.degree is None)
-    return Units(
+    return Scaling(
         units.program, units.columns * factor, np.where(unitless, 1.0, units.rows * factor)
     )
 
 
-def _blocked_at(units: Units, centre: Array, direction: Array) -> Array | None:
+def _blocked_at(units: Scaling, centre: Array, direction: Array) -> Array | None:
     """Where a direction meets a constraint that was too far away for the solver to see."""
     program = units.program
     v, rates = program.image(centre), program.A @ direction

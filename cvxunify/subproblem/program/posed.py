@@ -12,15 +12,17 @@ import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.proof.program import Program
-from cvxunify.proof.statement import Price
-from cvxunify.solvers.equilibration import Units
+from cvxunify.proof.statement import ConstraintDuals
+from cvxunify.solvers.equilibration import Scaling
 from cvxunify.solvers.proposals import Candidate, Log, silent
 from cvxunify.subproblem.program.lowered import Lowered
 from cvxunify.subproblem.program.passes import Passes
 
 
 class Posed:
-    routes: Sequence[tuple[str, Callable[[Units, Array], Any]]] = ()
+    """What `Refinement` draws its candidates from."""
+
+    routes: Sequence[tuple[str, Callable[[Scaling, Array], Any]]] = ()
     """What proposes before the conic solvers do, in turn, by name."""
 
     def __init__(
@@ -46,15 +48,17 @@ class Posed:
     def candidates(self, accuracy: float) -> Iterator[Candidate]:
         if self.program.is_explicit:
             for name, route in self.routes:
-                steps = route(*self.passes.opening).candidates(accuracy, self.program.deadline)
+                steps = route(*self.passes.first_scaling).candidates(
+                    accuracy, self.program.deadline
+                )
                 self.log(name, (yield from steps))
             self.log("conic", (yield from self.passes.candidates(accuracy)))
 
     def report(self) -> str:
         return "; ".join(self.passes.reports) or "it is too large to write out"
 
-    def prices(self, multipliers: Array) -> list[Price]:
-        return self.lowered.prices(multipliers)
+    def constraint_duals(self, multipliers: Array) -> list[ConstraintDuals]:
+        return self.lowered.constraint_duals(multipliers)
 
     def contains(self, x: Array) -> bool:
         return self.lowered.region.residuals(x) is not None

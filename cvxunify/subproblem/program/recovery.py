@@ -1,4 +1,4 @@
-"""Multipliers for the minimum of ⟨slope,x⟩ + Ψ(x) over Q, from the cheapest way to the dearest."""
+"""Multipliers for the minimum of ⟨slope,x⟩ + Ψ(x) over Q, by the cheapest way first."""
 
 from collections.abc import Callable, Iterator
 from itertools import islice

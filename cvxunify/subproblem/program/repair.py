@@ -5,20 +5,22 @@ from functools import cached_property
 import numpy as np
 
 from cvxunify.arrays import SOLVED_TO, Array, largest
-from cvxunify.modeling.constraint_rows import Region
+from cvxunify.autodiff.program.rewriting import NoProgram
+from cvxunify.modeling.region import Region
 from cvxunify.proof.statement import Residuals
 from cvxunify.proof.tolerance import FEASIBLE
 from cvxunify.solvers.correction import repaired
-from cvxunify.solvers.equilibration import is_ordinary_program, rough_units
+from cvxunify.solvers.equilibration import is_ordinary_program, rough_scaling
 from cvxunify.solvers.refinement import snapped
 from cvxunify.subproblem.program.lowered import Lowered
 from cvxunify.subproblem.program.posed import Posed
-from cvxunify.subproblem.program.rewriting import NoProgram
 
 _NOISE_LEVELS = (0.0, 1e-12, 1e-9, 1e-7)  # of the largest entry: what a solver leaves of a 0
 
 
 class Repair:
+    """Moves a point that just misses Q into it."""
+
     def __init__(self, region: Region, fraction: float = FEASIBLE) -> None:
         """A row may be missed by this fraction of its terms."""
         self.region, self.fraction = region, fraction
@@ -26,12 +28,12 @@ class Repair:
     def residuals(self, x: Array, centred: bool = False) -> Residuals | None:
         found = self.region.residuals(x, self.fraction)
         # Far from the origin, a small share of a row's terms may still be the whole width of Q.
-        if found and not centred and not self.is_ordinary:
+        if found and not centred and not self.is_well_scaled:
             return self.region.residuals(x, SOLVED_TO / 10)
         return found
 
     @cached_property
-    def is_ordinary(self) -> bool:
+    def is_well_scaled(self) -> bool:
         try:
             program = self.bare.program
         except NoProgram:
@@ -56,9 +58,9 @@ class Repair:
             program.clipped(snapped(program, point, level * largest(x))) for level in _NOISE_LEVELS
         ]
         units = (
-            rough_units(program, point, np.zeros(1))
-            if self.is_ordinary
-            else self.bare.passes.opening[0]
+            rough_scaling(program, point, np.zeros(1))
+            if self.is_well_scaled
+            else self.bare.passes.first_scaling[0]
         )
         for found in (
             starts,

@@ -25,6 +25,8 @@ from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.nonlinear_atoms import entrywise
 from cvxunify.autodiff.operators import Entries as Triples
 from cvxunify.autodiff.operators import Matrix, Operator, dense
+from cvxunify.autodiff.program.cone_blocks import ConeBlock, compile_block
+from cvxunify.autodiff.program.rows import Rows, exponential_rows, power_rows, second_order_rows
 from cvxunify.functions import scalars
 from cvxunify.functions.base import Function
 from cvxunify.functions.maxima import RunningMax, SortedSum
@@ -33,8 +35,6 @@ from cvxunify.functions.scalars import SQUARES
 from cvxunify.functions.separable import ABS, HINGE
 from cvxunify.functions.spectral import Eigenvalues, Spectral
 from cvxunify.linalg.factorisations import symmetric_lu
-from cvxunify.modeling.constraint_rows import Rows, exponential_rows, power_rows, second_order_rows
-from cvxunify.subproblem.conic.cones import ConeBlock, compile_block
 
 _DENSE_UP_TO = 500  # the order of a sparse quadratic form that is factorised as a dense one
 _MOST_BREAKS = 5e6  # hinges, in a sorted sum with many different weights

@@ -9,16 +9,16 @@ from cvxunify.arrays import Array
 from cvxunify.autodiff.affine_atoms import positions
 from cvxunify.autodiff.forms import Form, Node, total
 from cvxunify.autodiff.layout import Layout, is_symmetric
+from cvxunify.autodiff.program import rewriting
+from cvxunify.autodiff.program.assembly import Placed, assembled
+from cvxunify.autodiff.program.rows import Rows
 from cvxunify.functions.base import Function
 from cvxunify.functions.norms import NegGeoMean
 from cvxunify.functions.perspectives import QuadraticForm
 from cvxunify.functions.scalars import SQUARES
 from cvxunify.functions.separable import NONPOSITIVE, ZERO
 from cvxunify.functions.spectral import Eigenvalues
-from cvxunify.modeling.constraint_rows import Rows
 from cvxunify.proof.program import Program, Term
-from cvxunify.subproblem.program import rewriting
-from cvxunify.subproblem.program.assembly import Placed, assembled
 
 
 def atom_of(node: Node, compact: bool = False) -> Function | None:
@@ -44,6 +44,8 @@ class _Batch:
 
 
 class Lowering:
+    """Gathers constraints and costs, and then makes the `program`."""
+
     def __init__(self, layout: Layout, compact: bool = False) -> None:
         self.layout, self.compact, self._cost = layout, compact, [Form.constant(0.0)]
         self._batches: dict[tuple[int, Function, int, bool], _Batch] = {}

@@ -5,24 +5,26 @@ from time import perf_counter
 import numpy as np
 
 from cvxunify.arrays import Array
+from cvxunify.autodiff.program.rows import dual_values
 from cvxunify.cvxpy_internals import store_duals
-from cvxunify.display import Display, Log, ProgressBar
-from cvxunify.guest import call_user
 from cvxunify.methods.step import Step
-from cvxunify.modeling.constraint_rows import dual_values
 from cvxunify.modeling.tiny_rows import tiny_row_note
 from cvxunify.options import Options
 from cvxunify.planning.explain import explain
 from cvxunify.planning.plan import Plan
+from cvxunify.process_state import call_user
 from cvxunify.proof.status import Status
 from cvxunify.proof.verdict import Verdict
 from cvxunify.result import Result
 from cvxunify.run.attempts import FirstOrder, OnTask, Task, Whole, attempts
+from cvxunify.run.display import Display, Log, ProgressBar
 from cvxunify.run.driver import HISTORY_COLUMNS, Attempt, Run
 from cvxunify.solvers.auto import Auto
 
 
 class Solve:
+    """Drives the attempts, and copies their verdict out."""
+
     def __init__(
         self, plan: Plan, options: Options, began: float, x0: Array | None, warm: Array | None
     ) -> None:
@@ -133,11 +135,14 @@ class Solve:
     def _store(self, attempt: OnTask, verdict: Verdict) -> None:
         plan, constraints = attempt.plan, attempt.plan.declaration.constraints
         plan.layout.store(verdict.x)
-        prices = verdict.prices() if constraints else None
+        constraint_duals = verdict.constraint_duals() if constraints else None
         for i, constraint in enumerate(constraints):
-            known = prices is not None and plan.statement.region.rows[i].sense != "opaque"
+            known = constraint_duals is not None and plan.statement.region.rows[i].sense != "opaque"
             store_duals(
-                constraint, dual_values(constraint, *prices[i]) if prices and known else None
+                constraint,
+                dual_values(constraint, *constraint_duals[i])
+                if constraint_duals and known
+                else None,
             )
         for saddle in plan.split.saddles:
             saddle.store_dual(verdict.x, attempt.duals)

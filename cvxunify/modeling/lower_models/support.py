@@ -27,7 +27,7 @@ class SupportFunction(AffineArgument):
             self.v = _by_columns(self.v, width)
         assert self.v.linear is not None
         super().__init__(self.v.linear, self.v.offset)
-        self.node, self.rows, self.floor = node, self.v.size // width, node.function.infimum
+        self.node, self.rows, self.infimum = node, self.v.size // width, node.function.infimum
 
     def minorant(self, multiplier: Array, thorough: bool) -> Minorant:
         rows = multiplier.reshape(self.rows, -1, order=self.order)

@@ -1,4 +1,6 @@
-"""Improves a small dense quadratic within a box and on some equations, by pinning entries."""
+"""A primal active-set method for ½tᵀHt + ⟨g,t⟩ in a box and on some equations, for a small dense H
+(Nocedal and Wright, Numerical Optimization, section 16.5).
+"""
 
 from functools import cached_property
 
@@ -10,7 +12,7 @@ from cvxunify.linalg.factorisations import Cholesky, cholesky
 
 _LEAST_RIDGE = 1e-15  # for each entry: the rounding in a Cholesky factor with a unit diagonal
 _GREEDY_ROUNDS = 4
-_FEW_STRAYS = 30
+_FEW_VIOLATING = 30
 _INVERSE_COST = 0.2  # in solves for each column, as measured
 
 
@@ -25,7 +27,7 @@ class BoxQuadratic:
     ) -> None:
         self.hessian, self.gradient, self.equations = hessian, gradient, equations
         self.lower, self.upper = lower, upper
-        self.factorisations = self.pins = 0
+        self.factorisations = self.fixings = 0
 
     def solve(self) -> Array:
         start, everything = np.zeros(len(self.gradient)), np.ones(len(self.gradient), dtype=bool)
@@ -33,10 +35,14 @@ class BoxQuadratic:
             return start
         factor = self._factor(everything)
         target = self._minimiser(start, everything, factor)
-        strays = int(((target < self.lower) | (target > self.upper)).sum())
-        if strays == 0:
+        violating = int(((target < self.lower) | (target > self.upper)).sum())
+        if violating == 0:
             return target
-        if strays > _FEW_STRAYS and (t := self._greedy(target)) is not None and self._cost(t) < 0:
+        if (
+            violating > _FEW_VIOLATING
+            and (t := self._greedy(target)) is not None
+            and self._cost(t) < 0
+        ):
             return t
         return self._walk(target, factor)
 
@@ -48,34 +54,34 @@ class BoxQuadratic:
             (np.abs(self.equations @ t) <= SOLVED_TO * (np.abs(self.equations) @ np.abs(t))).all()
         )
 
-    def _factor(self, loose: Array) -> Cholesky:
+    def _factor(self, free: Array) -> Cholesky:
         """Cholesky's, with the smallest ridge that lets it through."""
         self.factorisations += 1
-        block = self.hessian if loose.all() else self.hessian.compress(loose, 0).compress(loose, 1)
+        block = self.hessian if free.all() else self.hessian.compress(free, 0).compress(free, 1)
         ridge = _LEAST_RIDGE * len(block)
         while (factor := cholesky(block.copy(), ridge)) is None:
             ridge *= 1000
         return factor
 
-    def _minimiser(self, t: Array, loose: Array, factor: Cholesky) -> Array:
+    def _minimiser(self, t: Array, free: Array, factor: Cholesky) -> Array:
         """Over the loose entries, ignoring the box."""
-        normals, t = self.equations[:, loose], t.copy()
+        normals, t = self.equations[:, free], t.copy()
         responses = factor(normals.T) if len(normals) else None
         for _ in range(2):  # the second pass undoes the ridge, and rounding
-            change = -factor((self.gradient + self.hessian @ t)[loose])
+            change = -factor((self.gradient + self.hessian @ t)[free])
             if responses is not None:
                 miss = self.equations @ t + normals @ change
                 change -= responses @ np.linalg.lstsq(normals @ responses, miss)[0]
-            t[loose] += change
+            t[free] += change
         return t
 
     def _greedy(self, t: Array) -> Array | None:
         """Pin all strays at once and solve again. Fast, but it may overshoot."""
-        loose = np.ones(len(t), dtype=bool)
+        free = np.ones(len(t), dtype=bool)
         for _ in range(_GREEDY_ROUNDS):
-            loose &= (t >= self.lower) & (t <= self.upper)
+            free &= (t >= self.lower) & (t <= self.upper)
             t = t.clip(self.lower, self.upper)
-            t = self._minimiser(t, loose, self._factor(loose)) if loose.any() else t
+            t = self._minimiser(t, free, self._factor(free)) if free.any() else t
             if ((t >= self.lower) & (t <= self.upper)).all():
                 break
         t = t.clip(self.lower, self.upper)
@@ -87,7 +93,7 @@ class BoxQuadratic:
         Each pin takes a rank-one term off the inverse of H, so one factorisation serves.
         """
         size = len(target)
-        t, loose = np.zeros(size), np.ones(size, dtype=bool)
+        t, free = np.zeros(size), np.ones(size, dtype=bool)
         removed, count = np.empty((size + len(self.equations), size)), 0
 
         def remove(solved: Array, overlaps: Array, normal: Array | int) -> Array | None:
@@ -107,7 +113,7 @@ class BoxQuadratic:
             remove(factor(equation), removed[:count] @ equation, equation)
         inverse = _Inverse(factor)
         for _ in range(size):
-            direction = (target - t) * loose
+            direction = (target - t) * free
             wall = np.where(direction < 0, self.lower, self.upper)
             room = np.where(direction != 0, (wall - t) / direction, np.inf)
             first = int(room.argmin())
@@ -117,7 +123,7 @@ class BoxQuadratic:
             t = moved
             if room[first] >= 1:
                 break
-            t[first], loose[first], self.pins = wall[first], False, self.pins + 1
+            t[first], free[first], self.fixings = wall[first], False, self.fixings + 1
             response = remove(inverse.column(first), removed[:count, first], first)
             if response is None:
                 break

@@ -1,8 +1,9 @@
-"""For f = Ψ + maxima of affine maps: steps on x and on the multipliers u in turn, unsmoothed.
+"""PDHG (Chambolle and Pock, 2011) for Ψ + maxima of affine maps, with reflected Halpern steps and
+restarts (Lu and Yang, Restarted Halpern PDHG for linear programming, 2024).
 
-Each u gives a cut below f. x takes an md step of size τ on that cut, and u then ascends by σ,
-which is the primal-dual hybrid gradient method. The steps are reflected, pulled towards the start
-of their stage (Halpern's iteration), and rebalanced between stages.
+    x⁺ = prox of τΨ at x − τAᵀu,   u⁺ = projection onto U of u + σ(A(2x⁺ − x) + b)
+
+Each u gives a cut below f. τ and σ are rebalanced between stages.
 """
 
 from collections import deque
@@ -34,7 +35,7 @@ class _Pair(NamedTuple):
     duals: list[Array]
 
 
-def suits_primal_dual(objective: Objective, closed: ClosedSolver | None) -> bool:
+def suits_pdhg(objective: Objective, closed: ClosedSolver | None) -> bool:
     others = [part for part in objective.parts if not isinstance(part, Linear)]
     maxima = [part for part in others if isinstance(part, EuclideanSmoothing) and not part.fixed]
     if closed is None or not maxima or len(maxima) < len(others):

@@ -1,4 +1,4 @@
-"""What the short cuts need of the solve around them."""
+"""What the short cuts may call in the solve around them."""
 
 from typing import Protocol
 
@@ -10,7 +10,7 @@ from cvxunify.methods.setting import Setting
 from cvxunify.solvers.incumbent import Incumbent
 
 
-class Watcher(Protocol):
+class Callbacks(Protocol):
     incumbent: Incumbent
     averages: bool
     """Whether the steps' lower models are worth averaging for a bound."""

@@ -7,12 +7,14 @@ import numpy as np
 from cvxunify.arrays import Array, all_finite, from_user
 from cvxunify.autodiff.layout import Layout
 from cvxunify.errors import ModelError
-from cvxunify.guest import call_user
 from cvxunify.methods.objective import Model, Part
 from cvxunify.modeling.stochastic import StochasticOracle
+from cvxunify.process_state import call_user
 
 
 class SampledPart(Part):
+    """l_f is a sampled linearisation, which lies below f only in expectation."""
+
     sampled = True
 
     def __init__(self, term: StochasticOracle, scale: float, layout: Layout) -> None:

@@ -1,6 +1,7 @@
 """The parts for a `Saddle`: the model (9), or the linearisation at the maximiser."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,16 +13,14 @@ from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.operators import dense
 from cvxunify.autodiff.parts import TapedPart
 from cvxunify.autodiff.trees import freeze
-from cvxunify.errors import ModelError, NoMinimiser
+from cvxunify.errors import ModelError
 from cvxunify.methods.objective import Duals, Model, Part
 from cvxunify.modeling.feasible_set import feasible_set
+from cvxunify.modeling.lower_models.pieces import SaddlePiece
+from cvxunify.modeling.lower_models.saddle_function import SaddleFunction
+from cvxunify.modeling.lower_models.saddle_structure import read_saddle
 from cvxunify.modeling.terms import Saddle
-from cvxunify.planning.inner_maximum import InnerMaximum, SaddlePiece
-from cvxunify.planning.saddle_function import SaddleFunction
-from cvxunify.planning.saddle_structure import read_saddle
 from cvxunify.proof.minorants import Minorant
-from cvxunify.subproblem.conic.cones import StandIns
-from cvxunify.subproblem.conic.public_solve import solve_with_retries
 
 _SIGN_SLACK = 1e-7  # of the coefficients, since a conic solver may have found the maximum
 _SOLVER_PRECISION = 1e-12  # of a value from a conic solver, which aims at this gap
@@ -30,12 +29,13 @@ _SOLVER_PRECISION = 1e-12  # of a value from a conic solver, which aims at this 
 class SaddleTerm:
     """A saddle term, read and checked, with the function that the verdict knows it by."""
 
-    def __init__(self, term: Saddle, scale: float, outer: Compiler) -> None:
+    def __init__(self, term: Saddle, scale: float, outer: Compiler, on_u: Any) -> None:
+        """`on_u` is the class `InnerMaximum`, since a maximum over U is a subproblem."""
         self.outer, self.layout = outer, Layout(term.inner_variables())
         compiler = Compiler(self.layout)
         self.structure = read_saddle(freeze(term.phi), scale, outer, compiler)
         feasible = feasible_set(term.constraints, [s.base for s in self.structure.h], compiler)
-        self.inner = InnerMaximum(compiler, feasible, self.structure.h)
+        self.inner = on_u(compiler, feasible, self.structure.h)
         self.smooth_part: Part | None = None
         v, v0 = self.structure.v, self.structure.v0
         self.joint = None if v is None or v0 is None else stack([v, v0])
@@ -55,14 +55,8 @@ class SaddleTerm:
                 "A Saddle's phi must be differentiable in x where it involves u. Move the "
                 "non-smooth part into a term of its own."
             )
-        bare = (
-            self.inner
-            if not self.structure.h
-            else InnerMaximum(
-                self.inner.specification.compiler, self.inner.specification.feasible, []
-            )
-        )
-        lower = bare.backend.generic.domains.box.lower
+        bare = self.inner.without_cost()
+        lower = bare.domains.box.lower
         for operator in joint.nodes.values():
             columns = algebra.triples(operator)
             in_orthant = np.append(lower >= 0, True)[columns.rows] & (columns.values >= 0)
@@ -97,6 +91,8 @@ class SaddleTerm:
 
 
 class _ModelNine(TapedPart):
+    """l_f is the maximum over U with v linearised: the paper's (9)."""
+
     has_pieces = True
 
     def __init__(self, saddle: SaddleTerm, joint: Form, width: int) -> None:
@@ -111,7 +107,7 @@ class _ModelNine(TapedPart):
 
     def value(self, x: Array, image: Array) -> float:
         v = self.tape.value(image)
-        return float(v[-1]) + self.inner.maximum(v[:-1])
+        return float(v[-1] + self.inner.maximum(v[:-1]))
 
     def model(self, x: Array, image: Array) -> Model:
         value, found = self.value(x, image), self._constant
@@ -157,7 +153,7 @@ class _General(Part):
     steep, precision = True, SOLVER_TOLERANCE
 
     def __init__(self, saddle: SaddleTerm) -> None:
-        self.saddle, self.stand_ins = saddle, StandIns(saddle.layout)
+        self.saddle = saddle
         self._last: Model | None = None
 
     def value(self, x: Array, image: Array) -> float:
@@ -165,7 +161,8 @@ class _General(Part):
 
     def model(self, x: Array, image: Array) -> Model:
         if self._last is None or not np.array_equal(self._last.y, x):
-            function, u = self.saddle.function, self._maximiser(x)
+            function = self.saddle.function
+            u = self.saddle.inner.minimiser_of(function.loss_in_u(x))
             value, tangent = function.general_tangent(x, u)
             value -= function.cost(u)
             self._last = Model(x, value, value, tangent.slope, duals={function: tangent})
@@ -174,18 +171,3 @@ class _General(Part):
     @property
     def function(self) -> Part:
         return self.saddle.function
-
-    def _maximiser(self, x: Array) -> Array:
-        saddle, own = self.saddle, self.stand_ins
-        loss = sum(summand.expression for summand in saddle.function.loss_in_u(x))
-        domains = saddle.inner.backend.generic.domains
-        problem = own.problem(
-            own.rewritten(loss), [own.rewritten(c) for c in domains.all_constraints]
-        )
-        try:
-            solve_with_retries(problem)
-        except NoMinimiser:
-            raise ModelError("A Saddle's maximum over u is infinite. Add bounds on u.") from None
-        u = np.asarray(np.ravel(own.flat().value).clip(domains.box.lower, domains.box.upper))
-        mended = saddle.inner.mended(u)
-        return u if mended is None else mended

@@ -34,10 +34,10 @@ from cvxunify.cvxpy_internals import (
     store_solution,
 )
 from cvxunify.errors import ModelError
-from cvxunify.guest import without_warnings
 from cvxunify.methods.setting import DEFAULT_TOLERANCE
+from cvxunify.modeling.arguments import check_constant
 from cvxunify.modeling.feasible_set import check_continuous, pattern_constraints
-from cvxunify.modeling.terms import check_constant
+from cvxunify.process_state import without_warnings
 from cvxunify.result import Result, State
 
 _LONG_SUM = 200  # entries; below this, the dense triangle costs only milliseconds

@@ -1,7 +1,9 @@
-"""Newton steps on a program's multipliers along its central path, with Mehrotra's corrector.
+"""A primal-dual interior-point method with Mehrotra's corrector (Wright, Primal-Dual Interior-Point
+Methods, chapter 10).
 
-It is what a conic solver does, but each function keeps its own form, and each step takes the one
-factorisation that suits the matrix: dense, banded or sparse.
+    (AᵀDA)Δξ = −(c + Aᵀu) − Aᵀr,   Δu = D·AΔξ + r
+
+Each function keeps its own form, and gives its part of D and r (`barriers.py`).
 """
 
 from time import perf_counter
@@ -16,8 +18,8 @@ from cvxunify.functions.separable import Separable
 from cvxunify.linalg.normal_equations import NormalEquations
 from cvxunify.proof.program import Program, Term
 from cvxunify.proof.tolerance import FEASIBLE
-from cvxunify.solvers.barriers import GIVE, Block, Piecewise, Rank, Smooth
-from cvxunify.solvers.equilibration import Units
+from cvxunify.solvers.barriers import REGULARISATION, Block, Piecewise, Rank, Smooth
+from cvxunify.solvers.equilibration import Scaling
 from cvxunify.solvers.proposals import SOLVED, Candidate, Candidates
 from cvxunify.solvers.second_order import SecondOrder
 
@@ -50,8 +52,10 @@ def _is_piecewise(term: Term) -> bool:
     )
 
 
-class CentralPath:
-    def __init__(self, units: Units, centre: Array) -> None:
+class InteriorPoint:
+    """Proposes candidates along the central path."""
+
+    def __init__(self, units: Scaling, centre: Array) -> None:
         program = self.program = units.program
         rows = units.rows.copy()
         for term in program.terms:
@@ -61,7 +65,7 @@ class CentralPath:
                 term.of(rows)[:] = shared = term.of(rows).max(axis=1, keepdims=True)
                 rows[term.heights or slice(0)] = shared[: len(rows[term.heights or slice(0)]), 0]
         self.units = (
-            units if np.array_equal(rows, units.rows) else Units(program, units.columns, rows)
+            units if np.array_equal(rows, units.rows) else Scaling(program, units.columns, rows)
         )
         self.centre, self._extra = centre, self._extra_rows()
         A = self.units.matrix
@@ -84,7 +88,7 @@ class CentralPath:
         program, units = self.program, self.units
         v = program.image(self.centre) / units.rows
         v = np.append(v, self._extra @ v)
-        fit = self.equations.factor(np.ones(self.A.shape[0]), GIVE)
+        fit = self.equations.factor(np.ones(self.A.shape[0]), REGULARISATION)
         move, v = fit.both(np.zeros(len(self.centre)), v)
         self.centre, size = self.centre + move * units.columns, _size(v) or 1.0
         if any(term.function.degree is None for term in program.terms):
@@ -110,7 +114,7 @@ class CentralPath:
 
     def _piecewise(self) -> Piecewise:
         units, height = self.units, len(self.v)
-        (low, softness, floor), high = np.zeros((3, height)), np.full(height, np.inf)
+        (low, softness, log_weight), high = np.zeros((3, height)), np.full(height, np.inf)
         own = np.arange(height) >= len(units.rows)
         for term in filter(_is_piecewise, self.program.terms):
             function: Any = term.function
@@ -119,9 +123,9 @@ class CentralPath:
             low[term.rows], high[term.rows] = (k * weights * unit for k in function.scalar.slopes)
             quadratic, logarithmic = function.scalar.dual_terms
             softness[term.rows] = quadratic and quadratic / (weights * unit**2)
-            floor[term.rows] = logarithmic * weights
+            log_weight[term.rows] = logarithmic * weights
         return Piecewise(
-            np.flatnonzero(own), low[own], high[own], softness[own], floor[own], self.v
+            np.flatnonzero(own), low[own], high[own], softness[own], log_weight[own], self.v
         )
 
     def _multipliers(self) -> Array:
@@ -130,29 +134,29 @@ class CentralPath:
             block.add_multipliers(u)
         return u
 
-    def _factor(self, rates: Array, ranks: list[Rank]) -> tuple[Any, Any, Array]:
+    def _factor(self, diagonal: Array, ranks: list[Rank]) -> tuple[Any, Any, Array]:
         if not ranks:
-            return self.equations.factor(rates, GIVE), self.A, rates
+            return self.equations.factor(diagonal, REGULARISATION), self.A, diagonal
         rows, vectors, more = zip(*ranks, strict=True)
-        combined = ragged_rows(rows, vectors, len(rates))
+        combined = ragged_rows(rows, vectors, len(diagonal))
         A = sparse.vstack([self.A, combined @ self.A], format="csr")
         self.equations = NormalEquations(
             A, like=self.equations if self.equations.A.shape == A.shape else None
         )
-        rates = np.concatenate([rates, *more])
-        return self.equations.factor(rates, GIVE), A, rates
+        diagonal = np.concatenate([diagonal, *more])
+        return self.equations.factor(diagonal, REGULARISATION), A, diagonal
 
     def _step(self, slope: Array, gap: float) -> float:
         """Returns its length."""
-        blocks, height, rates = self.blocks, len(self.v), np.zeros(len(self.v))
-        ranks = [block.linearise(self.v, rates) for block in blocks]
-        factored, A, rates = self._factor(rates, [each for own in ranks for each in own])
+        blocks, height, diagonal = self.blocks, len(self.v), np.zeros(len(self.v))
+        ranks = [block.linearise(self.v, diagonal) for block in blocks]
+        factored, A, diagonal = self._factor(diagonal, [each for own in ranks for each in own])
         pairs, target, back = sum(block.pairs for block in blocks), 0.0, A.T
         for corrects in (False, True):
-            pulls = np.zeros(height)
-            more = [each for block in blocks for each in block.add_pulls(pulls, target, corrects)]
-            move, y = factored.both(-slope, np.concatenate([pulls, *more]))
-            left = -slope - back @ y - GIVE * move
+            rhs_terms = np.zeros(height)
+            more = [each for block in blocks for each in block.add_rhs(rhs_terms, target, corrects)]
+            move, y = factored.both(-slope, np.concatenate([rhs_terms, *more]))
+            left = -slope - back @ y - REGULARISATION * move
             if corrects and largest(left) > FEASIBLE / 10 * max(largest(y), 1.0):
                 again = factored.both(left, 0 * y)
                 move, y = move + again[0], y + again[1]

@@ -11,19 +11,21 @@ from cvxunify.autodiff.parts import AffineArgument
 from cvxunify.functions.base import Function
 from cvxunify.functions.separable import Separable
 from cvxunify.methods.objective import Part
-from cvxunify.planning.support import SupportFunction
+from cvxunify.modeling.lower_models.support import SupportFunction
 from cvxunify.solvers.smoothing import DualSet, EuclideanSmoothing
 
 _LEFT_BY_ROUNDING = 1e-12  # of a curvature, after subtracting one just as large
 
 
 class SmoothedAffine(EuclideanSmoothing, AffineArgument):
+    """The Moreau envelope of a support function, of an affine map."""
+
     def __init__(
-        self, v: Form, dual_set: DualSet, original: Part, floor: float, mu: float | None
+        self, v: Form, dual_set: DualSet, original: Part, infimum: float, mu: float | None
     ) -> None:
         assert v.linear is not None
         AffineArgument.__init__(self, v.linear, v.offset)
-        EuclideanSmoothing.__init__(self, dual_set, original, floor, mu)
+        EuclideanSmoothing.__init__(self, dual_set, original, infimum, mu)
         self.has_hessian = dual_set.has_faces and v.linear.has_matrix
 
     def push_forward(self, dx: Array) -> Array:
@@ -36,7 +38,7 @@ class SmoothedAffine(EuclideanSmoothing, AffineArgument):
         return float(u.dot(self.offset)) if self.has_offset else 0.0
 
     def shrunk_constant(self, x: Array, image: Array, factor: float) -> float | None:
-        return factor * self.constant_for(self.maximiser(image)) if self.floor == 0 else None
+        return factor * self.constant_for(self.maximiser(image)) if self.infimum == 0 else None
 
     def column_scales(self, image: Array) -> Array:
         return self.weighted_column_squares(1 / self.mu)
@@ -90,6 +92,6 @@ def separate_smoothable(form: Form, mu: float | None) -> tuple[list[SmoothedAffi
             return None
         original = SupportFunction(node, weights)
         dual_set = _Subgradients(function, original.rows, original.order)
-        parts.append(SmoothedAffine(original.v, dual_set, original, original.floor, mu))
+        parts.append(SmoothedAffine(original.v, dual_set, original, original.infimum, mu))
     smooth = {node: operator for node, operator in form.nodes.items() if node.smooth}
     return parts, Form(form.linear, smooth, form.offset)

@@ -12,35 +12,34 @@ import numpy as np
 
 from cvxunify.arrays import Array, largest
 from cvxunify.autodiff.layout import Layout
+from cvxunify.autodiff.program.rewriting import NoProgram
+from cvxunify.autodiff.program.rows import Rows, as_nonpositive
 from cvxunify.autodiff.trees import Constraint, describe
 from cvxunify.cvxpy_internals import UnexpectedInternals
 from cvxunify.errors import OutOfTime
-from cvxunify.modeling.constraint_rows import Rows
 from cvxunify.modeling.declaration import Declaration
-from cvxunify.modeling.feasible_set import as_nonpositive
 from cvxunify.planning.plan import Plan
-from cvxunify.proof.statement import Price
+from cvxunify.proof.statement import ConstraintDuals
 from cvxunify.proof.tolerance import BACKWARD_ERROR, FEASIBLE
-from cvxunify.solvers.equilibration import is_ordinary
+from cvxunify.solvers.equilibration import is_well_scaled
 from cvxunify.solvers.proposals import SOLVED
 from cvxunify.solvers.refinement import phase_one
 from cvxunify.subproblem.program.posed import Posed
-from cvxunify.subproblem.program.rewriting import NoProgram
 
 
-class Easing(NamedTuple):
+class Relaxation(NamedTuple):
     declaration: Declaration
     note: str
 
 
-def easing_of(plan: Plan, refutation: list[Price] | None) -> Easing | None:
+def relaxation_of(plan: Plan, refutation: list[ConstraintDuals] | None) -> Relaxation | None:
     """None unless the coefficients are near 1, since only then is a small miss known as such."""
     if refutation and FEASIBLE * sum(np.abs(price.rows).sum() for price in refutation) < 1:
         return None  # it proves that every point misses some row by more
     try:
         bare = Posed(plan.repair.bare.lowered, deadline=plan.backend.generic.deadline)
         program = bare.program
-        if not (program.is_explicit and is_ordinary(program.A)):
+        if not (program.is_explicit and is_well_scaled(program.A)):
             return None
         allowed = max(FEASIBLE * min(largest(program.b), 1.0), BACKWARD_ERROR)
         soft = bare.with_program(phase_one(program, np.ones(len(program.b))))
@@ -50,7 +49,7 @@ def easing_of(plan: Plan, refutation: list[Price] | None) -> Easing | None:
                 x = _within_attributes(point[program.columns], plan.layout)
                 moves = [_move(rows, x) for rows in own]
                 if all(largest(move) <= allowed for move in moves) and any(map(np.any, moves)):
-                    return _eased(plan.declaration, moves)
+                    return _relaxed_by(plan.declaration, moves)
     except (NoProgram, UnexpectedInternals, OutOfTime):
         pass
     return None
@@ -82,13 +81,13 @@ def _moved(constraint: Constraint, move: Array) -> Constraint:
     return moved
 
 
-def _eased(declaration: Declaration, moves: list[Array]) -> Easing:
+def _relaxed_by(declaration: Declaration, moves: list[Array]) -> Relaxation:
     worst = int(np.argmax([largest(move) for move in moves]))
     note = (
         f"Q is empty, or all but, so rows were moved by up to {largest(moves[worst]):.1e}, "
         f"in {describe(declaration.constraints[worst])}"
     )
-    eased = copy(declaration)  # like a pickle, it compiles afresh
-    eased.constraints = list(map(_moved, declaration.constraints, moves))
-    eased.moved_rows = moves
-    return Easing(eased, note)
+    relaxed = copy(declaration)  # like a pickle, it compiles afresh
+    relaxed.constraints = list(map(_moved, declaration.constraints, moves))
+    relaxed.moved_rows = moves
+    return Relaxation(relaxed, note)

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import cvxunify as cu
-from cvxunify.guest import without_warnings
 from cvxunify.kernels import total_variation
+from cvxunify.process_state import without_warnings
 from cvxunify.subproblem.conic import solvers
 from cvxunify.subproblem.conic.interrupts import sharing_ctrl_c
 

@@ -24,14 +24,15 @@ from cvxunify.autodiff.trees import (
     walk,
 )
 from cvxunify.errors import ModelError
-from cvxunify.guest import call_user
 from cvxunify.methods.objective import Model, Objective, Part, Piece
+from cvxunify.modeling.arguments import as_expression
 from cvxunify.modeling.declaration import CompiledTerm
+from cvxunify.modeling.lower_models.oracle import UNITS_OF_NOISE, OraclePart
+from cvxunify.modeling.lower_models.pieces import ExpressionPiece
 from cvxunify.modeling.summands import Summand, joint_form, scaled_terms, summands_of
-from cvxunify.modeling.terms import LowerModel, Oracle, as_expression
-from cvxunify.planning.oracle_part import UNITS_OF_NOISE, OraclePart
+from cvxunify.modeling.terms import LowerModel, Oracle
+from cvxunify.process_state import call_user
 from cvxunify.proof.minorants import Minorant
-from cvxunify.subproblem.conic.pieces import ExpressionPiece
 
 _PLAIN_EXCESS = 1e-8  # of the largest value seen: more than rounding in a sum of atoms
 _WHAT = "A LowerModel's model"

@@ -1,7 +1,9 @@
-"""The alternating direction method of multipliers on a program, with Anderson's acceleration.
+"""ADMM in graph form, with Anderson's acceleration (Parikh and Boyd, Block splitting for distributed
+optimization, 2014; Fu, Zhang and Boyd, Anderson accelerated Douglas-Rachford splitting, 2020).
 
-Each step projects onto the graph of A through one factorisation, made once, and then takes a
-proximal step on each term. A matrix costs one decomposition of its own order a step.
+    y = prox of step·g at w,   v = projection of 2y − w onto the graph of A,   w ← w + v − y
+
+The projection takes one factorisation, made once.
 """
 
 from collections.abc import Callable
@@ -15,7 +17,7 @@ from cvxunify.functions.separable import ABS, ZERO
 from cvxunify.kernels.norms import SecondOrderCone
 from cvxunify.proof.program import Program, Term
 from cvxunify.proof.tolerance import FEASIBLE
-from cvxunify.solvers.equilibration import Units
+from cvxunify.solvers.equilibration import Scaling
 from cvxunify.solvers.proposals import SOLVED, Candidate, Candidates
 
 ROUTE = "splitting"
@@ -42,7 +44,7 @@ def _prox_of(term: Term) -> Callable[[Array, Numbers], Array] | None:
     return term.function.prox if term.function.can("prox") else None
 
 
-def suits_splitting(program: Program) -> bool:
+def suits_admm(program: Program) -> bool:
     return program.is_explicit and all(map(_prox_of, program.terms))
 
 
@@ -77,8 +79,10 @@ class _Anderson:
         )
 
 
-class Splitting:
-    def __init__(self, units: Units, centre: Array, affordable_steps: int = _MOST_STEPS) -> None:
+class Admm:
+    """Proposes candidates whenever its residuals suggest that one may do."""
+
+    def __init__(self, units: Scaling, centre: Array, affordable_steps: int = _MOST_STEPS) -> None:
         self.most_steps = min(affordable_steps, _MOST_STEPS)
         program, rows = units.program, units.rows.copy()
         self._terms: list[tuple[Array, Callable[[Array, Numbers], Array], Array]] = []
@@ -91,10 +95,10 @@ class Splitting:
             weights = np.ones(term.count) if term.weights is None else term.weights
             self._terms.append((index, prox, weights[:, None]))
         # Rows of equal length weigh alike in the projection.
-        lengths = np.sqrt(Units(program, units.columns, rows).matrix.power(2).sum(axis=1))
+        lengths = np.sqrt(Scaling(program, units.columns, rows).matrix.power(2).sum(axis=1))
         for index, _, _ in self._terms:
             rows[index] *= np.maximum(lengths[index].max(axis=1, keepdims=True), 1.0)
-        self.units, self.centre = Units(program, units.columns, rows), centre
+        self.units, self.centre = Scaling(program, units.columns, rows), centre
         self.free = ~program.marks(lambda term: term.function == ZERO)
         self.projection = self.units.equations.factor(np.where(self.free, 1.0, _FIRM), 1 / _FIRM)
 
@@ -114,8 +118,8 @@ class Splitting:
         for k in range(self.most_steps):
             y = self._prox(w, step)
             # The equations keep their multipliers, so that their weight need not be infinite.
-            pull = np.where(self.free, b - 2 * y + w, _FIRM * b + balanced)
-            move, balanced = self.projection.both(move / _FIRM - step * c, pull)
+            rhs = np.where(self.free, b - 2 * y + w, _FIRM * b + balanced)
+            move, balanced = self.projection.both(move / _FIRM - step * c, rhs)
             v = A @ move + b
             if k % _STAGE == _STAGE - 1 or k in _EARLY_LOOKS:
                 u = np.where(self.free, w - y, balanced) / step

@@ -1,7 +1,7 @@
-"""Method B with Barzilai and Borwein's step sizes, for as long as it converges fast.
+"""Method B with the step ⟨Δx,Δx⟩/⟨Δx,Δg⟩ (Barzilai and Borwein, 1988), while it converges fast.
 
-A step needs f and its gradient at one point, where Method C needs two points. On a problem that
-is well conditioned near its optimum, it also takes fewer steps.
+A step needs f and its gradient at one point, where Method C needs two points. On a problem that is
+well conditioned near its optimum, it also takes fewer steps.
 """
 
 from collections import deque
@@ -16,7 +16,7 @@ from cvxunify.methods.objective import Model, Objective
 from cvxunify.methods.psi import Psi
 from cvxunify.methods.setting import ClosedSolver, Setting
 from cvxunify.methods.step import Models, OutsideDomain, Step, gradient_step
-from cvxunify.solvers.watch import Halvings
+from cvxunify.solvers.callbacks import Halvings
 
 _MEMORY = 5  # a step has to beat the worst of this many values
 _PATIENCE = 8  # steps in which the gradient mapping has to halve
@@ -30,13 +30,15 @@ class _Landing(NamedTuple):
     step_size: float
 
 
-def suits_opening(objective: Objective, closed: ClosedSolver | None) -> bool:
+def suits_barzilai_borwein(objective: Objective, closed: ClosedSolver | None) -> bool:
     """On a quadratic, Method C does as well, and its second point costs next to nothing."""
     exact = not (objective.has_pieces or objective.approximate or objective.is_quadratic)
     return exact and closed is not None
 
 
-class Opening:
+class BarzilaiBorwein:
+    """Yields steps, and keeps the `best` point for what follows."""
+
     def __init__(self, setting: Setting, start: Array) -> None:
         self.setting, self.models = setting, Models(setting)
         self.best = start

@@ -8,10 +8,11 @@ import numpy as np
 from cvxunify.arrays import EPS, Array, from_user
 from cvxunify.autodiff.layout import Layout
 from cvxunify.errors import ModelError
-from cvxunify.guest import call_user
 from cvxunify.methods.constants import TwoPointPart
 from cvxunify.methods.objective import Model
-from cvxunify.modeling.terms import Oracle, check_constant
+from cvxunify.modeling.arguments import check_constant
+from cvxunify.modeling.terms import Oracle
+from cvxunify.process_state import call_user
 from cvxunify.proof.minorants import Minorant
 
 # A user's code rounds in ways that cannot be seen, so only a plain excess refutes its convexity:
@@ -28,6 +29,8 @@ class _Answer(NamedTuple):
 
 
 class OraclePart(TwoPointPart):
+    """l_f is the linearisation that the user's code returns."""
+
     steep = approximate = True
 
     def __init__(self, term: Oracle, scale: float, layout: Layout) -> None:

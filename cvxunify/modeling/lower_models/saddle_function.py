@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -17,30 +18,23 @@ from cvxunify.autodiff.parts import objective_of
 from cvxunify.autodiff.tape import Tape
 from cvxunify.autodiff.trees import Expression, identity, substitute
 from cvxunify.methods.objective import Part
+from cvxunify.modeling.lower_models.saddle_structure import SaddleStructure
 from cvxunify.modeling.summands import Summand, joint_form, summands_of
-from cvxunify.planning.inner_maximum import InnerMaximum
-from cvxunify.planning.saddle_structure import SaddleStructure
-from cvxunify.proof.certificates import certify
 from cvxunify.proof.minorants import Minorant
 from cvxunify.proof.tolerance import DUAL_FEASIBLE, ROUNDING
 from cvxunify.solvers.balancing import Minimiser
-from cvxunify.subproblem.program.lowered import Lowered
-from cvxunify.subproblem.program.passes import PASSES
-from cvxunify.subproblem.program.recovery import minimising_multipliers
-from cvxunify.subproblem.program.rewriting import NoProgram
 
 
 class SaddleFunction(Part):
     """The maximum over U of φ's terms that involve u. `joint` is (v, v₀) where those are
-    ⟨u,v(x)⟩ + v₀(x) − h(u). `inner` only proposes: its points and multipliers are checked."""
+    ⟨u,v(x)⟩ + v₀(x) − h(u). `inner` is the `InnerMaximum` on U."""
 
     def __init__(
-        self, structure: SaddleStructure, joint: Form | None, inner: InnerMaximum, outer: Layout
+        self, structure: SaddleStructure, joint: Form | None, inner: Any, outer: Layout
     ) -> None:
         self.structure, self.joint, self.inner, self.outer = structure, joint, inner, outer
         self._h, self.is_split = joint_form(structure.h), False
         self._maximiser: Callable[[Array], Minimiser | None] = inner.exact_maximiser
-        self._lowered: dict[bool, Lowered] = {}
 
     @cached_property
     def _tape(self) -> Tape:
@@ -87,7 +81,7 @@ class SaddleFunction(Part):
         self._maximiser = maximiser
         assert self.joint is not None
         below = objective_of(self.joint.mapped(row_vector(np.append(u, 1.0))), self.outer.size)
-        self.floor = max(self.floor, below.floor() + below.offset - self.dual_cost(u))
+        self.infimum = max(self.infimum, below.infimum() + below.offset - self.dual_cost(u))
 
     def general_tangent(self, x: Array, u: Array) -> tuple[float, Minorant]:
         """The same for any φ, which is compiled at u. With its value."""
@@ -111,26 +105,10 @@ class SaddleFunction(Part):
         return sum(c * cp.sum(substitute(base, values)) for c, base in self.structure.coupled)
 
     def certified_value(self, x: Array) -> float:
-        """From above: the maximum over U is bounded by weak duality, like any other optimum."""
+        """From above."""
         if self.joint is not None and not np.isfinite(v := self.joint.at(x)).all():
             return np.inf
 
-        def program_in_u(compact: bool) -> Lowered:
-            if self.joint is None:
-                return Lowered(self.inner.region, [joint_form(self.loss_in_u(x))], compact=compact)
-            if compact not in self._lowered:
-                self._lowered[compact] = Lowered(self.inner.region, [self._h], compact=compact)
-            return self._lowered[compact].with_cost(-v[:-1], -v[-1])
-
-        guess, least = None if self.joint is None else self._maximiser(v[:-1]), -np.inf
-        try:
-            for lowered, rows, u in minimising_multipliers(program_in_u, guess, passes=PASSES):
-                program, point = lowered.program, lowered.lift(u)
-                found = certify(program, rows, point).bound
-                least = max(least, found + program.constant)
-                terms = np.abs(program.c) @ np.abs(point) + abs(value := program.value(point))
-                if found >= value - DUAL_FEASIBLE * terms:
-                    break
-        except NoProgram:
-            pass
-        return -least
+        if self.joint is None:
+            return float(self.inner.upper_bound(joint_form(self.loss_in_u(x))))
+        return float(self.inner.upper_bound(None, v, self._maximiser(v[:-1])))

@@ -22,7 +22,7 @@ from cvxunify.cvxpy_internals import (
     with_traits_of,
 )
 from cvxunify.errors import ModelError, NotCompiled
-from cvxunify.guest import without_warnings
+from cvxunify.process_state import without_warnings
 
 _NO_INDEX, _NO_VALUE = np.zeros(0, int), np.zeros(0)
 Triples = tuple[Array, Array, Array]

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from cvxunify.arrays import EPS, Array, all_finite, largest, probe
 from cvxunify.autodiff.forms import Form, Node
@@ -14,62 +13,20 @@ from cvxunify.errors import EmptySet, ModelError, SubproblemError
 from cvxunify.functions.separable import Separable
 from cvxunify.linalg.roots import increasing_root
 from cvxunify.methods.geometry import Geometry
-from cvxunify.modeling.feasible_set import FeasibleSet, as_nonpositive, atom_domains
+from cvxunify.modeling.feasible_set import FeasibleSet, atom_domains
+from cvxunify.modeling.lower_models.bregman_smoothed import DualGeometry
 from cvxunify.modeling.prox_checks import prox_function_fault
 from cvxunify.modeling.prox_functions import as_prox_function
 from cvxunify.modeling.summands import joint_form, summands_of
-from cvxunify.planning.inner_maximum import InnerMaximum, empty_dual_set
 from cvxunify.solvers.balancing import Minimiser
 from cvxunify.subproblem.choice import Backend
+from cvxunify.subproblem.inner_maximum import InnerMaximum, empty_dual_set
 from cvxunify.subproblem.specification import Specification
 
 _OUTSIDE_DOMAIN = 1e-4  # of u: more than a conic solver misses a bound by
 _MULTIPLIER_RANGE = 27.0  # in logarithms: twelve digits either way from the size of the slope
 _FIRST_STRIDE = 0.02  # in logarithms: about what a multiplier changes by between two steps
 _UNITS_OF_ROUNDING = 16  # of a ball's terms: the root is aimed this far inside
-
-
-class DualGeometry:
-    start: Array
-    """The minimiser of d on U."""
-
-    def prox_value(self, u: Array) -> float:
-        raise NotImplementedError
-
-    def prox_gradient(self, u: Array) -> Array:
-        raise NotImplementedError
-
-    def maximiser(self, v: Array, mu: float) -> Array:
-        """Of ⟨u,v⟩ − c(u) − μd(u). It is in U, so it gives a true cut."""
-        raise NotImplementedError
-
-    def maximum(self, v: Array) -> float:
-        """Of ⟨u,v⟩ − c(u), rounded up."""
-        raise NotImplementedError
-
-    def cost(self, u: Array) -> float:
-        return 0.0
-
-
-class Simplices(DualGeometry):
-    """The entropy on one simplex for each maximum. `owners` numbers them, in order."""
-
-    def __init__(self, owners: Array) -> None:
-        self.owners, self.starts = owners, np.flatnonzero(np.diff(owners, prepend=-1))
-        self.start = self.maximiser(np.zeros(len(owners)), 1.0)
-
-    def prox_value(self, u: Array) -> float:
-        return -float(special.entr(u).sum())
-
-    def prox_gradient(self, u: Array) -> Array:
-        return np.asarray(1 + np.log(u))
-
-    def maximiser(self, v: Array, mu: float) -> Array:
-        weights = np.exp((v - np.maximum.reduceat(v, self.starts)[self.owners]) / mu)
-        return np.asarray(weights / np.add.reduceat(weights, self.starts)[self.owners])
-
-    def maximum(self, v: Array) -> float:
-        return float(np.maximum.reduceat(v, self.starts).sum())
 
 
 class MirrorSteps(DualGeometry):
@@ -196,18 +153,19 @@ def geometry_on(inner: InnerMaximum, prox_function: Any) -> MirrorSteps:
     domain = [c for summand in prox for c in atom_domains(summand.base)]
 
     def specification(kept: list[Constraint]) -> Specification:
-        return replace(plain, feasible=FeasibleSet(layout, kept + domain), prox=prox)
+        return replace(plain, feasible=FeasibleSet(compiler, kept + domain), prox=prox)
 
-    for constraint in constraints:
-        excess = as_nonpositive(constraint)
-        g = None if excess is None else compiler.form(excess, allow_infinite=True)
-        if g is not None and (multiple := _multiple(g, joint_form(prox), layout.size)):
+    for constraint, rows in zip(constraints, plain.feasible.rows, strict=True):
+        g = rows.form
+        if rows.sense == "nonpositive" and (
+            multiple := _multiple(g, joint_form(prox), layout.size)
+        ):
             rest = specification([c for c in constraints if c is not constraint])
             geometry: MirrorSteps = WithinBall(inner, rest, g, multiple)
             break
     else:
         geometry = MirrorSteps(inner, specification(constraints))
-        _check_covered(inner, FeasibleSet(layout, domain))
+        _check_covered(inner, FeasibleSet(compiler, domain))
     geometry.find_start()
     return geometry
 
@@ -226,7 +184,7 @@ def _check_covered(inner: InnerMaximum, domain: FeasibleSet) -> None:
 
 def _multiple(g: Form, d: Form, size: int) -> float | None:
     """The a > 0 for which g − a·d is affine, if that can be read off their atoms."""
-    if g.size != 1 or not np.isfinite(g.offset).all() or len(g.nodes) != len(d.nodes):
+    if g.size != 1 or len(g.nodes) != len(d.nodes):
         return None
     unmatched, of_g, of_d = g.weights(), [], []
     for node, weights in d.weights().items():

@@ -9,8 +9,8 @@ from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, Node, stack
 from cvxunify.autodiff.parts import TapedPart
 from cvxunify.methods.objective import Model
+from cvxunify.modeling.lower_models.pieces import MaxPiece
 from cvxunify.proof.minorants import Minorant
-from cvxunify.subproblem.conic.pieces import MaxPiece
 
 _NESTED_UP_TO = 500
 
@@ -19,11 +19,13 @@ Branches = tuple[Form, Array]
 
 
 class MaxPart(TapedPart):
+    """l_f is the largest of the entries' linearisations."""
+
     has_pieces = True
 
-    def __init__(self, branches: Branches, width: int, floor: float) -> None:
+    def __init__(self, branches: Branches, width: int, infimum: float) -> None:
         super().__init__(branches[0], width)
-        self.starts, self.floor = np.flatnonzero(np.diff(branches[1], prepend=-1)), floor
+        self.starts, self.infimum = np.flatnonzero(np.diff(branches[1], prepend=-1)), infimum
         self._owners = np.repeat(
             np.arange(len(self.starts)), np.diff(self.starts, append=branches[0].size)
         )

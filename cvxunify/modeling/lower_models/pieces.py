@@ -1,7 +1,9 @@
 """The non-affine parts of lower models, in the forms that the generic path needs."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -11,17 +13,17 @@ from cvxunify.autodiff.algebra import entries_of
 from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.parts import objective_of
-from cvxunify.autodiff.tape import Tape
-from cvxunify.autodiff.trees import Constraint, Expression
-from cvxunify.methods.objective import Piece
-from cvxunify.proof.minorants import Minorant
-from cvxunify.subproblem.conic.cones import (
+from cvxunify.autodiff.program.cone_blocks import (
     ConeBlock,
     Cones,
     StandIns,
     compile_block,
     constant_block,
 )
+from cvxunify.autodiff.tape import Tape
+from cvxunify.autodiff.trees import Constraint, Expression
+from cvxunify.methods.objective import Piece
+from cvxunify.proof.minorants import Minorant
 
 _MOST_ROOM = 1e3  # a row further below the top is scaled down, or it would set the solver's scale
 
@@ -141,3 +143,49 @@ class MaxPiece(AffineRows):
     def expression(self, stand_ins: StandIns) -> tuple[Expression, Constraint]:
         tops = cp.Variable(len(self.starts))
         return cp.sum(tops), self.rows @ stand_ins.flat() + self.constants <= tops[self.group]
+
+
+class SaddlePiece(AffineRows):
+    """x ↦ max over U of ⟨u, rows·x + constants⟩ − h(u), which is the paper's (9)."""
+
+    def __init__(self, rows: AnyMatrix, constants: Array, inner: Any) -> None:
+        super().__init__(rows, constants)
+        self.inner = inner
+
+    def value(self, x: Array) -> float:
+        return float(self.inner.maximum(self.image(x)))
+
+    def multiplier_at(self, x: Array) -> Array:
+        return np.asarray(self.inner.maximiser(self.image(x)))
+
+    def minorant(self, multiplier: Array) -> Minorant | None:
+        u = self.inner.within(multiplier)
+        return None if u is None else replace(self.combination(u), u=u)
+
+    def make_block(self) -> ConeBlock:
+        """Conic duality: the maximum is min ⟨b,y⟩ over Aᵀy + c = v, with y in the dual cone."""
+        primal, width = self.inner.conic_form, self.rows.shape[1]
+        unit, row, column, values = self.scaled_triples()
+        cone_rows, cones = self.inner.dual_cone_rows
+        equations = len(primal.c)
+        A = (
+            np.concatenate([row, primal.A[1], equations + cone_rows.row]),
+            np.concatenate([column, width + primal.A[0], width + cone_rows.col]),
+            np.concatenate([-values, primal.A[2], -cone_rows.data]),
+        )
+        b = np.concatenate([-primal.c, np.zeros(cone_rows.shape[0])])
+        b[: len(self.constants)] += self.constants
+        c = np.concatenate([np.zeros(width), unit * primal.b])
+        self._unit = unit
+        return ConeBlock(A, b / unit, cones, c, -primal.constant)
+
+    def multiplier(self, y: Array) -> Array:
+        return np.asarray(-y[: len(self.constants)] / self._unit)
+
+    def expression(self, stand_ins: StandIns) -> tuple[Expression, Constraint]:
+        inner, own = self.inner, StandIns(self.inner.layout)
+        joint, v = cp.Variable(inner.layout.size + 1), cp.Variable(inner.layout.size)
+        cost = sum((own.rewritten(summand.expression) for summand in inner.h), cp.Constant(0.0))
+        region = [own.rewritten(c) for c in inner.domains.all_constraints]
+        support = cp.suppfunc(joint, [joint[:-1] == own.flat(), joint[-1] >= cost, *region])
+        return support(cp.hstack([v, -1.0])), self.rows @ stand_ins.flat() + self.constants == v

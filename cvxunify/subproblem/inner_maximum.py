@@ -1,28 +1,32 @@
 """The maximum over U of ⟨u,v⟩ − h(u): its value, its maximiser, and its conic dual."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
-import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import AnyMatrix, Array, largest
 from cvxunify.autodiff.compiler import Compiler
-from cvxunify.autodiff.trees import Constraint, Expression
+from cvxunify.autodiff.forms import Form
+from cvxunify.autodiff.program.cone_blocks import ConeBlock, Cones, StandIns, compile_block
+from cvxunify.autodiff.program.rewriting import NoProgram
 from cvxunify.errors import EmptySet, ModelError, NoMinimiser
-from cvxunify.modeling.constraint_rows import Region
 from cvxunify.modeling.feasible_set import FeasibleSet
 from cvxunify.modeling.prox_checks import prox_function_fault
-from cvxunify.modeling.summands import Summand
-from cvxunify.proof.minorants import Minorant
+from cvxunify.modeling.region import Region
+from cvxunify.modeling.summands import Summand, joint_form
+from cvxunify.proof.certificates import certify
 from cvxunify.proof.tolerance import DUAL_FEASIBLE
 from cvxunify.solvers.balancing import Minimiser
 from cvxunify.solvers.smoothing import DualSet
 from cvxunify.subproblem.choice import Backend
-from cvxunify.subproblem.conic.cones import ConeBlock, Cones, StandIns, compile_block
-from cvxunify.subproblem.conic.pieces import AffineRows
-from cvxunify.subproblem.program.recovery import linear_minimiser
+from cvxunify.subproblem.conic.public_solve import solve_with_retries
+from cvxunify.subproblem.program.lowered import Lowered
+from cvxunify.subproblem.program.passes import PASSES
+from cvxunify.subproblem.program.recovery import linear_minimiser, minimising_multipliers
 from cvxunify.subproblem.program.repair import Repair
 from cvxunify.subproblem.specification import Specification
 
@@ -31,6 +35,8 @@ _LONG_STEP = 1e7
 
 
 class InnerMaximum(DualSet):
+    """A `Saddle`'s subproblem on U."""
+
     def __init__(self, compiler: Compiler, feasible: FeasibleSet, h: list[Summand]) -> None:
         self.layout, self.h = compiler.layout, h
         variables = self.layout.variables
@@ -42,6 +48,12 @@ class InnerMaximum(DualSet):
         )
         # Then h itself serves as the prox-function of a subproblem that yields the maximiser.
         self._strict = Specification(compiler, feasible, curved, kinked)
+        self.domains = self.backend.generic.domains
+        self._lowered: dict[bool, Lowered] = {}
+
+    def without_cost(self) -> "InnerMaximum":
+        own = self.specification
+        return InnerMaximum(own.compiler, own.feasible, []) if self.h else self
 
     @cached_property
     def _centre(self) -> Array:
@@ -114,10 +126,43 @@ class InnerMaximum(DualSet):
             raise _not_compact()
         return -least
 
+    def minimiser_of(self, loss: list[Summand]) -> Array:
+        """For a φ that is not affine in u, by CVXPY."""
+        own, box = StandIns(self.layout), self.domains.box
+        constraints = [own.rewritten(c) for c in self.domains.all_constraints]
+        problem = own.problem(own.rewritten(sum(s.expression for s in loss)), constraints)
+        try:
+            solve_with_retries(problem)
+        except NoMinimiser:
+            raise _not_compact() from None
+        u = np.asarray(np.ravel(own.flat().value).clip(box.lower, box.upper))
+        return u if (mended := self.mended(u)) is None else mended
+
+    def upper_bound(self, loss: Form | None, v: Any = None, guess: Any = None) -> float:
+        """On the maximum of −loss, or of ⟨(u, 1), v⟩ − h(u): by weak duality, like any optimum."""
+
+        def program_in_u(compact: bool) -> Lowered:
+            if loss is not None:
+                return Lowered(self.region, [loss], compact=compact)
+            if compact not in self._lowered:
+                self._lowered[compact] = Lowered(self.region, [joint_form(self.h)], compact=compact)
+            return self._lowered[compact].with_cost(-v[:-1], -v[-1])
+
+        least = -np.inf
+        with suppress(NoProgram):
+            for lowered, rows, u in minimising_multipliers(program_in_u, guess, passes=PASSES):
+                program, point = lowered.program, lowered.lift(u)
+                found = certify(program, rows, point).bound
+                least = max(least, found + program.constant)
+                terms = np.abs(program.c) @ np.abs(point) + abs(value := program.value(point))
+                if found >= value - DUAL_FEASIBLE * terms:
+                    break
+        return -least
+
     @cached_property
     def conic_form(self) -> ConeBlock:
         cost = sum(summand.expression for summand in self.h)
-        return compile_block(self.layout, cost, self.backend.generic.domains.all_constraints, False)
+        return compile_block(self.layout, cost, self.domains.all_constraints, False)
 
     @cached_property
     def dual_cone_rows(self) -> tuple[AnyMatrix, Cones]:
@@ -140,49 +185,3 @@ def _not_compact() -> ModelError:
         "A Saddle's maximum over u is infinite. Its constraints must describe a compact set: add "
         "bounds on u."
     )
-
-
-class SaddlePiece(AffineRows):
-    """x ↦ max over U of ⟨u, rows·x + constants⟩ − h(u), which is the paper's (9)."""
-
-    def __init__(self, rows: AnyMatrix, constants: Array, inner: InnerMaximum) -> None:
-        super().__init__(rows, constants)
-        self.inner = inner
-
-    def value(self, x: Array) -> float:
-        return self.inner.maximum(self.image(x))
-
-    def multiplier_at(self, x: Array) -> Array:
-        return self.inner.maximiser(self.image(x))
-
-    def minorant(self, multiplier: Array) -> Minorant | None:
-        u = self.inner.within(multiplier)
-        return None if u is None else replace(self.combination(u), u=u)
-
-    def make_block(self) -> ConeBlock:
-        """Conic duality: the maximum is min ⟨b,y⟩ over Aᵀy + c = v, with y in the dual cone."""
-        primal, width = self.inner.conic_form, self.rows.shape[1]
-        unit, row, column, values = self.scaled_triples()
-        cone_rows, cones = self.inner.dual_cone_rows
-        equations = len(primal.c)
-        A = (
-            np.concatenate([row, primal.A[1], equations + cone_rows.row]),
-            np.concatenate([column, width + primal.A[0], width + cone_rows.col]),
-            np.concatenate([-values, primal.A[2], -cone_rows.data]),
-        )
-        b = np.concatenate([-primal.c, np.zeros(cone_rows.shape[0])])
-        b[: len(self.constants)] += self.constants
-        c = np.concatenate([np.zeros(width), unit * primal.b])
-        self._unit = unit
-        return ConeBlock(A, b / unit, cones, c, -primal.constant)
-
-    def multiplier(self, y: Array) -> Array:
-        return np.asarray(-y[: len(self.constants)] / self._unit)
-
-    def expression(self, stand_ins: StandIns) -> tuple[Expression, Constraint]:
-        inner, own = self.inner, StandIns(self.inner.layout)
-        joint, v = cp.Variable(inner.layout.size + 1), cp.Variable(inner.layout.size)
-        cost = sum((own.rewritten(summand.expression) for summand in inner.h), cp.Constant(0.0))
-        region = [own.rewritten(c) for c in inner.backend.generic.domains.all_constraints]
-        support = cp.suppfunc(joint, [joint[:-1] == own.flat(), joint[-1] >= cost, *region])
-        return support(cp.hstack([v, -1.0])), self.rows @ stand_ins.flat() + self.constants == v

@@ -3,21 +3,64 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from cvxunify.arrays import Array, all_finite, largest
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, stack
 from cvxunify.autodiff.parts import TapedPart, objective_of
 from cvxunify.methods.objective import Model
-from cvxunify.planning.dual_geometries import DualGeometry, Simplices
-from cvxunify.planning.maxima import MaxPart, separate_maxima
-from cvxunify.planning.saddle_function import SaddleFunction
+from cvxunify.modeling.lower_models.maxima import MaxPart, separate_maxima
+from cvxunify.modeling.lower_models.saddle_function import SaddleFunction
 from cvxunify.solvers.smoothing import BEYOND_U, Smoothing
 
 # A centre keeps this share of the start, so that an entry on the edge of dom d can come back.
 _SHARE_OF_START = 1e-8
 _SHORT_STEP = 1e-6  # of the image: a difference over it is a derivative to several digits
 _REMEMBERED = 3  # a step returns to its test point and to its answer
+
+
+class DualGeometry:
+    start: Array
+    """The minimiser of d on U."""
+
+    def prox_value(self, u: Array) -> float:
+        raise NotImplementedError
+
+    def prox_gradient(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def maximiser(self, v: Array, mu: float) -> Array:
+        """Of ⟨u,v⟩ − c(u) − μd(u). It is in U, so it gives a true cut."""
+        raise NotImplementedError
+
+    def maximum(self, v: Array) -> float:
+        """Of ⟨u,v⟩ − c(u), rounded up."""
+        raise NotImplementedError
+
+    def cost(self, u: Array) -> float:
+        return 0.0
+
+
+class Simplices(DualGeometry):
+    """The entropy on one simplex for each maximum. `owners` numbers them, in order."""
+
+    def __init__(self, owners: Array) -> None:
+        self.owners, self.starts = owners, np.flatnonzero(np.diff(owners, prepend=-1))
+        self.start = self.maximiser(np.zeros(len(owners)), 1.0)
+
+    def prox_value(self, u: Array) -> float:
+        return -float(special.entr(u).sum())
+
+    def prox_gradient(self, u: Array) -> Array:
+        return np.asarray(1 + np.log(u))
+
+    def maximiser(self, v: Array, mu: float) -> Array:
+        weights = np.exp((v - np.maximum.reduceat(v, self.starts)[self.owners]) / mu)
+        return np.asarray(weights / np.add.reduceat(weights, self.starts)[self.owners])
+
+    def maximum(self, v: Array) -> float:
+        return float(np.maximum.reduceat(v, self.starts).sum())
 
 
 class _Smoothed(NamedTuple):
@@ -40,7 +83,7 @@ class BregmanSmoothed(Smoothing, TapedPart):
         mu: float | None,
     ) -> None:
         TapedPart.__init__(self, joint, width)
-        Smoothing.__init__(self, original, original.floor, mu)
+        Smoothing.__init__(self, original, original.infimum, mu)
         self.geometry, self._tangent = geometry, original.tangent
         self._centre_at(geometry.start)
 
@@ -119,7 +162,7 @@ def smoothed_maxima(
     kinked = Form(None, {n: op for n, op in form.nodes.items() if not n.smooth}, np.zeros(1))
     geometry = Simplices(owners)
     mean = objective_of(branches.mapped(algebra.row_vector(geometry.start)), width)
-    floor = max(mean.floor() + mean.offset, objective_of(kinked, width).floor())
+    infimum = max(mean.infimum() + mean.offset, objective_of(kinked, width).infimum())
     joint = stack([branches, Form.constant(0.0)])  # a last maximum, of 0 alone, stands for v₀
-    original = MaxPart((joint, np.append(owners, -2)), width, floor)
+    original = MaxPart((joint, np.append(owners, -2)), width, infimum)
     return BregmanSmoothed(joint, width, geometry, original, mu), remainder

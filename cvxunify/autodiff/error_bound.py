@@ -8,7 +8,9 @@ from cvxunify.autodiff.operators import Operator, absolute
 from cvxunify.proof.tolerance import LARGEST_MOVE, UNAVOIDABLE
 
 
-class Leeway:
+class ErrorBound:
+    """Of one form, with the magnitudes of its operators kept for the next question."""
+
     def __init__(self, form: Form) -> None:
         self.form, self._nodes = form, form.all_nodes()
         self._absolutes: dict[Operator, Operator] = {}

@@ -1,33 +1,31 @@
 """Every kind of constraint as rows that are zero, non-positive or negative semidefinite."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
-from cvxunify.arrays import Array, largest, symmetric_part
+from cvxunify.arrays import Array
 from cvxunify.autodiff.affine_atoms import positions
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.forms import Form, Node, stack
-from cvxunify.autodiff.layout import is_symmetric
-from cvxunify.autodiff.leeway import Leeway
 from cvxunify.autodiff.nonlinear_atoms import entrywise
-from cvxunify.autodiff.trees import Constraint
+from cvxunify.autodiff.trees import Constraint, Expression
 from cvxunify.cvxpy_internals import kind
 from cvxunify.functions.norms import NegGeoMean, norm
 from cvxunify.functions.perspectives import RelativeEntropy
 from cvxunify.functions.separable import ABS
-from cvxunify.modeling.feasible_set import FeasibleSet, as_nonpositive
-from cvxunify.proof.statement import Residuals
-from cvxunify.proof.tolerance import (
-    BACKWARD_ERROR,
-    FEASIBLE,
-    LARGEST_MOVE,
-    OF_ITS_CONSTANT,
-    ROUNDING,
-    UNAVOIDABLE,
-)
+
+INEQUALITIES = ("inequality", "nonpos", "nonneg")
+
+
+def as_nonpositive(constraint: Constraint) -> Expression | None:
+    """e, if the constraint says e ≤ 0."""
+    if kind(constraint) not in INEQUALITIES:
+        return None
+    return -constraint.expr if kind(constraint) == "nonneg" else constraint.expr
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,78 +107,3 @@ def dual_values(constraint: Constraint, own: Array, inner: list[Array]) -> list[
         shapes = [(own.size,), vectors if shapes[1] else ()]
     shaped = [np.reshape(each + 0.0, shape) for each, shape in zip(found, shapes, strict=True)]
     return [each if each.ndim else float(each) for each in shaped]
-
-
-class Region:
-    """Q, for judging points."""
-
-    def __init__(self, feasible: FeasibleSet, compiler: Compiler) -> None:
-        self.feasible, self.compiler = feasible, compiler
-
-    @cached_property
-    def rows(self) -> list[Rows]:
-        return [rows_of(constraint, self.compiler) for constraint in self.feasible.constraints]
-
-    @cached_property
-    def groups(self) -> list[tuple[list[int], Leeway]]:
-        """Constraints that are measured together, since there may be thousands."""
-        groups: dict[tuple[str, int], list[int]] = {}
-        for i, rows in enumerate(self.rows):
-            alone = rows.sense == "semidefinite" or rows.form.size > 100
-            groups.setdefault((rows.sense, i if alone else -1), []).append(i)
-        return [(own, Leeway(stack([self.rows[i].form for i in own]))) for own in groups.values()]
-
-    @cached_property
-    def distance_from_origin(self) -> float:
-        """Roughly, by the row that 0 violates most."""
-        origin, found = np.zeros(self.feasible.layout.size), 0.0
-        for own, leeway in self.groups:
-            value, slopes = leeway.form.at(origin), leeway.by_moves(origin, 1.0)
-            violation, slopes = _violations(self.rows[own[0]], value, slopes)
-            found = max(found, largest(np.nan_to_num(violation / slopes, posinf=0.0)))
-        return found
-
-    def residuals(self, x: Array, fraction: float = FEASIBLE) -> Residuals | None:
-        """By how much the rows of some constraints are violated, where that is more than rounding.
-        None if any row is missed by more than this fraction of its own terms, or by more than
-        `proof.tolerance` allows at any origin."""
-        layout, found = self.feasible.layout, []
-        if x.shape != (layout.size,) or not np.isfinite(x).all():
-            return None
-        if any(map(is_symmetric, layout.variables)):
-            size = largest(x)
-            if largest(x - layout.symmetrised(x)) > min(
-                FEASIBLE * size, LARGEST_MOVE + UNAVOIDABLE * size
-            ):
-                return None
-        for own, leeway in self.groups:
-            first = self.rows[own[0]]
-            if first.sense == "opaque":
-                alone = FeasibleSet(layout, [self.feasible.constraints[i] for i in own])
-                if alone.worst_violation(x)[0] > FEASIBLE:
-                    return None
-                continue
-            violation, room = _violations(first, *leeway.at(x, fraction))
-            if not ((violation <= room) & (violation < np.inf)).all():
-                return None
-            terms = room / fraction
-            is_violated = (violation > ROUNDING * terms).any()
-            if is_violated or leeway.form.nodes:
-                if not np.less_equal(*_violations(first, *leeway.at_any_origin(x))).all():
-                    return None
-                constants = np.abs(leeway.form.offset) * (first.sense != "semidefinite")
-                swallowed = violation > OF_ITS_CONSTANT * constants + BACKWARD_ERROR * terms
-                if constants[swallowed].any():
-                    return None
-            found += [(own, violation)] if is_violated else []
-        return found
-
-
-def _violations(rows: Rows, value: Array, room: Array) -> tuple[Array, Array]:
-    """With the room for each. A matrix counts as one row, which is missed on its diagonal."""
-    if rows.sense == "semidefinite" and np.isfinite(value).all():
-        shape = -1, rows.order, rows.order
-        tops = np.linalg.eigvalsh(symmetric_part(value.reshape(shape)))[:, -1:, None]
-        room = np.repeat(room.reshape(len(tops), -1).max(axis=1), rows.order**2)
-        value = (tops * np.eye(rows.order)).ravel()
-    return (np.abs(value) if rows.sense == "zero" else np.maximum(value, 0.0)), room

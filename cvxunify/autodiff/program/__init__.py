@@ -1,0 +1,1 @@
+"""From forms to a `Program`: the last stage of compiling."""

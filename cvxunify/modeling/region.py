@@ -1,0 +1,94 @@
+"""Whether a point is in Q, and by how much it misses each row."""
+
+from functools import cached_property
+
+import numpy as np
+
+from cvxunify.arrays import Array, largest, symmetric_part
+from cvxunify.autodiff.error_bound import ErrorBound
+from cvxunify.autodiff.forms import stack
+from cvxunify.autodiff.layout import is_symmetric
+from cvxunify.autodiff.program.rows import Rows
+from cvxunify.modeling.feasible_set import FeasibleSet
+from cvxunify.proof.statement import Residuals
+from cvxunify.proof.tolerance import (
+    BACKWARD_ERROR,
+    FEASIBLE,
+    LARGEST_MOVE,
+    OF_ITS_CONSTANT,
+    ROUNDING,
+    UNAVOIDABLE,
+)
+
+
+class Region:
+    """Q, for the feasibility check."""
+
+    def __init__(self, feasible: FeasibleSet) -> None:
+        self.feasible, self.compiler, self.rows = feasible, feasible.compiler, feasible.rows
+
+    @cached_property
+    def groups(self) -> list[tuple[list[int], ErrorBound]]:
+        """Constraints that are measured together, since there may be thousands."""
+        groups: dict[tuple[str, int], list[int]] = {}
+        for i, rows in enumerate(self.rows):
+            alone = rows.sense == "semidefinite" or rows.form.size > 100
+            groups.setdefault((rows.sense, i if alone else -1), []).append(i)
+        return [
+            (own, ErrorBound(stack([self.rows[i].form for i in own]))) for own in groups.values()
+        ]
+
+    @cached_property
+    def distance_from_origin(self) -> float:
+        """Roughly, by the row that 0 violates most."""
+        origin, found = np.zeros(self.feasible.layout.size), 0.0
+        for own, error_bound in self.groups:
+            value, slopes = error_bound.form.at(origin), error_bound.by_moves(origin, 1.0)
+            violation, slopes = _violations(self.rows[own[0]], value, slopes)
+            found = max(found, largest(np.nan_to_num(violation / slopes, posinf=0.0)))
+        return found
+
+    def residuals(self, x: Array, fraction: float = FEASIBLE) -> Residuals | None:
+        """By how much the rows of some constraints are violated, where that is more than rounding.
+        None if any row is missed by more than this fraction of its own terms, or by more than
+        `proof.tolerance` allows at any origin."""
+        layout, found = self.feasible.layout, []
+        if x.shape != (layout.size,) or not np.isfinite(x).all():
+            return None
+        if any(map(is_symmetric, layout.variables)):
+            size = largest(x)
+            if largest(x - layout.symmetrised(x)) > min(
+                FEASIBLE * size, LARGEST_MOVE + UNAVOIDABLE * size
+            ):
+                return None
+        for own, error_bound in self.groups:
+            first = self.rows[own[0]]
+            if first.sense == "opaque":
+                alone = FeasibleSet(self.compiler, [self.feasible.constraints[i] for i in own])
+                if alone.worst_violation(x)[0] > FEASIBLE:
+                    return None
+                continue
+            violation, room = _violations(first, *error_bound.at(x, fraction))
+            if not ((violation <= room) & (violation < np.inf)).all():
+                return None
+            terms = room / fraction
+            is_violated = (violation > ROUNDING * terms).any()
+            if is_violated or error_bound.form.nodes:
+                if not np.less_equal(*_violations(first, *error_bound.at_any_origin(x))).all():
+                    return None
+                constants = np.abs(error_bound.form.offset) * (first.sense != "semidefinite")
+                swallowed = violation > OF_ITS_CONSTANT * constants + BACKWARD_ERROR * terms
+                if constants[swallowed].any():
+                    return None
+            found += [(own, violation)] if is_violated else []
+        return found
+
+
+def _violations(rows: Rows, value: Array, room: Array) -> tuple[Array, Array]:
+    """With the room for each. A matrix counts as one row, which is missed on its diagonal."""
+    if rows.sense == "semidefinite" and np.isfinite(value).all():
+        shape = -1, rows.order, rows.order
+        tops = np.linalg.eigvalsh(symmetric_part(value.reshape(shape)))[:, -1:, None]
+        room = np.repeat(room.reshape(len(tops), -1).max(axis=1), rows.order**2)
+        value = (tops * np.eye(rows.order)).ravel()
+    return (np.abs(value) if rows.sense == "zero" else np.maximum(value, 0.0)), room
