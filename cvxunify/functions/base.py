@@ -112,6 +112,9 @@ class Function:
         """A nearby g at which the conjugate is finite; g itself if that is one."""
         raise NotImplementedError
 
+    def valid_multiplier(self, v: Array) -> Array:
+        return self.to_dual_domain(self.multiplier_at(v))
+
     def conjugate(self, g: Array) -> Array:
         """h*(g), for a g from `to_dual_domain`."""
         if not self.is_homogeneous:

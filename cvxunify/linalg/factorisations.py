@@ -11,6 +11,7 @@ from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import splu
 
 from cvxunify.arrays import EPS, TINY, AnyMatrix, Array, Numbers
+from cvxunify.linalg.costs import FLOP, MOVE, SPARSE_FACTOR
 
 Solve = Callable[[Array], Array]
 
@@ -18,9 +19,6 @@ _ALWAYS_DENSE = 200  # columns; looking for a band would cost more than it saves
 _LONG_ROW = 24  # beyond this, BLAS beats a list of the row's pairs
 _CHUNK = 96  # long rows that are multiplied together
 _MOST_STORED = 1e8  # entries of a dense or banded factor, which is 800 MB
-# Seconds for a multiplication in BLAS, for an entry that is moved by index, and for an entry of a
-# sparse matrix that SuperLU factorises with ordinary fill.
-FLOP, _MOVE, _SPARSE_ENTRY = 6e-11, 4e-9, 1.5e-6
 
 
 class Gram:
@@ -41,12 +39,12 @@ class Gram:
         self.is_banded: bool = 3 * self.band < self.size and self.size > _ALWAYS_DENSE
         width = self.band + 1.0 if self.is_banded else float(self.size)
         pairs = self.lengths**2 / 2
-        building = np.where(self.lengths > _LONG_ROW, 4 * FLOP, _MOVE) @ pairs
+        building = np.where(self.lengths > _LONG_ROW, 4 * FLOP, MOVE) @ pairs
         self.seconds = building + self.size * width * (
-            _MOVE + FLOP * width / (1 if self.is_banded else 4)
+            MOVE + FLOP * width / (1 if self.is_banded else 4)
         )
         """An estimate, for one factorisation."""
-        in_sparse_form = _SPARSE_ENTRY * (min(pairs.sum(), self.size * width) + self.size)
+        in_sparse_form = SPARSE_FACTOR * (min(pairs.sum(), self.size * width) + self.size)
         # A wide band in spite of the ordering means a graph that fills in under any ordering.
         in_sparse_form *= 1 + (width / 1000) ** 2 if self.size > 4000 else 1e3
         self.is_sparse = self.size * width > _MOST_STORED or in_sparse_form < self.seconds

@@ -1,7 +1,9 @@
 """The text of `Problem.explain`."""
 
+from cvxunify.autodiff.forms import nodes_below
 from cvxunify.autodiff.trees import describe
 from cvxunify.errors import SubproblemError
+from cvxunify.functions.base import ABILITIES
 from cvxunify.modeling.feasible_set import atom_domains
 from cvxunify.modeling.summands import joint_form
 from cvxunify.planning.plan import Plan
@@ -25,10 +27,15 @@ def explain(plan: Plan, whole: WholeProblem | None) -> str:
     ]
     summands = [summand for each in plan.compiled.terms for summand in each.summands]
     nodes = joint_form(summands + plan.compiled.prox).all_nodes()
+    nodes += nodes_below(rows.form for rows in plan.compiled.feasible.rows)
     if slow := sorted({node.function.name for node in nodes if not node.function.native}):
         lines.append(
             f"Slow general route: {', '.join(slow)} has no native rule, so CVXPY evaluates it."
         )
+    for function in dict.fromkeys(node.function for node in nodes):
+        is_added = not type(function.curve or function).__module__.startswith("cvxunify.")
+        lacking = [(m, use) for m, use in ABILITIES.items() if is_added and not function.can(m)]
+        lines += [f"{function.name} has no `{m}`, which {use} would need." for m, use in lacking]
     return "\n".join(lines)
 
 

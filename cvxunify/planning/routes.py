@@ -1,8 +1,4 @@
-"""The ways to an answer: what each needs, and what it is estimated to cost.
-
-Estimates are seconds on an ordinary core, with factors that were fitted to measured solves. They
-come from sizes alone, so that the route that a solve takes never depends on a clock.
-"""
+"""The ways to an answer: what each needs, and how many seconds it is estimated to cost."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -12,7 +8,7 @@ from typing import Any
 from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.program.assembly import entries_in
 from cvxunify.functions.spectral import Eigenvalues, SingularValues, Spectral
-from cvxunify.linalg.factorisations import FLOP
+from cvxunify.linalg.costs import DECOMPOSITION, ENTRY, FLOP, ROW
 from cvxunify.methods.objective import Objective
 from cvxunify.proof.program import Program
 from cvxunify.solvers import admm, interior_point
@@ -22,9 +18,6 @@ from cvxunify.subproblem.program.posed import Posed
 CONIC = "conic"
 _OVERRUN = 1.5  # times the estimate for the conic route
 _TINY = 1500  # coefficients and rows, below which a compiled solver is done before NumPy has begun
-# Seconds for a multiplication in a sparse product, for the vector work on one row in a
-# step, and for a decomposition over the cube of its order.
-_ENTRY, _ROW, _DECOMPOSITION = 1e-9, 1e-8, 1e-9
 
 
 @dataclass(frozen=True)
@@ -38,26 +31,26 @@ class Sizes:
 
     @property
     def decomposing(self) -> float:
-        return _DECOMPOSITION * sum(order**3 + 3e4 for order, _ in self.orders)
+        return DECOMPOSITION * sum(order**3 + 3e4 for order, _ in self.orders)
 
 
 def _by_conic_solver(sizes: Sizes) -> float:
     """Its factorisations use neither BLAS nor a band."""
-    linear = 150 * _ENTRY * sizes.entries + 60 * _ROW * sizes.rows + 15 * sizes.factor
+    linear = 150 * ENTRY * sizes.entries + 60 * ROW * sizes.rows + 15 * sizes.factor
     cones = [cone for _, cone in sizes.orders]
     if max(cones, default=0) > LARGE_MATRIX_CONE:
-        return 3 * linear + 1000 * (2 * _DECOMPOSITION * sum(n**3 for n in cones) + linear / 100)
+        return 3 * linear + 1000 * (2 * DECOMPOSITION * sum(n**3 for n in cones) + linear / 100)
     return 2e-3 + 15 * (linear + FLOP * sum((n * n / 2) ** 3 for n in cones))
 
 
 def _by_interior_point(sizes: Sizes) -> float:
     return interior_point.TYPICAL_STEPS * (
-        8e-4 + 10 * _ENTRY * sizes.entries + 20 * _ROW * sizes.rows + sizes.factor
+        8e-4 + 10 * ENTRY * sizes.entries + 20 * ROW * sizes.rows + sizes.factor
     )
 
 
 def _admm_step(sizes: Sizes) -> float:
-    linear = 6 * _ENTRY * sizes.entries + 8 * _ROW * sizes.rows + sizes.factor / 30
+    linear = 6 * ENTRY * sizes.entries + 8 * ROW * sizes.rows + sizes.factor / 30
     return 2e-4 + linear + sizes.decomposing
 
 
@@ -133,9 +126,9 @@ def rough_sizes(forms: Iterable[Form], width: int) -> Sizes:
 def rough_seconds(sizes: Sizes) -> float:
     """For making the program, and for the route that is likely to be the cheapest."""
     own = _by_admm(sizes) if sizes.orders else _by_interior_point(sizes)
-    return 3e-3 + 100 * _ENTRY * sizes.entries + min(own, _by_conic_solver(sizes))
+    return 3e-3 + 100 * ENTRY * sizes.entries + min(own, _by_conic_solver(sizes))
 
 
 def step_seconds(objective: Objective, sizes: Sizes) -> float:
     """For a step in closed form."""
-    return 1e-4 + _ENTRY / 2 * sizes.entries + _ROW * objective.lifted_size + sizes.decomposing
+    return 1e-4 + ENTRY / 2 * sizes.entries + ROW * objective.lifted_size + sizes.decomposing

@@ -1,5 +1,6 @@
-"""ADMM in graph form, with Anderson's acceleration (Parikh and Boyd, Block splitting for distributed
-optimization, 2014; Fu, Zhang and Boyd, Anderson accelerated Douglas-Rachford splitting, 2020).
+"""ADMM in graph form, with Anderson's acceleration (Parikh and Boyd, Block splitting for
+distributed optimization, 2014; Fu, Zhang and Boyd, Anderson accelerated Douglas-Rachford
+splitting, 2020).
 
     y = prox of step·g at w,   v = projection of 2y − w onto the graph of A,   w ← w + v − y
 

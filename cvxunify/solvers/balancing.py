@@ -118,9 +118,7 @@ class Balance:
         self.slopes = np.zeros(len(self.v))
         for term in program.terms:
             if not term.function.is_cone and (len(rows) or not _has_faces(term.function)):
-                term.of(self.slopes)[:] = term.function.to_dual_domain(
-                    term.function.multiplier_at(term.of(self.v))
-                )
+                term.of(self.slopes)[:] = term.function.valid_multiplier(term.of(self.v))
         self.slopes[rows] = 0.0
         if len(rows):
             self._solve_for(rows)

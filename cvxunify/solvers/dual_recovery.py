@@ -25,9 +25,7 @@ def from_point(program: Program, point: Array, enough: float) -> Certificate:
     u = np.zeros(len(v))
     for term in program.terms:
         if term.weights is not None:
-            term.of(u)[:] = term.weights_in(u) * term.function.to_dual_domain(
-                term.function.multiplier_at(term.of(v))
-            )
+            term.of(u)[:] = term.weights_in(u) * term.function.valid_multiplier(term.of(v))
     units = rough_scaling(program, point, u)
     nested = [term for term in program.terms if term.heights is not None]
     if nested:  # a weight of 0 would hide the kinks of a function that is constrained
@@ -38,9 +36,7 @@ def from_point(program: Program, point: Array, enough: float) -> Certificate:
     for term in nested:  # each comes after the terms that use its value
         slopes = (program.c + program.transposed @ u)[program.height_columns(term)]
         u[term.heights] = -np.maximum(slopes, 0.0)
-        term.of(u)[:] = term.weights_in(u) * term.function.to_dual_domain(
-            term.function.multiplier_at(term.of(v))
-        )
+        term.of(u)[:] = term.weights_in(u) * term.function.valid_multiplier(term.of(v))
     best = corrected(units, point, u, enough, v, RIGID)
     if not best.bound >= enough:
         for nearer, better in islice(polished(units, point, best.multipliers), _NEWTON_STEPS):

@@ -14,13 +14,13 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from cvxunify.arrays import TINY, Array, ragged_rows
 from cvxunify.functions.base import NewtonModel
+from cvxunify.linalg.costs import ENTRY
 from cvxunify.linalg.normal_equations import NormalEquations, OrthogonalEquations
 from cvxunify.proof.program import Term
 from cvxunify.solvers.equilibration import Scaling
 
 _LARGEST_ROTATED = 500_000  # entries of a matrix term's rows, which a rotation makes dense
 _CG_STEPS, _CG_GAIN = 500, 1e-6  # the caller repeats the step, so one need not do everything
-_SECONDS_PER_ENTRY = 2e-9  # in a product
 
 
 class Linearisation:
@@ -41,7 +41,7 @@ class Linearisation:
         own, unit, rows = term.of(v), term.of(units.rows), term.of(np.arange(len(v)))
         g = term.of(u) / np.where(weights > 0, weights, 1.0)
         if not weights.all():
-            g = np.where(weights > 0, g, function.to_dual_domain(function.multiplier_at(own)))
+            g = np.where(weights > 0, g, function.valid_multiplier(own))
         self._add_response(
             term, function.newton_model(own, g, unit), weights / units.objective, rows
         )
@@ -107,7 +107,7 @@ class Linearisation:
                 equations = (
                     self.units.equations if rows is self.units.matrix else NormalEquations(rows)
                 )
-            by_products = 4 * _CG_STEPS * _SECONDS_PER_ENTRY * (rows.nnz + 10 * sum(rows.shape))
+            by_products = 4 * _CG_STEPS * 2 * ENTRY * (rows.nnz + 10 * sum(rows.shape))
             if orthogonal or equations.seconds < max(by_products, 0.5):
                 return self._by_factor(equations, ridge)
         return lambda slope, pulled: self._by_products(slope, pulled, ridge)

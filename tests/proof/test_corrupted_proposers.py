@@ -16,6 +16,7 @@ import cvxunify as cu
 from cvxunify.kernels import norms, separable
 from cvxunify.kernels import simplex as simplices
 from cvxunify.methods.objective import Model, Objective
+from cvxunify.modeling.lower_models.bregman_smoothed import Simplices
 from cvxunify.planning import routes
 from cvxunify.proof.minorants import Minorant
 from cvxunify.run import bounds, prover
@@ -102,7 +103,7 @@ PROPOSERS = {
     "a method's models": (Objective, "model", ["lasso", "nested", "maximum", "oracle"], NAMED),
     "an average of cuts": (prover.RunningAverage, "cut", ["simplex", "nested", "game"], NAMED[1:]),
     "a smoothing's u": (smoothing.EuclideanSmoothing, "maximiser", SMOOTHED, ["tseng2"]),
-    "an entropy's u": (dual_geometries.Simplices, "maximiser", ["softened"], NAMED[:2]),
+    "an entropy's u": (Simplices, "maximiser", ["softened"], NAMED[:2]),
     "a Saddle's smoothed u": (dual_geometries.MirrorSteps, "maximiser", ["robust"], NAMED[:2]),
     "a Saddle's u": (inner_maximum.InnerMaximum, "project", ["game", "smoothed game"], NAMED),
     "a Saddle's value": (inner_maximum.InnerMaximum, "maximum", ["game", "robust"], NAMED[:2]),

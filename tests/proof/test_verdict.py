@@ -46,16 +46,53 @@ def test_only_the_verdict_makes_a_claim():
                 assert path.name == "status.py", path
 
 
+ONLY_PROPOSE = ["dual_excess", "valid_multiplier"]
+ONLY_PROPOSE += [
+    "prox",
+    "conjugate_prox",
+    "dual_face",
+    "newton_model",
+    "hessian",
+    "cones",
+    "matrix_cones",
+    "powers",
+]
+
+
+def trusted_lines(files):
+    """For a row of the manual's table: the paths, and their lines."""
+    named, _, less = files.partition(", less ")
+    paths = [ROOT / "cvxunify" / name for name in re.findall(r"`(.*?)`", named)]
+    own = {p for path in paths for p in (path.glob("*.py") if path.is_dir() else [path])}
+    own, lines = {path for path in own if f"`{path.name}`" not in less}, 0
+    for text in (path.read_text() for path in own):
+        lines += len(text.splitlines())
+        for node in ast.walk(ast.parse(text)) if "only propose" in less else ():
+            if isinstance(node, ast.FunctionDef) and node.name in ONLY_PROPOSE:
+                lines -= node.end_lineno - node.lineno + 2
+    return own, lines
+
+
 def test_the_manual_lists_the_trusted_files_and_they_are_few():
     page = (ROOT / "docs" / "proofs.md").read_text().partition("## What you have to trust")[2]
     total, named = 0, set()
     for files, stated in re.findall(r"^\| (`.*?) \|.*\| ([\d,]+) \|$", page, re.MULTILINE):
-        paths = [ROOT / "cvxunify" / name for name in re.findall(r"`(.*?)`", files)]
-        own = {p for path in paths for p in (path.glob("*.py") if path.is_dir() else [path])}
-        lines = sum(len(path.read_text().splitlines()) for path in own)
+        own, lines = trusted_lines(files)
         assert lines == pytest.approx(int(stated.replace(",", "")), rel=0.05), files
         total, named = total + lines, named | own
     assert total <= 4000 and set((ROOT / "cvxunify" / "proof").glob("*.py")) <= named
+
+
+def test_an_answer_that_is_right_only_to_the_rounding_of_a_far_origin_says_so():
+    x = cp.Variable(2)
+    result = cu.Problem(cp.sum_squares(x - 1e14), [x[0] - x[1] >= 1]).solve(max_iter=200)
+    assert "origin" in result.note or result.value == pytest.approx(0.5)
+
+
+def test_a_norm_does_not_underflow():
+    x = cp.Variable(2)
+    result = cu.Problem(1e170 * cp.norm(1e-170 * (x - 1)), [x <= 0]).solve(max_iter=200)
+    assert result.status != "optimal" or result.value == pytest.approx(2**0.5)
 
 
 def test_a_status_is_still_its_string():

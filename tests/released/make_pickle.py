@@ -18,6 +18,18 @@ def squares(y, block=TARGET):
     return np.sum((y - block) ** 2) / 2, y - block
 
 
+def half_squares(t):
+    return t * t / 2, t
+
+
+def value(y):
+    return squares(y)[0]
+
+
+def sampled(y, rng):
+    return squares(y)[1]
+
+
 def objects():
     x, u, X = cp.Variable(3, name="x"), cp.Variable(3), cp.Variable((2, 2), PSD=True)
     fit, simplex = cp.sum_squares(x - TARGET) / 2, [x >= 0, cp.sum(x) == 1]
@@ -35,6 +47,11 @@ def objects():
         "matvec": cu.Problem(cp.sum_squares(cu.matvec(np.eye(3), x) - TARGET) / 2 + cp.norm1(x)),
         "entropy": cu.Problem(fit, simplex, prox_function=cu.Entropy(x)),
     }
+    if hasattr(cu, "ProxOracle"):
+        d = cu.ProxOracle(x, half_squares, acts_on="entries")
+        problems["prox oracle"] = cu.Problem(fit + cp.norm1(x), prox_function=d)
+        noisy = cu.StochasticOracle(x, sampled, value=value)
+        problems["stochastic"] = cu.Problem(noisy + cu.Simple(cp.norm1(x)))
     bridged = cp.Problem(cp.Minimize(fit), simplex)
     bridged.solve(method="cvxunify")
     subproblem = cu.Subproblem(cu.Euclidean(x), [x >= 0])

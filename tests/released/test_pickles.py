@@ -18,6 +18,8 @@ def stored(request):
 
 
 def test_problems_solve(stored):
+    if noisy := stored["problems"].pop("stochastic", None):
+        assert noisy.solve(max_iter=500).value == pytest.approx(ON_THE_SIMPLEX + 1, rel=0.02)
     for name, problem in stored["problems"].items():
         expected = ON_THE_SIMPLEX + (name != "entropy")
         assert problem.solve().value == pytest.approx(expected, rel=2e-6), name

@@ -11,7 +11,7 @@ from support import assert_proven, diabetes, reference, simplex
 
 import cvxunify as cu
 from cvxunify import cvxpy_internals
-from cvxunify.functions import cones
+from cvxunify.autodiff.program import cone_blocks as cones
 from cvxunify.subproblem.conic import solvers
 
 A, b = diabetes()
