@@ -30,6 +30,8 @@ from cvxunify.proof.statement import (
 )
 from cvxunify.proof.status import Status
 from cvxunify.proof.tolerance import (
+    BACKWARD_ERROR,
+    FAR_FROM_THE_DATA,
     FEASIBLE,
     LARGEST_MOVE,
     NEAR,
@@ -102,6 +104,8 @@ def _infeasible(problem: Statement, proposal: Proposal) -> Verdict | None:
 def _of_point(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> Verdict:
     x, multipliers = proposal.x, proposal.multipliers
     residuals = None if x is None else problem.residuals(x)
+    if x is not None and _may_hide_an_empty_set(problem, x, tolerance.start):
+        residuals = None
     value = np.inf if x is None or residuals is None else problem.value(x)
     assumed = problem.assumptions(multipliers and multipliers.cuts)
     if x is None or residuals is None or value == np.inf:
@@ -175,6 +179,15 @@ def _of_point(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> V
         assumed,
         excess,
     )
+
+
+def _may_hide_an_empty_set(problem: Statement, x: Array, start: Array | None) -> bool:
+    """Far enough out, rounding swallows every constant, so Q needs a point nearer by."""
+    if start is None or not largest(x) > max(
+        1 / BACKWARD_ERROR, FAR_FROM_THE_DATA * largest(start)
+    ):
+        return False
+    return problem.residuals(start) is None
 
 
 def _lower_bound(

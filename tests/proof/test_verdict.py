@@ -3,6 +3,7 @@
 import ast
 import pickle
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import cvxpy as cp
@@ -46,7 +47,7 @@ def test_only_the_verdict_makes_a_claim():
                 assert path.name == "status.py", path
 
 
-ONLY_PROPOSE = ["dual_excess", "valid_multiplier"]
+ONLY_PROPOSE = ["dual_excess", "dual_derivative", "valid_multiplier"]
 ONLY_PROPOSE += [
     "prox",
     "conjugate_prox",
@@ -87,6 +88,14 @@ def test_an_answer_that_is_right_only_to_the_rounding_of_a_far_origin_says_so():
     x = cp.Variable(2)
     result = cu.Problem(cp.sum_squares(x - 1e14), [x[0] - x[1] >= 1]).solve(max_iter=200)
     assert "origin" in result.note or result.value == pytest.approx(0.5)
+
+
+def test_a_point_whose_rounding_hides_a_contradiction_is_not_in_q():
+    x = cp.Variable(2)
+    own = whole(cu.Problem(x[0], [x[0] - x[1] == 1, x[0] - x[1] == 2]))
+    far = Proposal(np.full(2, -1e120), heading=-np.ones(2))
+    found = verdict(own.statement, far, replace(own.tolerance, start=np.zeros(2)))
+    assert found.status is None and found.x is None
 
 
 def test_a_norm_does_not_underflow():
