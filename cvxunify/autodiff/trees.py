@@ -128,6 +128,8 @@ def _name(node: Any, depth: int) -> str:
             f"({a})" if kind(n) == "addexpression" else a
             for a, n in zip(args, node.args, strict=True)
         ]
+    if name == "functionatom":
+        name = node.function.name
     if name in _INFIX:
         return _INFIX[name].join(args)
     if name in ("promote", "negexpression") or name.endswith("_wrap"):

@@ -1,8 +1,9 @@
 """What the package may ask of a convex function. docs/architecture.md shows how to add one.
 
-Arguments are arrays with one row for each use of the function, which gives one value a row. The
-proof rests on Fenchel's inequality h(v) ≥ ⟨g,v⟩ − h*(g), and so on `value`, `subgradient`,
-`to_dual_domain`, `conjugate` and, for rays, `recession` and `least_near`. The rest only proposes.
+Arguments are arrays with one row for each use of the function, which gives one value a row; a
+matrix is flattened by rows. The proof rests on Fenchel's inequality h(v) ≥ ⟨g,v⟩ − h*(g), and so on
+`value`, `subgradient`, `to_dual_domain`, `conjugate` and, for rays, `recession` and `least_near`.
+The rest only proposes.
 """
 
 from __future__ import annotations
@@ -17,9 +18,9 @@ from cvxunify.arrays import TINY, Array, Numbers
 from cvxunify.functions.cones import Use
 
 ABILITIES = {
-    "conjugate": "a proof from multipliers",
-    "prox": "closed forms, smoothing and ADMM",
-    "cones": "conic solvers",
+    "conjugate": "a proof from multipliers, a step on the dual or a conic solver",
+    "prox": "a closed form, a step on the dual or ADMM",
+    "cones": "a conic solver",
 }
 """The methods that a function may lack, and what each one opens."""
 
@@ -88,12 +89,14 @@ class Function:
 
     def can(self, ability: str) -> bool:
         """Whether it has this method, or one that implies it."""
-        also = {"conjugate": "to_dual_domain", "prox": "conjugate_prox"}.get(ability, ability)
-        return any(getattr(type(self), m) is not getattr(Function, m) for m in (ability, also))
+        has = getattr(type(self), ability) is not getattr(Function, ability)
+        if ability == "conjugate":
+            return (has or self.is_homogeneous) and self.can("to_dual_domain")
+        return has or (ability == "prox" and self.can("conjugate_prox"))
 
     @property
     def conic(self) -> bool:
-        return self.reformulated or self.can("cones")
+        return self.reformulated or (self.can("cones") and self.can("conjugate"))
 
     def value(self, v: Array) -> Array:
         """+∞ or NaN outside the domain."""
@@ -138,7 +141,8 @@ class Function:
         return self.value(v - slack * np.sign(np.nan_to_num(self.multiplier_at(v), nan=-1.0)))
 
     def prox(self, v: Array, step: Numbers) -> Array:
-        """The minimiser of step·h + ½‖· − v‖². Moreau's identity gives it from the conjugate's."""
+        """The minimiser of step·h + ½‖· − v‖². `step` is a number or a column. Moreau's identity
+        gives it from the conjugate's."""
         step = np.maximum(step, TINY**0.5)
         return np.asarray(v - step * self.conjugate_prox(v / step, 1 / step))
 
@@ -148,9 +152,9 @@ class Function:
             return np.asarray(g - self.prox(g, 1.0))
         return np.asarray(g - step * self.prox(g / step, 1 / step))
 
-    def dual_face(self, g: Array) -> tuple[Array, Array | None]:
-        """For a polyhedron of subgradients: the entries that are free on the face of g, and the
-        unit normal of the equation that they keep to, if there is one."""
+    def dual_derivative(self, g: Array, step: Numbers, result: Array) -> tuple[Array, Array | None]:
+        """Of `conjugate_prox` at g, where it gave `result`: diag(first) − second·secondᵀ in each
+        row. On a polyhedron these are a face's free entries, and the normal of its equation."""
         raise NotImplementedError
 
     def newton_model(self, v: Array, g: Array, unit: Array) -> NewtonModel:

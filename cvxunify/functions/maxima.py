@@ -9,7 +9,7 @@ from scipy import sparse, special
 from cvxunify.arrays import Array, Numbers
 from cvxunify.functions.base import Function, NewtonModel, Sublinear
 from cvxunify.functions.cones import Use
-from cvxunify.functions.norms import one_hot
+from cvxunify.functions.norms import face_normal, one_hot
 from cvxunify.functions.projections import project_monotone, project_simplex
 
 
@@ -43,8 +43,8 @@ class Largest(Sublinear):
     def conjugate_prox(self, g: Array, step: Numbers) -> Array:
         return project_simplex(g, 1.0)
 
-    def dual_face(self, g: Array) -> tuple[Array, Array]:
-        return g != 0, np.sign(g) / np.count_nonzero(g) ** 0.5
+    def dual_derivative(self, g: Array, step: Numbers, result: Array) -> tuple[Array, Array]:
+        return 1.0 * (result != 0), face_normal(result)
 
     def newton_model(self, v: Array, g: Array, unit: Array) -> NewtonModel:
         below = v - v.max(axis=1, keepdims=True)

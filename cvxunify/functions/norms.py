@@ -22,6 +22,11 @@ def _gauge(sizes: Array, p: float) -> Array:
     return np.where(top == 0, 0.0, top * total ** (1 / p))
 
 
+def face_normal(g: Array) -> Array:
+    """For rows on a simplex or on the sphere of the ℓ1 norm."""
+    return np.asarray(np.sign(g) / np.maximum((g != 0).sum(axis=1, keepdims=True), 1) ** 0.5)
+
+
 def one_hot(rows: Array, position: Array) -> Array:
     result = np.zeros(rows.shape)
     result[np.arange(len(rows)), position] = 1.0
@@ -112,6 +117,10 @@ class EuclideanNorm(Norm):
     def conjugate_prox(self, g: Array, step: Numbers) -> Array:
         return project_l2_ball(g, 1.0)
 
+    def dual_derivative(self, g: Array, step: Numbers, result: Array) -> tuple[Array, Array]:
+        shrink = 1 / np.maximum(row_norms(g), 1.0)
+        return np.broadcast_to(shrink, g.shape), result * (np.sqrt(shrink) * (shrink < 1))
+
 
 class InfinityNorm(Norm):
     name, polyhedral, sides, reformulated = "norm_inf", True, (1.0, -1.0), True
@@ -133,10 +142,9 @@ class InfinityNorm(Norm):
     def conjugate_prox(self, g: Array, step: Numbers) -> Array:
         return project_l1_ball(g, 1.0)
 
-    def dual_face(self, g: Array) -> tuple[Array, Array | None]:
-        if np.abs(g).sum() < 1 - _ON_THE_SPHERE:
-            return np.ones(g.shape, bool), None
-        return g != 0, np.sign(g) / np.count_nonzero(g) ** 0.5
+    def dual_derivative(self, g: Array, step: Numbers, result: Array) -> tuple[Array, Array]:
+        inside = np.abs(result).sum(axis=1, keepdims=True) < 1 - _ON_THE_SPHERE
+        return 1.0 * ((result != 0) | inside), face_normal(result) * ~inside
 
 
 def norm(p: float) -> Norm:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cvxunify.arrays import FAR_OUT, Array, Numbers, largest
+from cvxunify.arrays import EPS, FAR_OUT, Array, Numbers, largest
 from cvxunify.functions.base import Function, NewtonModel
 from cvxunify.functions.cones import RESTING, Affine, Use
 from cvxunify.linalg.roots import increasing_root
@@ -23,12 +23,11 @@ def clip_to_nonnegative(v: Array) -> Array:
     return np.where(v >= -DOMAIN_SLACK * largest(v), np.maximum(v, 0.0), np.nan)
 
 
-@dataclass(frozen=True)
 class Scalar:
     """A convex φ on the line, applied entry by entry. Its traits are those of a `Function`.
 
-    `name`, `value` and `slope` are required. `curvature` and `inverse_slope` bring the conjugate
-    and Newton's method, and the prox comes from a root unless a formula is given.
+    `name`, `value` and `slope` (φ′) are required. `curvature` (φ″) brings Newton's method, and
+    `inverse_slope` the conjugate. The prox comes from a root unless a formula is given.
     """
 
     name = ""
@@ -44,6 +43,13 @@ class Scalar:
     """The range of φ′, which is the domain of φ*."""
     dual_terms: ClassVar[Any] = None
     """(a, b) if φ*(y) = a·y²/2 − b·log|y| + constant there, which interior points keep exactly."""
+
+    def __eq__(self, other: object) -> bool:
+        """Instances with attributes differ, unless their class is a dataclass and says otherwise."""
+        return self is other or (type(self) is type(other) and not vars(self) and not vars(other))
+
+    def __hash__(self) -> int:
+        return hash(type(self))
 
     @property
     def edge(self) -> float:
@@ -68,11 +74,16 @@ class Scalar:
         raise NotImplementedError
 
     def curvature(self, v: Array) -> Numbers:
-        raise NotImplementedError
+        """By default a difference, which is a guide and no more."""
+        step = EPS**0.5 * (np.abs(v) + EPS**0.25)
+        return (self.slope(v + step) - self.slope(v)) / step
 
     def inverse_slope(self, y: Array) -> Numbers:
-        """A minimiser of φ(v) − yv; ±∞ where there is none."""
-        raise NotImplementedError
+        """A minimiser of φ(v) − yv; ±∞ where there is none. By default a root, which no proof uses."""
+        found = increasing_root(
+            lambda v: self.slope(np.clip(v, self.edge, FAR_OUT)) - y, 0 * y, 1.0
+        )
+        return np.maximum(np.where(np.abs(found) < FAR_OUT, found, found * np.inf), self.edge)
 
     def conjugate(self, y: Array) -> Numbers:
         v = self.inverse_slope(y)
@@ -172,9 +183,10 @@ class Separable(Function):
         return None if self.polyhedral else self.scalar
 
     def can(self, ability: str) -> bool:
-        if ability == "hessian":
-            return self.smooth and self.scalar.can("curvature")
-        return self.polyhedral if ability == "dual_face" else self.scalar.can(ability)
+        if ability in ("hessian", "dual_derivative"):
+            is_curved = self.smooth and self.scalar.can("curvature")
+            return is_curved or (self.polyhedral and ability == "dual_derivative")
+        return self.scalar.can(ability)
 
     def value(self, v: Array) -> Array:
         return np.asarray(self.scalar.value(v).sum(axis=1))
@@ -205,9 +217,11 @@ class Separable(Function):
     def conjugate_prox(self, g: Array, step: Numbers) -> Array:
         return self.to_dual_domain(g if self.polyhedral else super().conjugate_prox(g, step))
 
-    def dual_face(self, g: Array) -> tuple[Array, None]:
+    def dual_derivative(self, g: Array, step: Numbers, result: Array) -> tuple[Array, None]:
         low, high = self.scalar.slopes
-        return (g > low) & (g < high), None
+        if self.polyhedral:
+            return 1.0 * ((result > low) & (result < high)), None
+        return np.nan_to_num(1 / (1 + step / self.scalar.curvature((g - result) / step))), None
 
     def newton_model(self, v: Array, g: Array, unit: Array) -> NewtonModel:
         curve, excess, rate, (low, high) = self.curve, v, np.inf, self.scalar.slopes

@@ -77,8 +77,8 @@ class Gram:
         return not self.is_banded and cells <= max(4 * self.A.nnz, 100 * _ALWAYS_DENSE)
 
     @cached_property
-    def _pairs(self) -> tuple[Array, Array, Array]:
-        """For the products within short rows: their slots, their rows and their values."""
+    def _pairs(self) -> tuple[Array, Any]:
+        """The slots that the products within short rows go to, and the map to those from d."""
         A, found = self.A, [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         for length in np.unique(self.lengths[self.lengths <= _LONG_ROW]).astype(int):
             rows = np.flatnonzero(self.lengths == length)
@@ -87,7 +87,10 @@ class Gram:
             values = A.data[first] * A.data[second]
             found.append((slots.ravel(), np.repeat(rows, first.shape[1]), values.ravel()))
         slots, rows, values = map(np.concatenate, zip(*found, strict=True))
-        return slots, rows, values
+        is_used = np.zeros(slots.max(initial=0) + 1, dtype=bool)
+        is_used[slots] = True
+        used, place = np.flatnonzero(is_used), is_used.cumsum()[slots] - 1
+        return used, sparse.coo_array((values, (place, rows)), (len(used), A.shape[0]))
 
     @cached_property
     def _chunks(self) -> list[tuple[Array, Array, Any, Any]]:
@@ -110,6 +113,10 @@ class Gram:
         return chunks
 
     @cached_property
+    def _order(self) -> Array:
+        return np.argsort(self.place)
+
+    @cached_property
     def squares(self) -> Any:
         A = self.A
         return sparse.csc_array((A.data**2, A.indices, A.indptr), shape=A.shape[::-1])
@@ -118,8 +125,8 @@ class Gram:
         height = self.band + 1 if self.is_banded else self.size
         if self._is_one_block:
             return np.asarray(_product(self._chunks[0][1], d).T)
-        slots, rows, values = self._pairs
-        flat = np.bincount(slots, values * d[rows], height * self.size).astype(float, copy=False)
+        (used, products), flat = self._pairs, np.zeros(height * self.size)
+        flat[used] = products @ d
         for rows, block, picked, slots in self._chunks:
             flat[slots] += _product(block, d[rows]).ravel()[picked]
         return flat.reshape(self.size, height).T
@@ -132,10 +139,10 @@ class Gram:
             raise np.linalg.LinAlgError("the weights are not finite")
         if self.is_sparse or (self.is_banded and e.min(initial=0.0) < 0):
             return self._by_superlu(d, e + np.copysign(10 * EPS * scale, e))
-        stored, order = self._stored(d), np.argsort(self.place)
+        order = self._order
         diagonal = (0, slice(None)) if self.is_banded else np.diag_indices(self.size)
         for ridge in EPS * 100.0 ** np.arange(9):
-            matrix = stored.copy(order="F")
+            matrix = self._stored(d)
             matrix[diagonal] += (e + np.copysign(ridge * scale, e))[order]
             if (solve := self._by_lapack(matrix, e.min(initial=0.0) < 0)) is not None:
                 return lambda right: solve(right[order])[self.place]

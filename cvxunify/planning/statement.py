@@ -27,7 +27,13 @@ from cvxunify.planning.cross_check import CrossCheck
 from cvxunify.planning.split import Split
 from cvxunify.proof.minorants import Minorant, ball_minorant, minorant_of, quadratic_minorant
 from cvxunify.proof.statement import Cuts, Residuals
-from cvxunify.proof.tolerance import FAR_FROM_THE_DATA, FEASIBLE, Tolerance
+from cvxunify.proof.tolerance import (
+    BACKWARD_ERROR,
+    FAR_FROM_THE_DATA,
+    FEASIBLE,
+    OF_ITS_CONSTANT,
+    Tolerance,
+)
 from cvxunify.subproblem.program.lowered import Lowered
 
 
@@ -125,6 +131,10 @@ class CompiledStatement:
             moved = x + fraction * min(largest(x) / (largest(start - x) or 1.0), 1.0) * (start - x)
             found += abs(self._of_code(moved) - (here := self._of_code(x))) + fraction * abs(here)
         return found if found < np.inf else 0.0
+
+    def swallows_constants(self, x: Array) -> bool:
+        far = largest(x) * BACKWARD_ERROR / OF_ITS_CONSTANT
+        return far > 1 and 0 < self.region.distance_from_origin < far
 
     def residuals(self, x: Array) -> Residuals | None:
         return self.region.residuals(x)

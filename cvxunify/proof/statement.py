@@ -94,6 +94,9 @@ class Statement(Protocol):
     def value(self, x: Array) -> float:
         """No less than f(x). It is +∞ outside the domain, and NaN if f cannot be evaluated."""
 
+    def swallows_constants(self, x: Array) -> bool:
+        """Whether x is so far out that the rounding of Q's rows could be all of their constants."""
+
     def rounding(self, x: Array, fraction: float, start: Array | None) -> float:
         """How far f(x) moves if each of its terms moves by this fraction."""
 

@@ -30,7 +30,6 @@ from cvxunify.proof.statement import (
 )
 from cvxunify.proof.status import Status
 from cvxunify.proof.tolerance import (
-    BACKWARD_ERROR,
     FAR_FROM_THE_DATA,
     FEASIBLE,
     LARGEST_MOVE,
@@ -104,8 +103,9 @@ def _infeasible(problem: Statement, proposal: Proposal) -> Verdict | None:
 def _of_point(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> Verdict:
     x, multipliers = proposal.x, proposal.multipliers
     residuals = None if x is None else problem.residuals(x)
-    if x is not None and _may_hide_an_empty_set(problem, x, tolerance.start):
-        residuals = None
+    if (start := tolerance.start) is not None and x is not None:
+        has_run_off = largest(x) > FAR_FROM_THE_DATA * largest(start)
+        residuals = None if has_run_off and not _shows_a_point(problem, x, start) else residuals
     value = np.inf if x is None or residuals is None else problem.value(x)
     assumed = problem.assumptions(multipliers and multipliers.cuts)
     if x is None or residuals is None or value == np.inf:
@@ -114,6 +114,8 @@ def _of_point(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> V
     if note := problem.disagreement(x):
         return _miscompiled(note)
     if _has_ray(problem, proposal.ray, tolerance):
+        if not _shows_a_point(problem, x, tolerance.start):
+            return Verdict(assumed=assumed)
         return Verdict(Status.UNBOUNDED, None, -np.inf, assumed=assumed)
 
     rounding = cache(lambda fraction: problem.rounding(x, fraction, tolerance.start))
@@ -181,13 +183,10 @@ def _of_point(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> V
     )
 
 
-def _may_hide_an_empty_set(problem: Statement, x: Array, start: Array | None) -> bool:
-    """Far enough out, rounding swallows every constant, so Q needs a point nearer by."""
-    if start is None or not largest(x) > max(
-        1 / BACKWARD_ERROR, FAR_FROM_THE_DATA * largest(start)
-    ):
-        return False
-    return problem.residuals(start) is None
+def _shows_a_point(problem: Statement, x: Array | None, start: Array | None) -> bool:
+    """Whether Q has a point so near that rounding cannot have swallowed a contradiction."""
+    near = (p for p in (x, start) if p is not None and not problem.swallows_constants(p))
+    return any(p is x or problem.residuals(p) is not None for p in near)
 
 
 def _lower_bound(

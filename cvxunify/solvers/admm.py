@@ -24,8 +24,8 @@ from cvxunify.solvers.proposals import SOLVED, Candidate, Candidates
 ROUTE = "splitting"
 TYPICAL_STEPS, _MOST_STEPS = 300, 20_000
 _MEMORY = 10
-_FIRM = 1e9  # an equation's weight in the projection, which then all but satisfies it
-_STAGE = 15  # steps between looks at the balance and at the gap
+_EQUALITY_PENALTY = 1e9  # an equation's weight in the projection, which then all but satisfies it
+_CHECK_INTERVAL = 15  # steps between looks at the balance and at the gap
 _OUT_OF_BALANCE = 3.0  # a new step size costs the acceleration its memory
 _EARLY_LOOKS = (2, 6)  # the first step size may be far off
 _LARGEST_CHANGE = 100.0  # in the step size, at one look
@@ -61,16 +61,16 @@ class _Anderson:
         self.count, self._last = 0, (np.zeros(0), np.zeros(0), np.inf)
 
     def next(self, point: Array, image: Array) -> Array:
-        residual, (plain, earlier, length) = image - point, self._last
+        residual, (unaccelerated, earlier, length) = image - point, self._last
         size = float(residual @ residual)
         if self.count > 1 and size > length:
             self.forget()
-            return plain
+            return unaccelerated
         self._last, self.count = (image, residual, size), self.count + 1
         if self.count == 1:
             return image
         slot, used = (self.count - 2) % _MEMORY, min(self.count - 1, _MEMORY)
-        self.moves[slot], self.changes[slot] = image - plain, residual - earlier
+        self.moves[slot], self.changes[slot] = image - unaccelerated, residual - earlier
         self.gram[slot, :used] = self.gram[:used, slot] = self.changes[:used] @ self.changes[slot]
         gram = self.gram[:used, :used]
         ridge = (EPS**0.5 * gram.trace() + TINY) * np.eye(used)
@@ -101,7 +101,9 @@ class Admm:
             rows[index] *= np.maximum(lengths[index].max(axis=1, keepdims=True), 1.0)
         self.units, self.centre = Scaling(program, units.columns, rows), centre
         self.free = ~program.marks(lambda term: term.function == ZERO)
-        self.projection = self.units.equations.factor(np.where(self.free, 1.0, _FIRM), 1 / _FIRM)
+        self.projection = self.units.equations.factor(
+            np.where(self.free, 1.0, _EQUALITY_PENALTY), 1 / _EQUALITY_PENALTY
+        )
 
     def _prox(self, w: Array, step: float) -> Array:
         rows, y = self.units.rows, np.empty(len(w))
@@ -115,15 +117,15 @@ class Admm:
         units, program = self.units, self.units.program
         A, b, c = units.matrix, program.image(self.centre) / units.rows, program.c * units.columns
         w, step, memory, move = b * self.free, 1.0, _Anderson(len(b)), np.zeros(len(c))
-        least, since, bar, balanced = np.inf, 0, 1.0, np.zeros(len(b))
+        least, since, threshold, of_equations = np.inf, 0, 1.0, np.zeros(len(b))
         for k in range(self.most_steps):
             y = self._prox(w, step)
             # The equations keep their multipliers, so that their weight need not be infinite.
-            rhs = np.where(self.free, b - 2 * y + w, _FIRM * b + balanced)
-            move, balanced = self.projection.both(move / _FIRM - step * c, rhs)
+            rhs = np.where(self.free, b - 2 * y + w, _EQUALITY_PENALTY * b + of_equations)
+            move, of_equations = self.projection.both(move / _EQUALITY_PENALTY - step * c, rhs)
             v = A @ move + b
-            if k % _STAGE == _STAGE - 1 or k in _EARLY_LOOKS:
-                u = np.where(self.free, w - y, balanced) / step
+            if k % _CHECK_INTERVAL == _CHECK_INTERVAL - 1 or k in _EARLY_LOOKS:
+                u = np.where(self.free, w - y, of_equations) / step
                 sizes = [float(np.linalg.norm(each[self.free])) for each in (v - y, y, u)]
                 if not np.isfinite(sum(sizes)):
                     return "its iterates have overflowed"
@@ -132,13 +134,13 @@ class Admm:
                 least, since = (error, k) if error < least / 2 else (least, since)
                 wanted = _OVERSTATED * accuracy * abs(program.value(point) + program.constant)
                 gap = sizes[0] * (sizes[2] + sizes[1] / step)
-                ready = gap <= bar * wanted and self._is_nearly_feasible(v, y)
+                ready = gap <= threshold * wanted and self._is_nearly_feasible(v, y)
                 last = k - since > _PATIENCE or error < _NEARLY * EPS
                 if ready or late or last:
                     yield Candidate(
                         SOLVED, units.per(largest(u) or 1.0), point, u / units.rows, ROUTE, last
                     )
-                    bar = min(bar, gap / (wanted + TINY)) / 10
+                    threshold = min(threshold, gap / (wanted + TINY)) / 10
                 if late:
                     raise OutOfTime
                 if last:

@@ -36,11 +36,11 @@ class Block:
         """Returns those of its combinations. A step that `corrects` heeds the last direction."""
         raise NotImplementedError
 
-    def direct(self, dv: Array, du: Array, combined: list[Array]) -> float:
+    def set_direction(self, dv: Array, du: Array, combined: list[Array]) -> float:
         """Take note of a direction, and return the longest step along it."""
         raise NotImplementedError
 
-    def products(self, step: float) -> float:
+    def complementarity(self, step: float) -> float:
         return 0.0
 
     def bends_too_much(self, step: float, gap: float) -> bool:
@@ -93,13 +93,13 @@ class Piecewise(Block):
         rhs_terms[self.rows] += self._rate * (self._rest - self._by_row(self.sign * self._aim))
         return []
 
-    def direct(self, dv: Array, du: Array, combined: list[Array]) -> float:
+    def set_direction(self, dv: Array, du: Array, combined: list[Array]) -> float:
         self._du = du[self.rows]
         self._droom: Array = -self.sign * self._du[self.owner]
         self._dslack: Array = self._aim - self.slack - self._ratio * self._droom
         return min(longest_step(self.slack, self._dslack), longest_step(self.room, self._droom))
 
-    def products(self, step: float) -> float:
+    def complementarity(self, step: float) -> float:
         if not step:
             return float(self._counted * self.slack @ self.room)
         return float(
@@ -177,7 +177,7 @@ class Smooth(Block):
             found.append(self.weights / self.slack * (self._excess + self._aim))
         return found
 
-    def direct(self, dv: Array, du: Array, combined: list[Array]) -> float:
+    def set_direction(self, dv: Array, du: Array, combined: list[Array]) -> float:
         self._move = self._behind + dv[self.rows]
         if not self.pairs:
             return np.inf
@@ -187,7 +187,7 @@ class Smooth(Block):
             longest_step(self.slack, self._dslack), longest_step(self.weights, self._dweights)
         )
 
-    def products(self, step: float) -> float:
+    def complementarity(self, step: float) -> float:
         if not self.pairs or not step:
             return float(self.slack @ self.weights) if self.pairs else 0.0
         return float((self.slack + step * self._dslack) @ (self.weights + step * self._dweights))

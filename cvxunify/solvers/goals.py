@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from cvxunify.arrays import Array
+from cvxunify.arrays import Array, largest
 from cvxunify.proof.certificates import Certificate
 from cvxunify.proof.statement import Multipliers, Stage
-from cvxunify.proof.tolerance import NEAR_ENOUGH
+from cvxunify.proof.tolerance import BACKWARD_ERROR, NEAR_ENOUGH, OF_ITS_CONSTANT
 from cvxunify.solvers.equilibration import Scaling
 from cvxunify.solvers.incumbent import Bound, Incumbent
 from cvxunify.solvers.proposals import Posed
@@ -52,6 +52,12 @@ class Goal:
 
 
 class AnyPoint(Goal):
+    def offer(self, point: Array, units: Scaling) -> bool:
+        """A solver may answer contradictory rows with a point whose rounding swallows them."""
+        program = self.posed.program
+        swallowed = largest(program.sizes(point)) * BACKWARD_ERROR / OF_ITS_CONSTANT
+        return not 0 < largest(program.b) < swallowed and super().offer(point, units)
+
     def enough(self) -> float:
         return np.inf if self.point is None else -np.inf
 

@@ -25,7 +25,7 @@ from cvxunify.solvers.second_order import SecondOrder
 
 ROUTE = "interior_point"
 TYPICAL_STEPS, _MOST_STEPS = 18, 120
-_TO_THE_EDGE = 0.99
+_FRACTION_TO_BOUNDARY = 0.99
 _PATIENCE = 12  # steps in which the gap or the violation has to halve
 _FINEST = 1e-12  # the gap, in units, below which a factorisation has no digits left
 
@@ -146,33 +146,33 @@ class InteriorPoint:
         diagonal = np.concatenate([diagonal, *more])
         return self.equations.factor(diagonal, REGULARISATION), A, diagonal
 
-    def _step(self, slope: Array, gap: float) -> float:
+    def _step(self, dual_residual: Array, gap: float) -> float:
         """Returns its length."""
         blocks, height, diagonal = self.blocks, len(self.v), np.zeros(len(self.v))
         ranks = [block.linearise(self.v, diagonal) for block in blocks]
         factored, A, diagonal = self._factor(diagonal, [each for own in ranks for each in own])
-        pairs, target, back = sum(block.pairs for block in blocks), 0.0, A.T
+        pairs, target, transposed = sum(block.pairs for block in blocks), 0.0, A.T
         for corrects in (False, True):
             rhs_terms = np.zeros(height)
             more = [each for block in blocks for each in block.add_rhs(rhs_terms, target, corrects)]
-            move, y = factored.both(-slope, np.concatenate([rhs_terms, *more]))
-            left = -slope - back @ y - REGULARISATION * move
+            move, y = factored.both(-dual_residual, np.concatenate([rhs_terms, *more]))
+            left = -dual_residual - transposed @ y - REGULARISATION * move
             if corrects and largest(left) > FEASIBLE / 10 * max(largest(y), 1.0):
                 again = factored.both(left, 0 * y)
                 move, y = move + again[0], y + again[1]
             dv = self.A @ move
             du, *combined = np.split(y, np.cumsum([height, *map(len, more)])[:-1])
-            reach = min(
-                b.direct(dv, du, [combined.pop(0) for _ in own])
+            longest = min(
+                b.set_direction(dv, du, [combined.pop(0) for _ in own])
                 for b, own in zip(blocks, ranks, strict=True)
             )
             if not corrects and pairs:
-                ahead = sum(block.products(min(reach, 1.0)) for block in blocks)
+                affine_gap = sum(block.complementarity(min(longest, 1.0)) for block in blocks)
                 misses = sum(
                     block.miss() for block in blocks if block.pairs and isinstance(block, Smooth)
                 )
-                target = max(gap * min(ahead / gap, 1.0) ** 3, min(misses / 10, gap)) / pairs
-        length = min(_TO_THE_EDGE * reach, 1.0)
+                target = max(gap * min(affine_gap / gap, 1.0) ** 3, min(misses / 10, gap)) / pairs
+        length = min(_FRACTION_TO_BOUNDARY * longest, 1.0)
         while length > _FINEST and sum(block.bends_too_much(length, gap) for block in blocks):
             length /= 2
         for block in blocks:
@@ -183,28 +183,31 @@ class InteriorPoint:
     def candidates(self, accuracy: float, deadline: float) -> Candidates:
         """Ends when it stops making progress, as on a problem without a solution."""
         self._start()
-        program, units, back = self.program, self.units, self.A.T
-        remaining, best, since, proposed = 1.0, (np.inf, np.inf), 0, np.inf
+        program, units, transposed = self.program, self.units, self.A.T
+        infeasibility, best, since, proposed = 1.0, (np.inf, np.inf), 0, np.inf
         now = perf_counter()
         for k in range(_MOST_STEPS):
             u = self._multipliers()
-            slope, gap = self.c + back @ u, sum(block.products(0.0) for block in self.blocks)
+            dual_residual, gap = (
+                self.c + transposed @ u,
+                sum(block.complementarity(0.0) for block in self.blocks),
+            )
             error = gap + sum(block.miss() for block in self.blocks) if k else np.inf
-            if not np.isfinite(gap + largest(slope)):
+            if not np.isfinite(gap + largest(dual_residual)):
                 return "its iterates have overflowed"
-            if error < best[0] / 2 or remaining < best[1] / 2 and remaining > _FINEST:
-                best, since = (min(error, best[0]), remaining), k
+            if error < best[0] / 2 or infeasibility < best[1] / 2 and infeasibility > _FINEST:
+                best, since = (min(error, best[0]), infeasibility), k
             before, now = now, perf_counter()
             point, late = self.centre + self.move * units.columns, 2 * now - before > deadline
             wanted = (
                 accuracy * abs(program.value(point) + program.constant) / units.objective
-                if remaining < 1e-3
+                if infeasibility < 1e-3
                 else 0.0
             )
-            stuck = k - since > _PATIENCE or (error < _FINEST and remaining < _FINEST)
+            stuck = k - since > _PATIENCE or (error < _FINEST and infeasibility < _FINEST)
             if (
-                (error <= min(wanted / 3, proposed / 30) and remaining <= FEASIBLE / 10)
-                or (stuck and remaining < FEASIBLE)
+                (error <= min(wanted / 3, proposed / 30) and infeasibility <= FEASIBLE / 10)
+                or (stuck and infeasibility < FEASIBLE)
                 or late
             ):
                 own = u[: len(units.rows)] + u[len(units.rows) :] @ self._extra
@@ -217,7 +220,7 @@ class InteriorPoint:
             if stuck:
                 return "neither its gap nor its residuals are falling"
             try:
-                remaining *= 1 - self._step(slope, gap)
+                infeasibility *= 1 - self._step(dual_residual, gap)
             except np.linalg.LinAlgError:
                 return "a factorisation has failed"
         return f"{_MOST_STEPS} steps were not enough"

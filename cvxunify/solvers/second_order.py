@@ -99,7 +99,7 @@ class SecondOrder(Block):
         rhs_terms[self.rows] += rhs.tail - self._lean * rhs.head
         return [np.zeros(self.pairs), rhs.head[:, 0]][: 1 + (self.heights is not None)]
 
-    def direct(self, dv: Array, du: Array, combined: list[Array]) -> float:
+    def set_direction(self, dv: Array, du: Array, combined: list[Array]) -> float:
         tail, change = dv[self.rows], du[self.rows] + self._w.tail * combined[0][:, None]
         if self.heights is None:
             head = -self._pull.head / self._stiff - dot_rows(self._lean, tail)
@@ -111,7 +111,7 @@ class SecondOrder(Block):
         self._ddual: _Cone = _Cone(-weight, -change)
         return min(self.slack.longest_step(self._dslack), self.dual.longest_step(self._ddual))
 
-    def products(self, step: float) -> float:
+    def complementarity(self, step: float) -> float:
         s, z = self.slack, self.dual
         return float(
             ((s + self._dslack * step).dot(z + self._ddual * step) if step else s.dot(z)).sum()

@@ -32,7 +32,7 @@ class DualSet:
         raise NotImplementedError
 
     def face(self, u: Array) -> tuple[Array, Array | None]:
-        """As `Function.dual_face`."""
+        """The free entries on the face of u, and the unit normal of any equation on them."""
         raise NotImplementedError
 
 

@@ -133,3 +133,37 @@ def test_what_it_lacks_is_named_and_the_rest_works():
 
 def test_few_files_know_any_one_function():
     assert sum("huber" in path.read_text().lower() for path in PACKAGE.rglob("*.py")) <= 3
+
+
+class Cosh(Scalar):
+    name = "cosh"
+
+    def __init__(self, factor):
+        self.factor = factor
+
+    def value(self, v):
+        return self.factor * np.cosh(v)
+
+    def slope(self, v):
+        return self.factor * np.sinh(v)
+
+
+@pytest.mark.parametrize("term", [cu.Smooth, cu.Simple])
+def test_two_instances_with_different_constants_are_two_functions(term):
+    y, (steep, gentle) = cp.Variable(1), (register_function(Cosh(factor)) for factor in (5, 1))
+    f = cu.Smooth(steep(y)) + term(gentle(y - 3))
+    optimum = np.sqrt((5 + np.exp(3)) * (5 + np.exp(-3)))
+    assert cu.Problem(f, [cp.abs(y) <= 4]).solve(max_iter=200).value == pytest.approx(optimum)
+
+
+@pytest.mark.parametrize(
+    ("slip", "words"),
+    [
+        (Cosh, "an instance"),
+        (type("Typo", (Scalar,), {"name": "t", "value": np.cosh, "slop": np.sinh})(), "`slope`"),
+        (type("Summed", (Cosh,), {"value": lambda self, v: v.sum()})(1), "has the shape"),
+    ],
+)
+def test_a_slip_is_named(slip, words):
+    with pytest.raises(cu.ModelError, match=words):
+        register_function(slip)(x)

@@ -51,7 +51,6 @@ ONLY_PROPOSE = ["dual_excess", "dual_derivative", "valid_multiplier"]
 ONLY_PROPOSE += [
     "prox",
     "conjugate_prox",
-    "dual_face",
     "newton_model",
     "hessian",
     "cones",
@@ -96,6 +95,13 @@ def test_a_point_whose_rounding_hides_a_contradiction_is_not_in_q():
     far = Proposal(np.full(2, -1e120), heading=-np.ones(2))
     found = verdict(own.statement, far, replace(own.tolerance, start=np.zeros(2)))
     assert found.status is None and found.x is None
+
+
+def test_a_ray_needs_a_point_that_rounding_has_not_put_in_q():
+    x = cp.Variable(3)
+    rows = np.array([[0, -2, 2], [0, -3, 3]]) @ x == [0, 2]
+    assert cu.Problem(x[0], [rows]).solve().status == "infeasible"
+    assert tiny_problems.check(19053)[0] == "infeasible"
 
 
 def test_a_norm_does_not_underflow():

@@ -68,7 +68,7 @@ class _Subgradients(DualSet):
         self.function, self.is_box = function, isinstance(function, Separable)
         self.rows = 1 if self.is_box else rows
         self.order: Literal["C", "F"] = order
-        self.has_faces = function.can("dual_face") and self.rows == 1
+        self.has_faces = function.polyhedral and function.can("dual_derivative") and self.rows == 1
 
     def project(self, u: Array, step: float) -> Array:
         rows = u.reshape(self.rows, -1, order=self.order)
@@ -78,7 +78,8 @@ class _Subgradients(DualSet):
         return float(self.function.value(v.reshape(self.rows, -1, order=self.order)).sum())
 
     def face(self, u: Array) -> tuple[Array, Array | None]:
-        return self.function.dual_face(u)
+        free, normal = self.function.dual_derivative(u[None], 1.0, u[None])
+        return free[0], None if normal is None or not normal.any() else normal[0]
 
 
 def separate_smoothable(form: Form, mu: float | None) -> tuple[list[SmoothedAffine], Form] | None:
@@ -88,7 +89,8 @@ def separate_smoothable(form: Form, mu: float | None) -> tuple[list[SmoothedAffi
         if node.smooth or not weights.any():
             continue
         function = node.function
-        if not (node.on_affine_args and function.is_homogeneous and function.can("prox")):
+        is_support = function.is_homogeneous and function.can("prox") and function.can("conjugate")
+        if not (node.on_affine_args and is_support):
             return None
         original = SupportFunction(node, weights)
         dual_set = _Subgradients(function, original.rows, original.order)
