@@ -8,6 +8,7 @@ from benchmarks import (
     costs,
     dask_sum,
     derived,
+    dual_steps,
     figure,
     kernels,
     regressions,
@@ -21,6 +22,7 @@ from benchmarks.held_out import HELD_OUT
 
 def main() -> None:
     run = {
+        "dual-steps": lambda: dual_steps.main(arguments.problems),
         "solves": lambda: solves.main(arguments.problems, arguments.against, arguments.limit),
         "held-out": lambda: structures.families(HELD_OUT, arguments.limit),
         "families": lambda: structures.families(FAMILIES, arguments.limit),
