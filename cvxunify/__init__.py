@@ -9,6 +9,7 @@ from cvxunify.lab.check import CheckReport, check
 from cvxunify.lab.compare import Comparison, compare
 from cvxunify.lab.plots import plot
 from cvxunify.lab.verify import verify, verify_model, verify_oracle, verify_prox, verify_sigma
+from cvxunify.methods.aggregation import aggregate
 from cvxunify.methods.gradient import ClassicalGradient, FastGradient
 from cvxunify.methods.psi import Construction
 from cvxunify.methods.schedules import beta_hat, window
@@ -76,6 +77,7 @@ __all__ = [
     "SubproblemError",
     "Universal",
     "VonNeumann",
+    "aggregate",
     "beta_hat",
     "check",
     "compare",

@@ -10,7 +10,7 @@ from cvxunify.arrays import Array
 from cvxunify.autodiff.layout import Point
 from cvxunify.errors import EmptySet, ModelError
 from cvxunify.methods.method import Method
-from cvxunify.methods.setting import DEFAULT_TOLERANCE, Setting
+from cvxunify.methods.setting import DEFAULT_TOLERANCE, Setting, StepTolerance
 from cvxunify.methods.step import Step
 from cvxunify.modeling.declaration import Declaration, depth_limit
 from cvxunify.options import Options, resolve
@@ -81,6 +81,7 @@ class Problem:
         verbose: bool | str = False,
         warm_start: bool = False,
         radius: float | None = None,
+        step_tol: StepTolerance = None,
         **unknown: Any,
     ) -> Result:
         """Run until the proven gap is at most max(tol·|value|, abs_tol), and set the variables.
@@ -88,7 +89,8 @@ class Problem:
         `warm_start` starts from the previous solve's answer. `radius` is your promise that an
         optimum lies within that Euclidean distance of the start, which bounds an unbounded Q.
         `callback(state)` stops the run by returning True. `verbose` is True or "progress".
-        Any other option goes to the `solver` that you name.
+        `step_tol` is the duality gap that a step on the dual may leave: a number, a function of k,
+        or "auto". Any other option goes to the `solver` that you name.
         """
         began = perf_counter()
         if unknown and solver is None:
@@ -99,7 +101,10 @@ class Problem:
             )
         options = Options(Tolerance(tol, abs_tol, radius), max_iter, time_limit, callback, verbose)
         solver = with_options(solver, unknown) if solver and unknown else solver
-        choices, declaration = Choices(resolve(method), backend, solver), self._declaration
+        choices, declaration = (
+            Choices(resolve(method), backend, solver, step_tol),
+            self._declaration,
+        )
         with quiet_arithmetic():
             warm = self._last_point if warm_start else None
             with depth_limit():
@@ -119,16 +124,21 @@ class Problem:
             self._last_point = earlier._last_point
 
     def iterate(
-        self, method: str | Method = "auto", *, backend: str = "auto", solver: str | None = None
+        self,
+        method: str | Method = "auto",
+        *,
+        backend: str = "auto",
+        solver: str | None = None,
+        step_tol: StepTolerance = None,
     ) -> Iterator[State]:
         """The states for k = 0, 1, …, without end. The variables' values are left alone."""
-        plan, _, steps = self._steps(method, backend, solver)
-        return (state_of(step, k, plan.layout) for k, step in zip(count(), steps))
+        plan, _, steps = self._steps(method, backend, solver, step_tol)
+        return (state_of(step, k, plan) for k, step in zip(count(), steps))
 
     def _steps(
-        self, method: str | Method, backend: str, solver: str | None
+        self, method: str | Method, backend: str, solver: str | None, step_tol: StepTolerance = None
     ) -> tuple[Plan, Setting, Iterator[Step]]:
-        choices = Choices(resolve(method), backend, solver)
+        choices = Choices(resolve(method), backend, solver, step_tol)
         with quiet_arithmetic(), depth_limit():
             try:
                 plan, setting = Plan(self._declaration, choices, self._blocks).started(self._x0)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from html import escape
 from math import isnan
+from typing import Any
 
 from cvxunify.arrays import Array
 from cvxunify.autodiff.layout import Point
@@ -27,7 +28,15 @@ class State:
     total_weight: float
     """S_k."""
     psi_min: float
-    """min ψ_k."""
+    """min ψ_k; after an inexact step, that of the minorant of ψ_k which z_k minimises."""
+    step_gap: float = 0.0
+    """The duality gap that this step has left. (R_k) holds with their sum added to C_k."""
+    duals: dict[Any, Array] = field(default_factory=dict)
+    """For each `Saddle`'s u, its value in this step."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle has no `duals`."""
+        vars(self).update({"duals": {}} | state)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -68,8 +68,7 @@ class Subproblem:
 
     @property
     def rules(self) -> tuple[str, ...]:
-        closed = self._current().closed
-        return () if closed is None else closed.rules
+        return self._current().rules
 
     def argmin(self, s: Point, beta: float = 1.0, weight: float = 1.0) -> Point:
         if not (type(beta) is type(weight) is float and 0 < beta < np.inf > weight >= 0):

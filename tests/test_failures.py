@@ -102,13 +102,13 @@ BAD = {
     "option 'maxiter' is unknown.*max_iter": lambda: solved(f, maxiter=3),
     "solver 'GUESS' is unknown.*CLARABEL": lambda: solved(f, solver="GUESS"),
     "backend 'fast' is unknown": lambda: solved(f, backend="fast"),
-    "no closed form.*coupling rows.*'generic'": lambda: solved(
-        f, [A @ x <= 1], backend="closed_form"
+    "no closed form.*several functions.*'generic'": lambda: solved(
+        f, [cp.norm(A @ x) + cp.norm1(x) <= 1], backend="closed_form"
     ),
     "tol must be": lambda: solved(f, tol=-1),
     "max_iter must be": lambda: solved(f, max_iter=2.5),
     "nested too deeply": lambda: solved(nested(600)),
-    "over the limit": lambda: solved(wide()),
+    "over the limit": lambda: solved(wide(), backend="generic"),
 }
 
 

@@ -64,6 +64,7 @@ verify_oracle(term, constraints=(), *, prox_function=None, seed=0, trials=60, to
 verify_prox(prox, simple=None, constraints=(), *, seed=0, trials=60, tol=1e-06)
 verify_sigma(prox_function, constraints=(), *, seed=0, trials=60, tol=1e-06)
 window(length)
+aggregate(length)
 """.strip()
     .replace("\n    ", " ")
     .splitlines()
@@ -74,6 +75,11 @@ ADDED = {
     "Problem": ("argmin",),
     "Result": ("abs_tol", "route", "note", "assumed"),
     "plot": ("xscale", "yscale"),
+    "Problem.iterate": ("step_tol",),
+    "Problem.solve": ("step_tol",),
+    "check": ("step_tol",),
+    "State": ("step_gap", "duals"),
+    "Subgradient": ("linearise",),
 }
 
 METHOD_NAMES = """

@@ -249,7 +249,9 @@ def test_explain_gives_the_split_the_method_and_the_obstacle():
     assert "norm1" not in cu.Problem(cu.Nonsmooth(cp.norm_inf(x))).explain()
     assert "Method A" in cu.Problem(cu.Nonsmooth(cp.norm_inf(x))).explain()
     text = cu.Problem(squares, [A @ x <= 1]).explain()
-    assert "generic" in text and "coupling rows" in text
+    assert "on the dual" in text and "coupling rows" in text
+    text = cu.Problem(squares, [cp.norm(A @ x) + cp.norm1(x) <= 1]).explain()
+    assert "generic" in text and "adds several functions" in text
 
 
 @pytest.mark.parametrize("method", ["dual_averaging", "tseng3"])

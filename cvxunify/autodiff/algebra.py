@@ -25,6 +25,7 @@ from cvxunify.autodiff.operators import (
     Select,
     Total,
     absolute,
+    scale_rows,
 )
 
 _Structural = (Select, Entries)
@@ -261,3 +262,24 @@ def is_sparse_enough(operator: Operator, per_row: int) -> bool:
 def _might_select(operator: Operator) -> bool:
     cheap = operator.has_matrix or operator.shape[1] <= 2000
     return cheap and is_sparse_enough(operator, 1)
+
+
+def scaled_rows(matrix: AnyMatrix, scale: Numbers) -> AnyMatrix:
+    """A sparse result is stored by rows."""
+    if not (sparse.issparse(matrix) and isinstance(scale, np.ndarray)):
+        return scale_rows(matrix, scale)
+    rows = matrix.tocsr()
+    data = rows.data * np.repeat(scale, np.diff(rows.indptr))
+    return sparse.csr_array((data, rows.indices, rows.indptr), rows.shape)
+
+
+def explicit(operator: Operator) -> AnyMatrix:
+    """Its matrix, dense or stored by rows. Terms that cancel may leave rounding."""
+    if isinstance(operator, Chain):
+        outer, inner = operator.outer, explicit(operator.inner)
+        if isinstance(outer, Select):
+            return scaled_rows(inner if outer.is_diagonal else inner[outer.index], outer.scale)
+        found = explicit(outer) @ inner
+    else:
+        found = operator.matrix()
+    return sparse.csr_array(found) if sparse.issparse(found) and found.format != "csr" else found

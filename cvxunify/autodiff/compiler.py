@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from cvxunify.arrays import all_finite
+from cvxunify.arrays import Array, all_finite
 from cvxunify.autodiff.affine_atoms import AFFINE_ATOMS, as_form, by_probing, positions
 from cvxunify.autodiff.fallback import Fallback
 from cvxunify.autodiff.forms import Form, apply_function, stack
@@ -36,6 +36,14 @@ class Compiler:
         self._done: dict[int, tuple[Expression, Any]] = {}
         self._earlier = earlier._done if earlier else {}
         self._pruned: dict[Form, Form] = {}
+
+    def assign(self, values: dict[int, Array], dependent: list[Expression]) -> None:
+        """Give some parameters, by their `id`, these values. `dependent` is what uses them."""
+        self._pruned = {}
+        for node in dependent:
+            self._done.pop(id(node), None)
+            if id(node) in values:
+                self._done[id(node)] = node, _checked(values[id(node)].copy(), False)
 
     def form(self, expression: Expression, allow_infinite: bool = False) -> Form:
         """A steep atom loses its unused outputs, since 0·∞ would spoil the others."""

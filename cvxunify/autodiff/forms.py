@@ -161,6 +161,12 @@ class Form:
         selection = algebra.as_selection(operator)
         return None if selection is None else (node, selection)
 
+    def split_at_kinks(self) -> tuple[Form, Form]:
+        """Its smooth part, and the rest."""
+        smooth = {node: operator for node, operator in self.nodes.items() if node.smooth}
+        kinked = {node: operator for node, operator in self.nodes.items() if not node.smooth}
+        return Form(self.linear, smooth, self.offset), Form(None, kinked, np.zeros(self.size))
+
     def weights(self) -> dict[Node, Array]:
         """For a scalar form, the coefficients of each node's outputs."""
         return {node: operator.adjoint(np.ones(1)) for node, operator in self.nodes.items()}

@@ -14,7 +14,7 @@ from cvxunify.autodiff.sparse_vectors import ColumnsInUse
 from cvxunify.autodiff.tape import Tape
 from cvxunify.functions.maxima import LogSumExp
 from cvxunify.functions.perspectives import QuadraticForm
-from cvxunify.functions.scalars import Square
+from cvxunify.functions.scalars import SQUARES, Square
 from cvxunify.functions.separable import Scalar, Separable
 from cvxunify.methods.objective import Cut, Linear, Model, Objective, Part
 from cvxunify.proof.minorants import Minorant
@@ -343,3 +343,16 @@ def _loss(scalar: Scalar, arg: Form, weights: Array) -> Loss:
 
 def _is_pure_selection(arg: Form) -> bool:
     return isinstance(arg.linear, Select) and not arg.nodes and not arg.offset.any()
+
+
+def diagonal_quadratic(form: Form, width: int) -> tuple[Array, Array] | None:
+    """If a scalar form is a sum of squares of single entries: its curvatures and its slope at 0."""
+    curvature, slope = np.zeros(width), np.zeros(width)
+    for node, weights in form.weights().items():
+        arg = node.args[0]
+        if node.function != SQUARES or arg.nodes or not isinstance(arg.linear, Select):
+            return None
+        scaled = 2 * np.repeat(weights, arg.size // node.size) * arg.linear.scale
+        curvature += np.bincount(arg.linear.index, scaled * arg.linear.scale, width)
+        slope += np.bincount(arg.linear.index, scaled * arg.offset, width)
+    return curvature, slope if form.linear is None else slope + form.linear.adjoint(np.ones(1))

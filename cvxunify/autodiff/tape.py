@@ -1,5 +1,6 @@
 """Evaluates a `Form` with nested atoms: forward for values, backward for subgradients."""
 
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
@@ -7,11 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import AnyMatrix, Array
+from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, Node
-from cvxunify.autodiff.operators import Operator, dense
+from cvxunify.autodiff.operators import Entries, Matrix, dense
 from cvxunify.proof.minorants import Minorant
 
-_DENSE_JACOBIAN_BELOW = 200_000
+_DENSE_JACOBIAN_BELOW = 50_000
 _ONE = np.ones(1)
 
 
@@ -96,6 +98,9 @@ class Tape:
         value, gradient = self.image_gradient(image, weights)
         constant = value - float(gradient.dot(image - self._offsets))
         size = abs(value) + float(np.abs(gradient).dot(np.abs(image) + self._offset_sizes))
+        if not self.nodes:  # it is its own tangent, with no rounding from the image
+            offset = self.form.offset
+            constant, size = float(weights.dot(offset)), float(np.abs(weights).dot(np.abs(offset)))
         return value, Minorant.of(owner, constant, size, self.pull_back(gradient))
 
     def pull_back(self, image_gradient: Array) -> Array:
@@ -103,10 +108,16 @@ class Tape:
         return sum(shares[1:], shares[0]) if shares else np.zeros(self.width)
 
     @cached_property
-    def _matrices(self) -> dict[Operator, AnyMatrix]:
-        forms = [*(arg for node in self.nodes for arg in node.args), self.form]
-        operators = [op for f in forms for op in (f.linear, *f.nodes.values()) if op is not None]
-        return {op: _densified_if_small(op.matrix()) for op in operators}
+    def _matrices(self) -> dict[Form, tuple[AnyMatrix, AnyMatrix]]:
+        """For each form, its linear part, and its operators on nodes side by side."""
+        found = {}
+        for form in [*(arg for node in self.nodes for arg in node.args), self.form]:
+            of_nodes = [algebra.explicit(operator) for operator in form.nodes.values()]
+            beside = _joined(of_nodes, axis=1) if of_nodes else None
+            if len(of_nodes) == 1 and algebra.is_identity(*form.nodes.values()):
+                beside = None
+            found[form] = form.linear and _densified_if_small(algebra.explicit(form.linear)), beside
+        return found
 
     def jacobian(self, image: Array) -> tuple[Array, AnyMatrix]:
         """The value of a vector form, and a subgradient of each entry as the rows of a matrix."""
@@ -114,9 +125,12 @@ class Tape:
         of_node: dict[Node, AnyMatrix] = {}
 
         def of_form(form: Form) -> AnyMatrix:
-            terms = [self._matrices[op] @ of_node[node] for node, op in form.nodes.items()]
-            terms += [self._matrices[form.linear]] if form.linear else []
-            return sum(terms[1:], terms[0]) if terms else sparse.csr_array((form.size, self.width))
+            linear, beside = self._matrices[form]
+            if not form.nodes:
+                return sparse.csr_array((form.size, self.width)) if linear is None else linear
+            inner = _joined([of_node[node] for node in form.nodes], axis=0)
+            inner = inner if beside is None else beside @ inner
+            return inner if linear is None else inner + linear
 
         for node in self.nodes:
             partials = node.partials(*inputs[node])
@@ -125,14 +139,56 @@ class Tape:
         return value, of_form(self.form)
 
 
+def _joined(matrices: list[AnyMatrix], axis: int) -> AnyMatrix:
+    if len(matrices) == 1:
+        return matrices[0] if axis == 0 else _densified_if_small(matrices[0])
+    if not any(map(sparse.issparse, matrices)):
+        return np.concatenate(matrices, axis=axis)
+    whole = (sparse.hstack if axis else sparse.vstack)(list(map(sparse.csr_array, matrices)), "csr")
+    return _densified_if_small(whole)
+
+
 def _densified_if_small(matrix: AnyMatrix) -> AnyMatrix:
-    return dense(matrix) if matrix.shape[0] * matrix.shape[1] < _DENSE_JACOBIAN_BELOW else matrix
+    cells = matrix.shape[0] * matrix.shape[1]
+    return dense(matrix) if cells < max(_DENSE_JACOBIAN_BELOW, 6 * matrix.size) else matrix
 
 
 def _chain(partial: Any, jacobian: AnyMatrix) -> AnyMatrix:
     if isinstance(partial, np.ndarray):
         if isinstance(jacobian, np.ndarray):
             return (partial[:, None] @ jacobian.reshape(*partial.shape, -1))[:, 0]
+        if partial.shape[1] == 1:
+            return algebra.scaled_rows(jacobian, partial[:, 0])
         starts = np.arange(0, partial.size + 1, partial.shape[1])
         partial = sparse.csr_array((partial.ravel(), np.arange(partial.size), starts))
     return partial @ jacobian
+
+
+def fused(form: Form) -> Form:
+    """With the uses of one function on affine maps as one node, since a loop may write hundreds."""
+    alike: dict[Hashable, list[Node]] = {}
+    for node in form.nodes:
+        linear = node.args[0].linear if len(node.args) == 1 and node.on_affine_args else None
+        can_join = linear and linear.has_matrix and node.function.symmetric
+        alike.setdefault(
+            (node.function, node.args[0].size // node.size) if can_join else node, []
+        ).append(node)
+    nodes = {}
+    for first, *others in alike.values():
+        if not others:
+            nodes[first] = form.nodes[first]
+            continue
+        own, args = [first, *others], [node.args[0] for node in (first, *others)]
+        matrix = _joined([algebra.explicit(arg.linear) for arg in args if arg.linear], axis=0)
+        arg = Form(Matrix(matrix), {}, np.concatenate([arg.offset for arg in args]))
+        starts = np.cumsum([0, *(node.size for node in own)])
+        links = [algebra.triples(form.nodes[node]) for node in own]
+        rows, values = (
+            np.concatenate([getattr(e, name) for e in links]) for name in ("rows", "values")
+        )
+        columns = np.concatenate(
+            [e.columns + start for e, start in zip(links, starts, strict=False)]
+        )
+        node = Node(first.function, (arg,), int(starts[-1]))
+        nodes[node] = Entries(rows, columns, values, (form.size, node.size))
+    return Form(form.linear, nodes, form.offset)

@@ -73,6 +73,8 @@ class Function:
     linear_along_a_line = False
     """Whether it is affine in some direction through every point, and so not strictly convex."""
     is_euclidean_norm = False
+    prox_passes = 1
+    """Roughly how often its prox goes over the entries."""
     by_rows = True
     """Whether each value depends on its own row alone."""
     native = True

@@ -14,6 +14,7 @@ from cvxunify.linalg.roots import increasing_root
 
 # A conic solver's answer misses a closed domain by about this much.
 DOMAIN_SLACK = 1e-7
+_ROOT_PASSES = 100
 
 
 def clip_to_nonnegative(v: Array) -> Array:
@@ -45,7 +46,7 @@ class Scalar:
     """(a, b) if φ*(y) = a·y²/2 − b·log|y| + constant there, which interior points keep exactly."""
 
     def __eq__(self, other: object) -> bool:
-        """Instances with attributes differ, unless their class is a dataclass and says otherwise."""
+        """Instances with attributes differ, unless they are equal dataclasses."""
         return self is other or (type(self) is type(other) and not vars(self) and not vars(other))
 
     def __hash__(self) -> int:
@@ -79,7 +80,7 @@ class Scalar:
         return (self.slope(v + step) - self.slope(v)) / step
 
     def inverse_slope(self, y: Array) -> Numbers:
-        """A minimiser of φ(v) − yv; ±∞ where there is none. By default a root, which no proof uses."""
+        """A minimiser of φ(v) − yv; ±∞ where there is none. By default a root, for no proof."""
         found = increasing_root(
             lambda v: self.slope(np.clip(v, self.edge, FAR_OUT)) - y, 0 * y, 1.0
         )
@@ -174,6 +175,7 @@ class Separable(Function):
             {trait: getattr(scalar, trait) for trait in shared},
             positive=slice(None if scalar.nonnegative_domain else 0),
             is_cone=is_cone,
+            prox_passes=_ROOT_PASSES if type(scalar).prox is Scalar.prox else 1,
             sides=(high, low) if is_linear and not is_cone else (),
             **dict.fromkeys(("polyhedral", "is_homogeneous", "kinks_only_at_zero"), is_linear),
         )

@@ -48,7 +48,7 @@ class Spectral(Function):
     def __post_init__(self) -> None:
         inner, shared = self.inner, ("smooth", "steep", "degree", "is_cone", "is_homogeneous")
         vars(self).update(
-            {trait: getattr(inner, trait) for trait in (*shared, "reformulated")},
+            {trait: getattr(inner, trait) for trait in (*shared, "reformulated", "prox_passes")},
             name=("singular " if self.singular else "eigen ") + inner.name,
             infimum=0.0 if inner.infimum == 0 else -np.inf,
             # The cone and the log-determinant let each row and column have a unit of its own.

@@ -1,5 +1,7 @@
 """Sets given by linear equations and inequalities, and quadratics given by a matrix."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
@@ -63,9 +65,43 @@ class SeparableInSlab(Kernel):
         self.inner, self.normal, self.least, self.most = inner, normal, least, most
         self.metric = metric
 
+    @cached_property
+    def _knapsack(self) -> tuple[Array, Array, float] | None:
+        """For one row in a finite box with no Ψ, where sorting finds the multiplier: the ends at
+        which each term of ⟨normal,x⟩ is largest and least, and the largest sum."""
+        inner, normal = self.inner, self.normal[0]
+        lower, upper = (
+            np.broadcast_to(end, self.normal.shape)[0] for end in (inner.lower, inner.upper)
+        )
+        is_plain = len(self.normal) == 1 and not (inner.kinks or inner.curve) and normal.all()
+        if not (is_plain and np.isfinite(upper - lower).all()):
+            return None
+        high, low = np.where(normal > 0, upper, lower), np.where(normal > 0, lower, upper)
+        return high, low, float(normal.dot(high))
+
+    def _by_sorting(self, v: Array, step: Numbers, target: float) -> Array:
+        """v, shifted by nearly the right multiplier."""
+        assert self._knapsack is not None
+        (high, low, top), direction = self._knapsack, _direction(self.normal, step, self.metric)[0]
+        kinks, rates = (
+            np.append((v[0] - high) / direction, (v[0] - low) / direction),
+            self.normal[0] * direction,
+        )
+        if rates.min() == rates.max():  # two sorted runs, which the next sort only has to merge
+            kinks.reshape(2, -1).sort()
+        order = kinks.argsort(kind="stable")
+        kinks, slopes = kinks[order], np.append(rates, -rates)[order].cumsum()
+        falls = np.append(0.0, (slopes[:-1] * np.diff(kinks)).cumsum())
+        return np.asarray(v - np.interp(top - target, falls, kinks) * direction)
+
     def prox(self, v: Array, step: Numbers) -> Array:
         level = dot_rows(self.normal, self.inner.prox(v, step))
         target = np.clip(level, self.least, self.most)
+        if self._knapsack is not None and level != target:
+            v = self._by_sorting(v, step, target.item())
+            level = dot_rows(self.normal, x := self.inner.prox(v, step))
+            if np.abs(level - target) <= self._noise(x):
+                return x
         for _ in range(3):  # a huge multiplier leaves rounding error, which another pass removes
             v = self._shift(v, step, target, np.abs(level - target))
             x = self.inner.prox(v, step)
@@ -96,6 +132,15 @@ class SeparableInSlab(Kernel):
         """The Lagrangian dual, which is piecewise linear in the multiplier, at its best kink."""
         if self.inner.curve is not None:
             return self._curved_minimum(s)
+        if self._knapsack is not None:
+            (high, low, top), normal = self._knapsack, self.normal[0]
+            order = (kinks := -s[0] / normal).argsort()
+            levels = (normal * (high - low))[order].cumsum() - top
+            ends = levels.searchsorted(-np.append(self.most, self.least)).clip(max=len(order) - 1)
+            lowest = kinks[order[ends[0]]] if top > self.most else 0.0
+            highest = kinks[order[ends[1]]] if -levels[-1] < self.least else 0.0
+            multiplier = np.full((1, 1), lowest if lowest > 0 else min(highest, 0.0))
+            return self._dual_value(s + multiplier * self.normal, multiplier)
         slopes = [-self.inner.total_weight]
         for _, weight in self.inner.kinks:
             slopes.append(slopes[-1] + 2 * weight)

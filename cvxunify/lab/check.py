@@ -16,7 +16,7 @@ from cvxunify.lab import inequalities as named
 from cvxunify.lab.claims import claims_of, declared_L
 from cvxunify.lab.inequalities import Audit, Probe, Violation
 from cvxunify.methods.method import Method
-from cvxunify.methods.setting import Setting
+from cvxunify.methods.setting import Setting, StepTolerance
 from cvxunify.methods.step import Step
 from cvxunify.modeling.arguments import check_constant
 from cvxunify.options import resolve
@@ -89,13 +89,14 @@ def check(
     tol: float | None = None,
     backend: str = "auto",
     solver: str | None = None,
+    step_tol: StepTolerance = None,
 ) -> CheckReport:
     """Run `method`, and test (4), Property A, (R_k), (33) and (44) at its iterates and in Q.
 
     With a `solution` x*, a point or a `Result`, it also tests the balls (41), (43), (50) and (52),
     and the report holds the paper's bound, for `plot`. `tol` is the allowance for noise, relative
-    to the terms of each inequality: by default 1e-9 with closed forms and 1e-6 with a conic solver.
-    The variables' values are left alone.
+    to the terms of each inequality: by default 1e-9 with closed forms and 1e-6 otherwise.
+    The gaps that a `step_tol` leaves count towards C_k. The variables' values are left alone.
     """
     if not isinstance(problem, Problem):
         raise ModelError(
@@ -105,7 +106,7 @@ def check(
     if not isinstance(steps, Integral) or steps < 1:
         raise ModelError(f"steps must be a positive integer, not {steps!r}.")
     check_constant("tol", tol)
-    run, violation = _CheckedRun(problem, resolve(method), backend, solver), None
+    run, violation = _CheckedRun(problem, resolve(method), backend, solver, step_tol), None
     with quiet_arithmetic():
         try:
             run.follow(steps, solution.x if isinstance(solution, Result) else solution, tol)
@@ -122,9 +123,16 @@ def check(
 class _CheckedRun:
     """Steps a method, and tests the paper's inequalities after each step."""
 
-    def __init__(self, problem: Problem, method: Method, backend: str, solver: str | None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method,
+        backend: str,
+        solver: str | None,
+        step_tol: StepTolerance,
+    ) -> None:
         self.problem, self.declaration, self.method = problem, problem._declaration, method
-        self.choices = method, backend, solver
+        self.choices = method, backend, solver, step_tol
         self.rows: list[tuple[float, float, float, float]] = []
         self.checked: set[str] = set()
         self.notes: list[str] = []
@@ -147,7 +155,7 @@ class _CheckedRun:
                     f"The solution is outside Q: it violates {describe(culprit)}. Pass the Result "
                     "of a solve, or leave it out."
                 )
-        tol = tol or _TOLERANCES[plan.backend.name]
+        tol = tol or _TOLERANCES["generic" if plan.backend.dual else plan.backend.name]
         audit, seconds = None, 0.0
         for _ in range(steps):
             began = perf_counter()

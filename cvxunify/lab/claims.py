@@ -75,7 +75,7 @@ def claims_of(method: Method, setting: Setting, first: Step) -> Claims:
 
 
 def _of_method_a(method: Subgradient, setting: Setting, first: Step) -> Claims:
-    schedule = method.schedules(Scales.at_start(setting, first.model))[1]
+    schedule = method.schedules(Scales.at_start(setting, first.model.linearised()))[1]
     ball = "(43)" if method.weights == "normalized" else "(41)"
     otherwise = isinstance(method, SlidingAveraging | TripleAveraging | NedicLee)
     return Claims(

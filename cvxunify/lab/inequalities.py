@@ -111,7 +111,7 @@ class Audit:
         if self.claims.family:
             self._add_model(step)
             self._check_property_a(step, probes)
-            self.C += self._growth_of_C(step, z, answer)
+            self.C += self._growth_of_C(step, z, answer) + step.psi.gap
         if not self.claims.why_no_relation:
             self._check_relation(RELATION, "S_k f(x̂_k)", step.total_weight * answer.f, step, answer)
         if self.claims.sums_values:
@@ -254,7 +254,7 @@ class Audit:
     def _growth_of_C(self, step: Step, z: Probe, answer: Probe) -> float:
         claims, geometry, weight = self.claims, self.setting.geometry, step.weight
         if claims.family == "A":
-            squared = (weight * geometry.dual_norm(step.model.slope)) ** 2
+            squared = (weight * geometry.dual_norm(step.model.linearised().slope)) ** 2
             # The paper's Method A has no Ψ. With one, ψ_k meets it at z_k, and x̂_k at z_{k−1}.
             lag = self.z.simple - z.simple
             inexactness = step.model.delta

@@ -15,6 +15,11 @@ linearise those without a closed form; keep them in the subproblem; or whatever 
 class Method:
     split: ClassVar[Split]
 
+    @property
+    def linearises(self) -> bool:
+        """Whether it replaces every lower model by an affine one."""
+        return False
+
     def steps(self, setting: Setting) -> Iterator[Step]:
         raise NotImplementedError
 

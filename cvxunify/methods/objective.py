@@ -52,6 +52,10 @@ class Piece:
         """The affine `Minorant` that a multiplier selects, or None."""
         raise NotImplementedError
 
+    def supporting_cut(self, z: Array, multiplier: Any) -> Cut | None:
+        """The minorant that leaves a subproblem's minimiser z as it is, if that is known."""
+        return None
+
 
 Pieces = Sequence[tuple[float, Piece]]
 
@@ -163,6 +167,10 @@ class Part:
     def minorant(self, multiplier: Array, thorough: bool) -> Any:
         """The `Minorant` that the conjugate gives for this multiplier, if it is known."""
         return None
+
+    def sample_pieces(self) -> Sequence[Piece]:
+        """Some like those of its models, from which to tell how steps can be taken."""
+        return ()
 
     def dual_cost(self, u: Array) -> float:
         """For a Saddle, what u costs, which is +∞ outside U."""

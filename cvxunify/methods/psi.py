@@ -4,16 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from cvxunify.arrays import SOLVED_TO, Array
 from cvxunify.errors import ModelError
 from cvxunify.methods.objective import Model, Piece
-from cvxunify.methods.setting import Centre, Setting
+from cvxunify.methods.setting import Allowed, Centre, Setting
 
 MAX_PIECES = 2000
 MAX_PIECE_ENTRIES = 20_000_000
+
+_OF_THE_STEP = 0.5
 
 Weighted = dict[Hashable, tuple[float, Piece]]
 
@@ -33,6 +37,13 @@ class Psi:
     mirror: Array = field(init=False)
     multipliers: Sequence[Array | None] = ()
     minimum: float = np.nan
+    """After an inexact step, that of the minorant which z minimises."""
+    gap: float = 0.0
+    arrivals: tuple[frozenset[Hashable], ...] = ()
+    """For `aggregate`, the pieces of the latest steps."""
+    k: int = -1
+    reach: float = 0.0
+    """The largest ξ(x0,z) so far, if the tolerance of a step needs it."""
 
     def __call__(self, x: Array) -> float:
         value = self.constant + float(self.slope.dot(x))
@@ -57,13 +68,50 @@ class Psi:
         numbers = factor * self.constant, factor * self.slope, factor * self.simple
         return Psi(self.setting, self.centre, *numbers, pieces, factor * self.scaling)
 
-    def minimised(self) -> Psi:
-        pieces = list(self.pieces.values()) if self.pieces else ()
-        solution = self.setting.solver.argmin(self.slope, self.scaling, self.simple, pieces)
-        self.z, self.mirror, self.multipliers = solution
-        if self.setting.tracks_psi:
-            self.minimum = self(self.z)
+    def minimised(self, previous: Psi | None = None) -> Psi:
+        """Exactly, unless the run has a `step_tol` and this ψ follows a `previous` one."""
+        setting, pieces = self.setting, list(self.pieces.values()) if self.pieces else ()
+        argmin: Any = setting.solver.argmin
+        if previous is None or setting.step_tol is None:
+            solution = argmin(self.slope, self.scaling, self.simple, pieces)
+        else:
+            self.k = previous.k + 1
+            solution = argmin(
+                self.slope, self.scaling, self.simple, pieces, self._allowed(previous)
+            )
+            self.reach = self._reach(previous, *solution[:2]) if setting.step_tol == "auto" else 0.0
+        self.z, self.mirror, self.multipliers, self.gap = solution
+        if setting.tracks_psi:
+            self.minimum = self(self.z) - self.gap
         return self
+
+    def _reach(self, previous: Psi, z: Array, mirror: Array) -> float:
+        distance = self.setting.geometry.distance(self.centre.x, self.centre.mirror, z, mirror)
+        return max(previous.reach, distance)
+
+    def _allowed(self, previous: Psi) -> Allowed:
+        """For "auto", a fraction of what the step itself costs. The gaps then add up to at most
+        a multiple of β·max ξ(x0,z), which keeps each method's rate."""
+        asked, geometry = self.setting.step_tol, self.setting.geometry
+        if not isinstance(asked, str):
+            number = checked_step_tol(asked(self.k) if callable(asked) else asked, self.k)
+            return lambda z, mirror: number
+
+        def allowed(z: Array, mirror: Array) -> float:
+            moved = geometry.distance(previous.z, previous.mirror, z, mirror)
+            summable = (previous.reach or self._reach(previous, z, mirror)) / (self.k + 1) ** 1.1
+            return float(_OF_THE_STEP * self.scaling * min(moved, summable))
+
+        return allowed
+
+
+def checked_step_tol(value: Any, k: int | None = None) -> float:
+    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+        raise ModelError(
+            f"step_tol{'' if k is None else f' at k = {k}'} is {value!r}. Use None, 'auto', a "
+            "finite number that is not negative, or a function from k to such a number."
+        )
+    return float(value)
 
 
 Update = Callable[[Psi, Model, float, float], Psi]
@@ -126,7 +174,7 @@ def _merged(pieces: Weighted, factor: float, more: Sequence[tuple[float, Piece]]
         raise ModelError(
             f"The da model has gathered {len(merged)} pieces with {entries:,} coefficients; the "
             f"limits are {MAX_PIECES} and {MAX_PIECE_ENTRIES:,}. Use model='md', or "
-            "model=cvxunify.window(20) to take an md step every so often."
+            "cvxunify.aggregate(20) or cvxunify.window(20), which keep fewer."
         )
     return merged
 

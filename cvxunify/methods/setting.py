@@ -21,6 +21,13 @@ class Solution(NamedTuple):
     """∇d(z). It is carried as state: near the edge of dom d it cannot be recovered from z."""
     multipliers: Sequence[Array | None] = ()
     """One for each piece."""
+    gap: float = 0.0
+    """z minimises a minorant of ψ exactly, whose minimum is this far below ψ(z)."""
+
+
+Allowed = Callable[[Array, Array], float]
+"""The gap that a step may leave, given its z and ∇d there."""
+StepTolerance = float | str | Callable[[int], float] | None
 
 
 @dataclass(frozen=True)
@@ -111,6 +118,8 @@ class Setting:
     """For a working set, the entries of the whole problem that this one keeps."""
     euclidean: Callable[[], tuple[Geometry, Solver]] | None = None
     """Makes ½‖x‖² and its solver, for a method that takes Euclidean steps whatever d is."""
+    step_tol: StepTolerance = None
+    """Only for a solver whose `argmin` also takes what is `Allowed`."""
 
     def whole(self, lifted: Array, size: int) -> Array:
         """A lifted point of this setting as one of the whole problem."""

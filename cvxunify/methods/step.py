@@ -76,7 +76,7 @@ def advance(
     kept, pulled = previous.x_hat * (1 - tau), previous.z * tau
     x = kept + pulled if scheme.mixes_test_point and tau < 1 else previous.z
     model = model_at(x)
-    psi = update(previous.psi, model, weight, scaling).minimised()
+    psi = update(previous.psi, model, weight, scaling).minimised(previous.psi)
     z = psi.setting.objective.lift(psi.z)
     kept += np.multiply(z, tau, out=pulled) if scheme.averages_z else pulled
     return Step(psi, model, x, z, kept, weight, total)

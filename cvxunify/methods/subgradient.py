@@ -1,14 +1,14 @@
 """Method A, for problems that offer only subgradients."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 from math import hypot
 from typing import ClassVar
 
 import numpy as np
 
-from cvxunify.errors import ModelError
+from cvxunify.errors import ModelError, NoMinimiser
 from cvxunify.methods.method import Method, Split, refuse_samples
 from cvxunify.methods.objective import Model
 from cvxunify.methods.sampled import pilot_radius, typical_slope
@@ -33,6 +33,7 @@ from cvxunify.methods.step import (
 )
 
 _NORMALISED = "normalized"
+_MOST_SHORTENINGS = 600  # of a weight that the library chose, which spans the range of floats
 
 
 @dataclass(frozen=True)
@@ -68,14 +69,20 @@ class Subgradient(Method):
 
     `weights="normalized"` is λ_k = 1/‖g_k‖_*. A missing `scaling` is β̂_k of (17), times a
     constant estimated at the start. With neither given, the weights grow with the distance
-    travelled, so that no constant is needed.
+    travelled, so that no constant is needed. With `linearise=False`, a declared lower model that is
+    not affine stays in ψ_k.
     """
 
     variant: str = "a"
     model: ModelChoice = "md"
     weights: Schedule | str = None
     scaling: Schedule = None
+    linearise: bool = field(default=True, kw_only=True)
     split: ClassVar[Split] = "subgradient"
+
+    @property
+    def linearises(self) -> bool:
+        return self.linearise
 
     def __post_init__(self) -> None:
         if self.variant not in ("a", "b"):
@@ -106,10 +113,12 @@ class Subgradient(Method):
     def steps(self, setting: Setting) -> Iterator[Step]:
         if self.weights == _NORMALISED:
             refuse_samples(setting, "dividing each sample by its own norm biases it")
-        models = Models(setting, linearise=True)
+        models = Models(setting, self.linearise)
         x0 = setting.objective.lift(setting.centre.x)
         given = self.scaling is not None and self.weights != _NORMALISED  # so no scale is read
-        scales = Scales(1.0, 1.0, 1.0) if given else Scales.at_start(setting, models(x0))
+        scales = (
+            Scales(1.0, 1.0, 1.0) if given else Scales.at_start(setting, models(x0).linearised())
+        )
         weights, scaling = self.schedules(scales)
         weight_for = self._weight_rule(setting, weights, scales, models)
         scheme = METHOD_A_A if self.variant == "a" else METHOD_A_B
@@ -118,10 +127,15 @@ class Subgradient(Method):
             beta = next_scaling(scaling, k, step.psi.scaling)
             update, source = update_for(self.model, k), self.source(step, beta)
             weight = weight_for(k, step)
-            step = advance(source, scheme, update, weight, beta, models)
-            while self.scaling is None and leaves_domain(step, models):
+            for left in range(_MOST_SHORTENINGS * (self.scaling is None), -1, -1):
+                try:
+                    step = advance(source, scheme, update, weight, beta, models)
+                    if not (left and leaves_domain(step, models)):
+                        break
+                except NoMinimiser:  # a d such as Burg's entropy holds only short steps
+                    if not left:
+                        raise
                 weight /= 4
-                step = advance(source, scheme, update, weight, beta, models)
             yield step
 
     def source(self, previous: Step, scaling: float) -> Step:
@@ -138,9 +152,9 @@ class Subgradient(Method):
             nonlocal steepest
             if self.variant == "a":
                 # A zero subgradient marks an optimum, where any weight will do.
-                return geometry.dual_norm(models(step.z).slope) or steepest
+                return geometry.dual_norm(models(step.z).linearised().slope) or steepest
             if step.total_weight:
-                steepest = max(steepest, geometry.dual_norm(step.model.slope))
+                steepest = max(steepest, geometry.dual_norm(step.model.linearised().slope))
             return steepest
 
         def mean_norm(k: int, step: Step) -> float:
@@ -148,7 +162,9 @@ class Subgradient(Method):
             nonlocal root_of_squares
             newest = models(step.z) if self.variant == "a" else step.model if k else None
             if newest is not None:
-                root_of_squares = hypot(root_of_squares, geometry.dual_norm(newest.slope))
+                root_of_squares = hypot(
+                    root_of_squares, geometry.dual_norm(newest.linearised().slope)
+                )
             return float(root_of_squares / (k + 1) ** 0.5)
 
         def by_distance(k: int, step: Step) -> float:

@@ -159,7 +159,7 @@ class Declaration:
                 summands = summands_of(sources[-1], scale * self.sign, compiler, what)
             if isinstance(term, terms.Smooth):
                 _refuse_kinks(summands)
-            sources += map(freeze, term.exprs) if isinstance(term, terms.Max) else ()
+            sources += term.entries() if isinstance(term, terms.Max) else ()
             compiled.append(CompiledTerm(scale, term, summands))
         if not self.chose_prox:
             earlier = self._compiled

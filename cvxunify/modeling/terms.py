@@ -153,23 +153,52 @@ class Oracle(Term):
 
 @dataclass(eq=False)
 class Max(Term):
-    """The largest entry of some smooth expressions; l_f is the largest of their linearisations."""
+    """The largest entry of some convex expressions, or sums of terms. l_f is the largest of their
+    own lower models: what is smooth is linearised, and what has kinks is kept."""
 
     exprs: Any
     L: float | None = None
 
     def __post_init__(self) -> None:
-        given = [self.exprs] if isinstance(self.exprs, cp.Expression) else list(self.exprs)
+        given = [self.exprs] if isinstance(self.exprs, cp.Expression | Term) else list(self.exprs)
         if not given:
             raise ModelError("Max needs at least one expression.")
-        self.exprs = [as_expression(each, "An entry of Max", scalar=False) for each in given]
+        self.exprs = [
+            each if isinstance(each, Term) else as_expression(each, "An entry of Max", scalar=False)
+            for each in given
+        ]
+        for term in self.inner_terms():
+            if not isinstance(term, _OfExpression | Oracle) or callable(getattr(term, "delta", 0)):
+                raise ModelError(
+                    f"An entry of Max cannot hold this {type(term).__name__}. Make it a sum of "
+                    "expressions, Smooth, Nonsmooth and Simple terms, and Oracles with one delta."
+                )
         check_constant("L", self.L)
 
+    def inner_terms(self) -> list[Term]:
+        return [
+            term for each in self.exprs if isinstance(each, Term) for _, term in each.weighted()
+        ]
+
+    @property
+    def has_oracles(self) -> bool:
+        return any(isinstance(term, Oracle) for term in self.inner_terms())
+
     def roots(self) -> list[Any]:
-        return list(self.exprs)
+        plain = [each for each in self.exprs if not isinstance(each, Term)]
+        return plain + [root for term in self.inner_terms() for root in term.roots()]
+
+    def entries(self) -> list[Expression]:
+        """Each as an expression, less its Oracles."""
+
+        def summed(entry: Term) -> Expression:
+            own = (k * term.expr for k, term in entry.weighted() if isinstance(term, _OfExpression))
+            return sum(own, cp.Constant(0.0))
+
+        return [freeze(summed(each) if isinstance(each, Term) else each) for each in self.exprs]
 
     def expression(self) -> Expression:
-        return freeze(cp.max(cp.hstack([cp.vec(each, order="C") for each in self.exprs])))
+        return cp.max(cp.hstack([cp.vec(each, order="C") for each in self.entries()]))
 
 
 @dataclass(eq=False)
@@ -177,7 +206,7 @@ class Saddle(Term):
     """The maximum of `phi` over the variable `u` within `constraints`, a compact convex set.
 
     l_f is (9), or the linearisation at the maximiser if `phi` is strictly concave in u.
-    After a solve, `u.value` holds the dual solution.
+    After a solve, `u.value` holds the dual solution, and the constraints their dual values.
     """
 
     phi: Expression
@@ -190,7 +219,7 @@ class Saddle(Term):
         self.constraints = as_constraints(self.constraints)
         if not isinstance(self.u, cp.Variable):
             raise ModelError("A Saddle's u must be a cp.Variable.")
-        check_constant("L", self.L)
+        check_constant("L", self.L or 0.0, may_be_zero=True)
 
     def roots(self) -> list[Any]:
         return [self.phi, *self.constraints]

@@ -74,8 +74,8 @@ class CrossCheck:
     ) -> Iterator[_Pair]:
         total, sign = 0.0, self.declaration.sign
         for each in self.compiled.terms:
-            if isinstance(each.term, Max):
-                total += each.scale * np.max([evaluate(entry).max() for entry in each.term.exprs])
+            if isinstance(each.term, Max) and not each.term.has_oracles:
+                total += each.scale * np.max([evaluate(one).max() for one in each.term.entries()])
             elif each.is_expression:
                 total += each.scale * sign * evaluate(source_of(each.term)).item()
         yield _Pair([None], form, np.array([value]), np.array([total]))

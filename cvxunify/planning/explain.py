@@ -19,6 +19,8 @@ def explain(plan: Plan, whole: WholeProblem | None) -> str:
     names = ", ".join(variable.name() for variable in plan.layout.variables[:6])
     lines = [f"{sense} over {names} ({plan.layout.size} entries).", "Objective:"]
     lines += [f"  {line}" for line in plan.split.explained()]
+    if plan.objective.has_pieces and plan.choices.method.linearises:
+        lines.append("  Method A linearises each declared model; linearise=False would keep it.")
     lines += [
         _prox_function(plan),
         f"Method: {_method(plan)}.",
@@ -76,8 +78,11 @@ def _subproblem(plan: Plan) -> str:
     backend = plan.backend
     if plan.declaration.argmin is not None:
         return "your own `argmin`, whose points are checked against Q"
-    if backend.obstacle is None and backend.closed is not None:
-        return f"closed form ({', '.join(backend.closed.rules)}); backend closed_form"
+    if backend.dual is not None:
+        rules = ", ".join(backend.rules)
+        return f"on the dual ({rules}), because {backend.obstacle}; backend closed_form"
+    if backend.obstacle is None:
+        return f"closed form ({', '.join(backend.rules)}); backend closed_form"
     return f"generic, by a conic solver, because {backend.obstacle}"
 
 

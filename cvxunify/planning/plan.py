@@ -13,10 +13,12 @@ from cvxunify.autodiff.trees import Expression, freeze
 from cvxunify.errors import ModelError
 from cvxunify.methods.geometry import DiagonalGeometry, Geometry
 from cvxunify.methods.method import Method
-from cvxunify.methods.objective import Objective
-from cvxunify.methods.setting import Centre, Setting, Solver
+from cvxunify.methods.objective import Objective, Pieces
+from cvxunify.methods.psi import checked_step_tol
+from cvxunify.methods.setting import Centre, Setting, Solver, StepTolerance
 from cvxunify.modeling import terms
 from cvxunify.modeling.declaration import Declaration
+from cvxunify.modeling.lower_models.maxima import MaxOfOracles
 from cvxunify.planning.split import Splitter
 from cvxunify.planning.start import NoInterior, StartFinder
 from cvxunify.planning.statement import CompiledStatement
@@ -33,6 +35,12 @@ class Choices:
     method: Method
     backend: str = "auto"
     solver: str | None = None
+    step_tol: StepTolerance = None
+
+    def __post_init__(self) -> None:
+        given = self.step_tol
+        if not (given is None or callable(given) or (isinstance(given, str) and given == "auto")):
+            checked_step_tol(given)
 
 
 class Plan:
@@ -57,14 +65,19 @@ class Plan:
             part for part in linearised.parts if part.image_size or linearised.anchor().slope.any()
         ]
         self.objective = Objective(self.layout.size, parts + split.parts, linearised.offset)
-        has_pieces = self.objective.has_pieces and choices.method.split != "subgradient"
+        keeps_pieces = self.objective.has_pieces and not choices.method.linearises
+        self._pieces = self._sample_pieces if keeps_pieces else None
         self.backend = self._given() or Backend.choose(
-            self.specification, choices.backend, choices.solver, split.found, has_pieces, blocks
+            self.specification, choices.backend, choices.solver, split.found, self._pieces, blocks
         )
         self.may_choose_d = not declaration.chose_prox and declaration.argmin is None
         """Whether the user left d, and so the subproblem, to the library."""
         own_code = (terms.Oracle, terms.LowerModel)
         self.runs_user_code = any(isinstance(each.term, own_code) for each in self.compiled.terms)
+        self.runs_user_code |= any(isinstance(part, MaxOfOracles) for part in split.parts)
+
+    def _sample_pieces(self) -> Pieces:
+        return [(1.0, piece) for part in self.split.parts for piece in part.sample_pieces()]
 
     def _given(self) -> Given | None:
         if self.declaration.argmin is None:
@@ -120,7 +133,7 @@ class Plan:
         """Every expression of f whose domain a start has to respect."""
         found = [summand.base for each in self.compiled.terms for summand in each.summands]
         for each in self.compiled.terms:
-            found += map(freeze, each.term.exprs) if isinstance(each.term, terms.Max) else ()
+            found += each.term.entries() if isinstance(each.term, terms.Max) else ()
         for saddle in self.split.saddles:
             found += [summand.base for summand in saddle.structure.g] + saddle.structure.functions(
                 self.layout
@@ -169,13 +182,14 @@ class Plan:
             or bool(self.statement.convexity.declared.any()),
             free_metric=self.may_choose_d,
             euclidean=lambda: self._euclidean,
+            step_tol=self.choices.step_tol if self.backend.dual else None,
         )
 
     @cached_property
     def _euclidean(self) -> tuple[Geometry, Solver]:
         specification = self.specification.with_euclidean_prox(self.declaration.geometric)
-        choices, has_pieces = self.choices, self.objective.has_pieces
-        backend = Backend.choose(specification, choices.backend, choices.solver, None, has_pieces)
+        choices = self.choices
+        backend = Backend.choose(specification, choices.backend, choices.solver, None, self._pieces)
         backend.generic.set_deadline(self.backend.generic.deadline)
         return Geometry(specification.prox_function), backend.solver
 

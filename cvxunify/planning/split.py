@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cvxunify.autodiff.forms import Form, stack
-from cvxunify.autodiff.trees import Expression, describe, freeze
+from cvxunify.autodiff.trees import Expression, describe
 from cvxunify.errors import ModelError
 from cvxunify.functions.scalars import SQUARES
 from cvxunify.methods.method import Split as Mode
@@ -14,7 +14,14 @@ from cvxunify.methods.objective import Part
 from cvxunify.modeling import terms
 from cvxunify.modeling.declaration import Compiled, CompiledTerm
 from cvxunify.modeling.lower_models.bregman_smoothed import BregmanSmoothed, smoothed_maxima
-from cvxunify.modeling.lower_models.maxima import MaxPart, branches_of, separate_maxima
+from cvxunify.modeling.lower_models.max_structure import composite_rows
+from cvxunify.modeling.lower_models.maxima import (
+    LinearisedRows,
+    MaxOfOracles,
+    MaxPart,
+    branches_of,
+    separate_maxima,
+)
 from cvxunify.modeling.lower_models.oracle import OraclePart
 from cvxunify.modeling.lower_models.saddle import SaddleTerm
 from cvxunify.modeling.lower_models.sampled import SampledPart
@@ -94,7 +101,8 @@ class Splitter:
         self, part: Part, L: float | None, sources: Sequence[Expression], treatment: str
     ) -> None:
         self.split.parts.append(part)
-        self.split.constants.append(L)
+        if L or not (isinstance(part, LinearisedRows) and part.is_exact):
+            self.split.constants.append(L)
         self.split.notes.append((sources, treatment))
 
     def _add_declared(self, compiled: CompiledTerm) -> None:
@@ -137,33 +145,41 @@ class Splitter:
             self._add_smoothed(term, compiled)
 
     def _add_max(self, term: terms.Max, scale: float, L: float | None) -> None:
-        exprs = [freeze(each) for each in term.exprs]
-        found = branches_of(stack([self.compiled.compiler.form(each) for each in exprs]) * scale)
-        exprs = [require_curvature(each, convex=True, what="An entry of Max") for each in exprs]
-        if found is None:
-            raise ModelError(
-                "The entries of Max must be smooth. Declare cp.maximum of them Simple or "
-                "Nonsmooth, or leave it as a plain expression."
-            )
-        infimum = 0.0 if any(each.is_nonneg() for each in exprs) else -np.inf
-        part = MaxPart((found[0], 0 * found[1]), self.width, infimum)
-        self._add_part(part, L, exprs, "Max of these, as declared")
+        compiler, entries = self.compiled.compiler, term.entries()
+        form = stack([compiler.form(each) for each in entries]) * scale
+        entries = [require_curvature(each, convex=True, what="An entry of Max") for each in entries]
+        infimum = 0.0 if any(each.is_nonneg() for each in entries) else -np.inf
+        found = None if term.inner_terms() else branches_of(form)
+        if found is not None:
+            part = MaxPart((found[0], 0 * found[1]), self.width, infimum)
+            return self._add_part(part, L, entries, "Max of these, as declared")
+        linearised, kept, oracles = composite_rows(term, scale, compiler)
+        self.split.smooth &= linearised.smooth and all(own.term.smooth for _, own in oracles)
+        part = (
+            MaxOfOracles(linearised, self.width, kept, oracles)
+            if oracles
+            else MaxPart((linearised, np.zeros(form.size, int)), self.width, infimum, kept)
+        )
+        how = ", with what is Simple or has kinks kept whole" if part.kept else ""
+        return self._add_part(part, L, term.roots(), f"Max of these, as declared{how}")
 
     def _add_saddle(
         self, term: terms.Saddle, scale: float, smoothed: terms.Smoothed | None
     ) -> None:
         saddle = SaddleTerm(term, scale, self.compiled.compiler, InnerMaximum)
-        structure, L = saddle.structure, term.L and scale * term.L
+        structure, L = saddle.structure, scale * term.L if term.L else None
+        if term.L == 0 and not saddle.is_bilinear:
+            raise ModelError("A Saddle has L = 0 only if phi is bilinear. Declare its L, or none.")
         self.split.saddles.append(saddle)
         if L:  # it covers all of φ, so g is linearised with the rest
             self.split.linearised += [s.form for s in structure.g if s.form.smooth]
         self._plain += [s for s in structure.g if not (L and s.form.smooth)]
         mu = scale * smoothed.mu if smoothed and smoothed.mu else None
         if smoothed and smoothed.prox_function:
-            if saddle.joint is None:
+            if saddle.joint is None or not saddle.joint.smooth:
                 raise ModelError(
-                    "A Smoothed Saddle must be affine in u wherever it involves x. Leave out "
-                    "Smoothed to linearise it at its maximiser."
+                    "A Smoothed Saddle must be affine in u wherever it involves x, and smooth in x "
+                    "wherever it involves u. Leave out Smoothed."
                 )
             geometry = geometry_on(saddle.inner, smoothed.prox_function)
             saddle.function.take_hints(geometry.start, geometry.exact_maximiser)

@@ -84,7 +84,7 @@ class StartFinder:
         if centre is None:
             return None
         try:
-            z, mirror, _ = self.backend.solver.argmin(-centre.mirror, 1.0, 0.0)
+            z, mirror, *_ = self.backend.solver.argmin(-centre.mirror, 1.0, 0.0)
         except EmptySet:
             raise
         except SubproblemError:
@@ -95,7 +95,7 @@ class StartFinder:
         """A start that takes no search. Raises `EmptySet` if Q is empty."""
         steep_prox = not self.geometry.is_quadratic and self.specification.prox_function.steep
         try:
-            z, mirror, _ = self.backend.solver.argmin(np.zeros(self.layout.size), 1.0, 0.0)
+            z, mirror, *_ = self.backend.solver.argmin(np.zeros(self.layout.size), 1.0, 0.0)
             # A barrier on an unbounded Q has no minimiser, which a solver may take for a far one.
             ran_off = (
                 steep_prox

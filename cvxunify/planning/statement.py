@@ -13,9 +13,10 @@ from cvxunify.autodiff.parts import Loss, Nested, Quadratic
 from cvxunify.autodiff.program.rewriting import NoProgram
 from cvxunify.autodiff.trees import describe, walk
 from cvxunify.cvxpy_internals import UnexpectedInternals, kind
-from cvxunify.methods.objective import Duals, Linear, Objective
+from cvxunify.methods.objective import Duals, Linear, Objective, Part
 from cvxunify.modeling import terms
 from cvxunify.modeling.declaration import Compiled, Declaration
+from cvxunify.modeling.lower_models.maxima import MaxOfOracles
 from cvxunify.modeling.lower_models.oracle import OraclePart
 from cvxunify.modeling.lower_models.pieces import MaxPiece
 from cvxunify.modeling.lower_models.sampled import SampledPart
@@ -54,7 +55,10 @@ class CompiledStatement:
         self.convexity = StrongConvexity(compiled, objective)
         self._cross_check = CrossCheck(declaration, compiled, region)
         models = [part.f.parts[0] for part in split.parts if isinstance(part, UserModelPart)]
-        self._code = [p for p in (*split.parts, *models) if isinstance(p, OraclePart | SampledPart)]
+        code = OraclePart | SampledPart | MaxOfOracles
+        self._code: list[Part] = [
+            part for part in (*split.parts, *models) if isinstance(part, code)
+        ]
         self.is_black_box = bool(self._code)
         self._without_cuts: dict[bool, Lowered] = {}
         self._relaxed: tuple[Cuts, Lowered | None] | None = None
@@ -66,7 +70,7 @@ class CompiledStatement:
         """Of the terms that are expressions."""
         found, compiler = [], self.compiled.compiler
         for each in self.compiled.terms:
-            if isinstance(each.term, terms.Max):
+            if isinstance(each.term, terms.Max) and not each.term.has_oracles:
                 found += summands_of(each.term.expression(), each.scale, compiler, "Max")
             found += each.summands
         return found
@@ -212,7 +216,7 @@ class CompiledStatement:
             roots += term.roots()
             if isinstance(term, terms.LowerModel):
                 found.append("the LowerModel lies below f")
-        if any(isinstance(part, OraclePart) for part in self._code):
+        if any(isinstance(part, OraclePart | MaxOfOracles) for part in self._code):
             found.append("the Oracle is convex, with true gradients")
         for node in walk(roots):
             if isinstance(node, MatVec) and node.is_implicit:

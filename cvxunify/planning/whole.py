@@ -26,6 +26,7 @@ from cvxunify.solvers.proposals import Log, silent
 from cvxunify.solvers.refinement import Refinement
 from cvxunify.subproblem.conic.named import checked_solver_name
 from cvxunify.subproblem.conic.solvers import ADAPTERS
+from cvxunify.subproblem.program.lowered import KnownRows
 from cvxunify.subproblem.program.posed import Posed
 
 _USUAL_STEPS = 400  # of a first-order method, where Q or Ψ holds every entry
@@ -33,6 +34,7 @@ _NEWTON_STEPS = 20  # what a step with multipliers of its own costs, in plain on
 _LONGEST = 600.0  # seconds; beyond that, first-order steps at least show progress
 # By whether the user left the model to the library, and then by whether steps are conic.
 _PATIENCE = {True: (60, 20), False: (2000, 400)}
+_CORRECTIONS_IN_A_SOLVE = 2.0  # or as many solves in one correction, where that rotates matrices
 _HOPELESS = 3.0  # times the time left: such a route would only hold up the steps, and overrun
 _TIGHTER = 0.01  # for a bound that serves another method, whose own error takes the tolerance
 
@@ -96,8 +98,19 @@ class WholeProblem:
             _NEWTON_STEPS if self.plan.backend.iterative else 1
         )
 
+    def correction_seconds(self, most: float) -> float:
+        """For `from_point`. It is infinite if a rough look already says more than `most`."""
+        if rough_seconds(self._sizes) > _CORRECTIONS_IN_A_SOLVE * most or not self.routes:
+            return np.inf
+        return self.routes[0][0] * (
+            _CORRECTIONS_IN_A_SOLVE if self._sizes.orders else 1 / _CORRECTIONS_IN_A_SOLVE
+        )
+
     def costs_less_than(self, steps: float) -> bool:
-        seconds = min(steps * self.step_seconds, _LONGEST)
+        dual = self.plan.backend.dual
+        seconds = min(
+            steps * (dual.step_seconds if dual and dual.steps else self.step_seconds), _LONGEST
+        )
         return (
             rough_seconds(self._sizes) <= seconds
             and bool(self.routes)
@@ -121,6 +134,8 @@ class WholeProblem:
         plan = self.plan
         if plan.choices.backend == "closed_form" or not self.tolerance.asks_for_an_end:
             return np.inf
+        if plan.backend.dual:  # which knows what its steps have cost
+            return _PATIENCE[True][True]
         return _PATIENCE[self._is_left_to_library][plan.backend.obstacle is not None]
 
     @property
@@ -179,12 +194,17 @@ class WholeProblem:
                 break
         return found, refinement.route
 
-    def from_point(self, x: Array, enough: float) -> Bound:
+    def from_point(self, x: Array, enough: float, known: KnownRows | None = None) -> Bound:
         """From the multipliers that x suggests, once they are corrected."""
         if (posed := self.posed) is None:
             return Bound()
         constant = posed.constant
-        found = from_point(posed.program, posed.lowered.lift(x), enough - constant)
+        found = from_point(
+            posed.program,
+            posed.lowered.lift(x),
+            enough - constant,
+            posed.lowered.placed(known or {}),
+        )
         rows = found.multipliers
         return Bound(
             found.bound + constant, Multipliers(rows), None, partial(posed.constraint_duals, rows)

@@ -5,11 +5,11 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from sys import maxsize
+from typing import Any
 
 import numpy as np
 
 from cvxunify.arrays import EPS, Array
-from cvxunify.autodiff.layout import Layout
 from cvxunify.errors import EmptySet, ModelError, SubproblemError
 from cvxunify.methods.curvature import StepCollapsed
 from cvxunify.methods.objective import Duals
@@ -35,6 +35,7 @@ from cvxunify.solvers.incumbent import STEPS, Incumbent
 from cvxunify.solvers.refinement import Refinement
 from cvxunify.subproblem.program.posed import Posed
 
+_OF_TOL = 1e-2  # the gap of an exact step, so that it cannot hold the run up
 SEEMS_EMPTY = "a conic solver finds the problem infeasible, but no certificate of that holds"
 
 
@@ -173,7 +174,7 @@ class Whole(OnTask):
         if self.incumbent is None or not self.has_point:
             return None
         x = self.plan.layout.point(self.incumbent.point, writeable=False)
-        return State(k, x, x, x, *[np.nan] * 4)
+        return State(k, x, x, x, np.nan, np.nan, np.nan, np.nan)
 
 
 class Feasibility(OnTask):
@@ -246,6 +247,8 @@ class FirstOrder(OnTask):
             tracks_psi=options.callback is not None,
             accuracy=lambda size: tolerance.absolute or tolerance.relative * abs(size),
         )
+        if (dual := self.plan.backend.dual) and tolerance.relative:
+            dual.exact_gap = min(dual.exact_gap, _OF_TOL * tolerance.relative)
         asked = replace(tolerance, start=centre.x)
         self.incumbent = Incumbent(setting, asked, self.plan.statement, self.plan.repair)
         return setting
@@ -292,19 +295,29 @@ class FirstOrder(OnTask):
 
     @property
     def duals(self) -> Duals:
-        latest = self.monitor and self.monitor.prover.latest_duals
-        return (self.incumbent and self.incumbent.certified.duals) or latest or {}
+        """Those of a cut that has closed the gap; failing that, the run's weighted average."""
+        best, prover = self.incumbent, self.monitor and self.monitor.prover
+        certified = best and best.certified.duals
+        if certified and best and best.verdict:
+            return certified
+        average = prover.average() if prover else None
+        return (average.duals if average else None) or certified or {}
 
     def state(self, step: Step | None, k: int) -> State | None:
-        return None if step is None else state_of(step, k, self.plan.layout)
+        return None if step is None else state_of(step, k, self.plan)
 
 
-def state_of(step: Step, k: int, layout: Layout) -> State:
-    whole = step.psi.setting.whole
+def state_of(step: Step, k: int, plan: Plan) -> State:
+    psi, layout, whole = step.psi, plan.layout, step.psi.setting.whole
     x, z, x_hat = (
         layout.point(whole(p, layout.size), writeable=False) for p in (step.x, step.z, step.x_hat)
     )
-    return State(k, x, z, x_hat, step.weight, step.psi.scaling, step.total_weight, step.psi.minimum)
+    held = dict(zip(psi.pieces, psi.multipliers, strict=False)) if plan.split.saddles else {}
+    duals: dict[Any, Array] = {}
+    for saddle in plan.split.saddles:
+        duals |= saddle.in_step(step.model, held)
+    numbers = step.weight, psi.scaling, step.total_weight, psi.minimum, psi.gap
+    return State(k, x, z, x_hat, *numbers, duals)
 
 
 def guarded(steps: Iterator[Step]) -> Iterator[Step]:

@@ -3,10 +3,11 @@ over Q. A closed form only estimates that. The multipliers that prove it are fou
 is asked for.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -16,16 +17,18 @@ from cvxunify.methods.objective import Cut, Duals, Model
 from cvxunify.methods.setting import ClosedSolver, Setting
 from cvxunify.modeling.lower_models.oracle import UNITS_OF_NOISE
 from cvxunify.planning.plan import Plan
+from cvxunify.proof.certificates import certify
 from cvxunify.proof.statement import Cuts, Multipliers
 from cvxunify.proof.tolerance import ROUNDING, Tolerance
 from cvxunify.solvers.balancing import Balance, Minimiser
+from cvxunify.solvers.dual_recovery import absorbed, suggested
 from cvxunify.solvers.incumbent import Bound
 from cvxunify.subproblem.choice import closed_or_reason
 from cvxunify.subproblem.closed.normal_form import NoClosedForm
 from cvxunify.subproblem.closed.recognise import recognise
 from cvxunify.subproblem.closed.solver import ClosedForm
 from cvxunify.subproblem.given import Given
-from cvxunify.subproblem.program.lowered import Lowered
+from cvxunify.subproblem.program.lowered import KnownRows, Lowered
 from cvxunify.subproblem.program.posed import Posed
 from cvxunify.subproblem.program.recovery import (
     by_conic_solver,
@@ -38,6 +41,29 @@ MAX_PROBED_ENTRIES = 120
 _CONIC_BOUND_UP_TO = 20_000  # entries of x; beyond, a conic solve would dwarf a closed-form run
 _LONG_STEP = 1e6  # times the inverse curvature
 _SPOT_STEP, _PLAIN_SHORTFALL = 1e-3, 1e-6  # of x and of the slopes, in the spot check of a mu
+
+
+class RunningAverage:
+    """A weighted average of cuts, and of their multipliers."""
+
+    def __init__(self) -> None:
+        self.weight = self._constant = 0.0
+        self._slope: Numbers = 0.0
+        self._duals: dict[Hashable, Any] = {}
+
+    def add(self, cut: Cut, weight: float) -> None:
+        self.weight += weight
+        self._constant += weight * cut.constant
+        self._slope += weight * cut.slope
+        for function, u in (cut.duals or {}).items():
+            if function in self._duals:
+                self._duals[function] += weight * u
+            else:
+                self._duals[function] = weight * u
+
+    def cut(self) -> Cut:
+        duals = {function: total * (1 / self.weight) for function, total in self._duals.items()}
+        return Cut(self._constant / self.weight, self._slope / self.weight, duals)
 
 
 class Bounds:
@@ -215,7 +241,7 @@ class Bounds:
         x0, mirror = setting.centre.x, setting.centre.mirror
         length, best = radius / (float(np.linalg.norm(cut.slope)) or 1.0), Bound()
         for _ in range(6):
-            z, mirror_z, _ = solver.argmin(length * cut.slope - mirror, 1.0, length)
+            z, mirror_z, *_ = solver.argmin(length * cut.slope - mirror, 1.0, length)
             w, reached = (mirror_z - mirror) / length, float(np.linalg.norm(z - x0))
             least = float(w.dot(z - x0) - radius * np.linalg.norm(w))
             if (bound := _less_rounding(cut.at(z) + solver.simple_value(z), least)) > best.value:
@@ -228,6 +254,18 @@ class Bounds:
             length *= (radius / reached) ** 2 if reached < radius / 2 else radius / reached
         return best
 
+    def by_multipliers(self, cut: Cut, known: KnownRows, x: Array) -> Bound:
+        """Of the cut plus Ψ, given the multipliers of what a step on the dual has dualised."""
+        cuts = Cuts([cut.duals or {}], compact=True)
+        lowered = self.statement.relaxation(cuts, self.tolerance)
+        if lowered is None or not lowered.program.is_explicit:
+            return Bound()
+        program, point = lowered.program, lowered.lift(x)
+        rows = absorbed(program, point, suggested(program, point, lowered.placed(known))[0])
+        found = certify(program, rows, point)
+        duals = partial(lowered.constraint_duals, found.multipliers)
+        return Bound(found.bound + program.constant, Multipliers(rows, cuts), cut.duals, duals)
+
     def by_conic_solve(self, duals: Sequence[Duals], model: Model | None = None) -> Bound:
         """Of the largest of some cuts, or of one `model` with pieces."""
         cuts = Cuts([*duals, {}] if model is None and self.anchor.constant > -np.inf else duals)
@@ -239,11 +277,12 @@ class Bounds:
         ):
             if found.bound > -np.inf:
                 rows = found.multipliers
-                affine = None if model is None else model.collapsed(lowered.piece_multipliers(rows))
+                held = lowered.piece_multipliers(rows)
+                affine = None if model is None else model.collapsed(held)
                 return Bound(
                     found.bound + lowered.program.constant,
                     Multipliers(rows, cuts),
-                    affine.duals if affine else duals[0] if model is None else None,
+                    affine.duals if affine else None if model else _mixed(duals, held),
                     partial(lowered.constraint_duals, rows),
                 )
         return Bound()
@@ -270,6 +309,15 @@ class Bounds:
             sides = (cut, cut_at(x - radius * direction))
             cuts += [side for side in sides if side is not None]
         return self.by_conic_solve([cut.duals or {} for cut in cuts])
+
+
+def _mixed(duals: Sequence[Duals], held: dict[Hashable, Array | None]) -> Duals:
+    """In the shares that the largest of their cuts has given them."""
+    shares, average = next(iter(held.values()), None), RunningAverage()
+    for each, share in zip(duals, () if shares is None else shares, strict=False):
+        if share > 0:
+            average.add(Cut(0.0, np.zeros(0), each), float(share))
+    return (average.cut().duals if average.weight else None) or duals[0]
 
 
 def _bottom(closed: ClosedForm, slope: Array, moduli: Numbers, near: Array) -> Array:

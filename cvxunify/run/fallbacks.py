@@ -1,6 +1,7 @@
 """What to try, and in which order, when a run's own lower models do not prove it."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from cvxunify.arrays import Array, largest
 from cvxunify.errors import SubproblemError
+from cvxunify.methods.objective import Model
 from cvxunify.methods.step import gradient_step
 from cvxunify.planning.plan import Plan
 from cvxunify.planning.whole import WholeProblem
@@ -19,6 +21,9 @@ from cvxunify.solvers.incumbent import Bound, Incumbent
 from cvxunify.solvers.newton import newton_step
 from cvxunify.solvers.proposals import Log
 
+_NO_TIME, _BOUND_IN_CONIC_STEPS = 0.02, 4  # seconds; and what its passes and corrections cost
+_TOO_EXPENSIVE = "it would cost more than the steps have"
+_FIRST_CORRECTION = 5  # steps; before, it would spend its credit on a poor point
 _AFFORDABLE = 10_000  # steps, for a solve of the whole that may end a run that would not end
 _ALMOST_THERE = 10  # tolerances
 _VANISHED = 1e-6  # of the largest entry, there or at the start
@@ -46,6 +51,18 @@ class Fallbacks:
         self.plan, self.whole, self.log = plan, whole, log
         self.solved: tuple[Incumbent, str] | None = None
         """What a solve of the whole problem has found, and by which route."""
+        self._spent, self.z = 0.0, self.incumbent.x
+        """The latest step's."""
+
+    def _affords(self, seconds: Callable[[float], float]) -> bool:
+        """Beside steps on the dual, bounds may cost what the steps have. `seconds` gives an
+        estimate, given the most that would do."""
+        if (dual := self.plan.backend.dual) is None:
+            return True
+        credit = dual.seconds + _NO_TIME - self._spent
+        cost = seconds(credit)
+        self._spent += cost if cost <= credit else 0.0
+        return cost <= credit
 
     def attempt(self, *fallbacks: Fallback, hurried: bool = True) -> None:
         """In turn, until the gap looks closed."""
@@ -78,6 +95,7 @@ class Fallbacks:
         # A barrier as d only creeps towards an optimum on the edge of Q; a Newton step gets there.
         creeps = self.automatic and k > _SLOW_AFTER and not setting.geometry.is_quadratic
         self.attempt(
+            *self.step_multipliers(check),
             self.conic_bound(check, not patient),
             self.newton(None, creeps),
             self._its_point(creeps and due),
@@ -91,13 +109,19 @@ class Fallbacks:
         surrounds = exact and self.whole is None and may_leave_set and not objective.is_linear
         self.attempt(
             self.newton(None),
+            *self.step_multipliers(check, is_stuck),
             (
                 "multipliers from the point",
-                exact and self.whole is not None,
+                exact and self.whole is not None and (has_stalled or not self.plan.backend.dual),
                 partial(self._from_point, check),
             ),
             ("strong convexity", not model.pieces, partial(self._by_strong_convexity, check)),
-            self.conic_bound(check),
+            self.conic_bound(check, at_any_cost=has_stalled),
+            (
+                "a conic solve over the model (9)",
+                is_stuck and bool(self.plan.split.saddles) and not model.pieces,
+                partial(self._by_model_nine, model),
+            ),
             ("cuts on every side", surrounds, lambda: Offer(bounds=[self.prover.by_surrounding()])),
             self.zeros(has_stalled),
             hurried=False,
@@ -113,12 +137,40 @@ class Fallbacks:
         all_but_zero = abs(best.value + best.offset) <= _VANISHED**2 * best.span < np.inf
         return bool(best.asked.relative) and all_but_zero and best.bound + best.offset <= 0
 
-    def conic_bound(self, check: Check, applies: bool = True) -> Fallback:
-        return (
-            "a conic solve over the lower models",
-            applies and not self.prover.has_formula,
-            lambda: Offer(bounds=self.prover.by_conic_solves(check.model)),
-        )
+    def conic_bound(
+        self, check: Check, applies: bool = True, at_any_cost: bool = False
+    ) -> Fallback:
+        def call() -> Offer | str:
+            dual = self.plan.backend.dual
+            seconds = _BOUND_IN_CONIC_STEPS * dual.conic_seconds if dual else 0.0
+            if not (at_any_cost or self._affords(lambda most: seconds)):
+                return _TOO_EXPENSIVE
+            return Offer(bounds=self.prover.by_conic_solves(check.model))
+
+        return "a conic solve over the lower models", applies and not self.prover.has_formula, call
+
+    def step_multipliers(self, check: Check, at_any_cost: bool = False) -> list[Fallback]:
+        """As they are, and then corrected so that no slope is left on the free entries."""
+        dual, best, whole = self.plan.backend.dual, self.incumbent, self.whole
+        if not (known := dual and best.has_point and dual.known_multipliers()):
+            return []
+
+        def as_they_are() -> Offer:
+            return Offer(bounds=self.prover.by_step_multipliers(check.model, known, self.z))
+
+        def corrected() -> Offer | str:
+            assert whole is not None
+            if not (at_any_cost or self._affords(whole.correction_seconds)):
+                return _TOO_EXPENSIVE
+            return Offer(
+                bounds=[whole.from_point(self.z, best.value - best.tolerance() / 2, known)]
+            )
+
+        may_correct = whole is not None and self.solved is None and check.k >= _FIRST_CORRECTION
+        return [
+            ("the step's multipliers", dual is not None and dual.holds_entries, as_they_are),
+            ("the step's multipliers, corrected", may_correct, corrected),
+        ]
 
     def newton(self, lifted: Array | None, applies: bool = True) -> Fallback:
         """From this point, or from the best."""
@@ -147,6 +199,14 @@ class Fallbacks:
         best = self.incumbent
         return Offer(bounds=[self.whole.from_point(z, best.value - best.tolerance() / 2)])
 
+    def _by_model_nine(self, model: Model) -> Offer:
+        """On an unbounded Q, no one cut of a smoothed `Saddle` is level enough."""
+        found = (saddle.unsmoothed(model.y) for saddle in self.plan.split.saddles)
+        own = {each.function: each for each in found if each is not None}
+        pieces = tuple(piece for each in own.values() for piece in each.pieces)
+        model = replace(model, pieces=pieces, duals=(model.duals or {}) | own)
+        return Offer(bounds=[self.prover.bounds.by_conic_solve([model.duals or {}], model)])
+
     def _by_strong_convexity(self, check: Check) -> Offer | str:
         model = check.model
         found = self.prover.bounds.by_strong_convexity(model.cut(), model.y, thorough=True)
@@ -170,7 +230,7 @@ class Fallbacks:
             assert self.whole is not None
             best = self.incumbent
             if (solved := self.whole.solve(steps, best.x if best.has_point else None)) is None:
-                return "it would cost more than the steps have"
+                return _TOO_EXPENSIVE
             self.inherit(*solved)
             if solved[0].bound + solved[0].offset == 0:
                 self.attempt(self.zeros(), hurried=False)

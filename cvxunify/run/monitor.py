@@ -24,6 +24,7 @@ from cvxunify.solvers.incumbent import Incumbent
 from cvxunify.solvers.proposals import Log
 
 AT_ROUNDING = "rounding in f is as large as the gap. Move the origin nearer to the answer"
+NO_BOUND = "the steps have stalled, and no bound closes the gap. A box or a radius may give one"
 _LONGEST_INTERVAL = 10
 
 
@@ -72,7 +73,7 @@ class Monitor:
         """Returns f(x̂_k), which is up to date unless the run is automatic."""
         self.k += 1
         self.last, setting = step, step.psi.setting
-        due = self.k >= self._next_check
+        due, self.fallbacks.z = self.k >= self._next_check, step.psi.z
         if step.step_size is None:
             self.incumbent.offer(step.x, setting, step.model.value)
             due = due or not step.model.slope.any()
@@ -167,6 +168,8 @@ class Monitor:
         if stalled and not best.verdict and (best.statement.is_black_box or best.looks_near()):
             is_rounding = not self._conclude(stage) and best.gap <= best.rounding(ZERO_WHILE_MOVING)
             self.reason_to_stop = self.note = AT_ROUNDING if is_rounding else ""
+        elif stalled and not best.verdict and self.stall.is_final(self.k):
+            self.reason_to_stop = self.note = NO_BOUND
 
     def close(self) -> None:
         """A run that ends early still gets the best bound that its last step supports."""
@@ -178,9 +181,8 @@ class Monitor:
         model = step.model if x is step.x else self.setting.objective.model(x)
         best.estimates_to_ignore = 0
         self.prover.by_formulas(x, model, everything=True)
-        self.fallbacks.attempt(
-            self.fallbacks.conic_bound(Check(self.k, self.setting, x, model, None, 0.0))
-        )
+        check, fallbacks = Check(self.k, self.setting, x, model, None, 0.0), self.fallbacks
+        fallbacks.attempt(*fallbacks.step_multipliers(check), fallbacks.conic_bound(check))
         self._is_proven()
 
     def solve_whole_problem(self) -> None:

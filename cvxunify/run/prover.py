@@ -1,41 +1,16 @@
 """Gathers lower models during a run, and chooses the cuts to make bounds of."""
 
 from collections.abc import Hashable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
 from cvxunify.arrays import Array
-from cvxunify.methods.objective import Cut, Duals, Model
+from cvxunify.methods.objective import Cut, Model
 from cvxunify.proof.statement import Stage
 from cvxunify.proof.tolerance import BACKWARD_ERROR, ROUNDING
-from cvxunify.run.bounds import Bounds
+from cvxunify.run.bounds import Bounds, RunningAverage
 from cvxunify.solvers.incumbent import Bound, Incumbent
-
-
-class RunningAverage:
-    """The cuts since the last restart, averaged with the method's own weights."""
-
-    def __init__(self) -> None:
-        self.weight = 0.0
-
-    def add(self, cut: Cut, weight: float, restart: bool) -> None:
-        if restart or not self.weight:
-            self.weight = self._constant = 0.0
-            self._slope = np.zeros(len(cut.slope))
-            self._duals: dict[Hashable, Any] = {}
-        self.weight += weight
-        self._constant += weight * cut.constant
-        self._slope += weight * cut.slope
-        for function, u in (cut.duals or {}).items():
-            if function in self._duals:
-                self._duals[function] += weight * u
-            else:
-                self._duals[function] = weight * u
-
-    def cut(self) -> Cut:
-        duals = {function: total * (1 / self.weight) for function, total in self._duals.items()}
-        return Cut(self._constant / self.weight, self._slope / self.weight, duals)
+from cvxunify.subproblem.program.lowered import KnownRows
 
 
 class Prover:
@@ -43,31 +18,54 @@ class Prover:
 
     def __init__(self, bounds: Bounds, incumbent: Incumbent) -> None:
         self.bounds, self.incumbent, self.objective = bounds, incumbent, bounds.objective
-        self.average = RunningAverage()
-        self.latest_duals: Duals | None = None
+        self._settled = RunningAverage()
+        self._live: list[tuple[Model, float]] = []
         self.has_formula = True
         """Whether closed forms got all that there was out of the latest model."""
-        self._multipliers: list[Array | None] = []
+        self._multipliers: Mapping[Hashable, Array | None] = {}
         self._average_leads = False
 
     def observe(
         self, model: Model, multipliers: Mapping[Hashable, Array | None], weight: float, first: bool
     ) -> None:
-        """Add a lower model to the average, or begin a new one. Multipliers go by piece."""
+        """Add a lower model to the average, or begin a new one. `multipliers` are those of the
+        pieces in ψ, which change for as long as a piece stays there."""
+        if first:
+            self._settled, self._live = RunningAverage(), []
+        renewed, live = {piece.key for _, piece in model.pieces}, []
+        for earlier, share in self._live:
+            if all(p.key in multipliers and p.key not in renewed for _, p in earlier.pieces):
+                live.append((earlier, share))
+            else:
+                self._add(self._settled, earlier, share)
+        self._live, self._multipliers = live, multipliers
         if model.pieces:
-            self._multipliers = [multipliers.get(piece.key) for _, piece in model.pieces]
-        cut = self._affine(model)
-        if cut is not None:
-            self.average.add(cut, weight, restart=first)
-            self.latest_duals = cut.duals
+            live.append((model, weight))
+        else:
+            self._add(self._settled, model, weight)
+
+    def _add(self, average: RunningAverage, model: Model, weight: float) -> None:
+        if (cut := self._affine(model)) is not None:
+            average.add(cut, weight)
+
+    def average(self) -> Cut | None:
+        """Of the lower models since the last restart, with the method's own weights."""
+        total = RunningAverage() if self._live else self._settled
+        if self._live and self._settled.weight:
+            total.add(self._settled.cut(), self._settled.weight)
+        for model, weight in self._live:
+            self._add(total, model, weight)
+        return total.cut() if total.weight else None
 
     def _affine(self, model: Model) -> Cut | None:
-        keys = (piece.key for _, piece in model.pieces)
-        affine = (
-            model.collapsed(dict(zip(keys, self._multipliers, strict=False)))
-            if model.pieces
-            else model
-        )
+        """A model that was not a step's takes the multipliers of the latest one that was."""
+        if not model.pieces:
+            return model.cut()
+        known = self._multipliers
+        if self._live and model.pieces[0][1].key not in known:
+            pairs = zip(model.pieces, self._live[-1][0].pieces, strict=False)
+            known = {new.key: known.get(old.key) for (_, new), (_, old) in pairs}
+        affine = model.collapsed(known)
         return None if affine is None else affine.cut()
 
     def by_formulas(self, x: Array, model: Model, everything: bool) -> None:
@@ -80,8 +78,9 @@ class Prover:
         if cut is None:
             return
         found, cuts = [newest, bounds.by_strong_convexity(cut, model.y)], [cut]
-        if self.average.weight and (everything or self._average_leads):
-            cuts.append(average := self.average.cut())
+        has_use = newest is not None or best.asked.radius is not None
+        if has_use and (everything or self._average_leads) and (average := self.average()):
+            cuts.append(average)
             if newest is not None:
                 found.append(averaged := bounds.of_cut(average))
                 self._average_leads = averaged is not None and averaged.value > newest.value
@@ -100,9 +99,14 @@ class Prover:
         duals = [model.duals or {}]
         if model.pieces:
             yield self.bounds.by_conic_solve([duals.pop()], model)
-        duals += [self.average.cut().duals or {}] if self.average.weight else []
+        duals += [average.duals or {}] if (average := self.average()) else []
         if duals and not self.incumbent.looks_optimal():
             yield self.bounds.by_conic_solve(duals)
+
+    def by_step_multipliers(self, model: Model, known: KnownRows, x: Array) -> Iterator[Bound]:
+        """Finite where bounds on x take up the slope that the step has left."""
+        if (cut := self._affine(model)) is not None:
+            yield self.bounds.by_multipliers(cut, known, x)
 
     def by_level_cut(self, start: Array, end: Array, free: Array) -> Bound:
         """The cut whose slope is the gradient at `end` as predicted from `start`. Its bound is

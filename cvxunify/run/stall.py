@@ -9,6 +9,7 @@ from cvxunify.solvers.callbacks import Halvings
 from cvxunify.solvers.incumbent import Incumbent
 
 _FAR_WITHIN = 1e-3  # of the tolerance, which leaves room for an estimate that is too low
+_LEAST_TO_GIVE_UP = 500  # steps
 _AS_GOOD_AS_ZERO = 1e-6  # of the span of the values, so that a fall towards 0 can count as slow
 
 
@@ -78,6 +79,10 @@ class Stall:
         if self.provable:
             return self._is_frozen(k, 30 if setting.closed is None else 200)
         return exact and objective.has_hessian and self._is_frozen(k, 500)
+
+    def is_final(self, k: int) -> bool:
+        """Whether neither the value nor the gap has gained in the last three quarters of a run."""
+        return k > _LEAST_TO_GIVE_UP and max(self.gaps.since, self._last_fall) < k // 4
 
     def _is_frozen(self, k: int, least: int) -> bool:
         """Whether nothing has improved for half of the run, and for `least` steps."""

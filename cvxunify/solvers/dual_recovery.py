@@ -1,15 +1,18 @@
 """Multipliers for a point that came without any, such as one from a closed form."""
 
+from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
 
 from cvxunify.arrays import Array
-from cvxunify.functions.separable import NONPOSITIVE
-from cvxunify.proof.certificates import Certificate
+from cvxunify.functions.separable import NONPOSITIVE, Separable
+from cvxunify.proof.certificates import Certificate, fitted
 from cvxunify.proof.program import Program
 from cvxunify.solvers.correction import RIGID, corrected, polished
-from cvxunify.solvers.equilibration import rough_scaling
+from cvxunify.solvers.equilibration import Scaling, rough_scaling
+
+Known = Sequence[tuple[slice, Array]]
 
 _AT_A_KINK = 1e-9  # of a row's terms, for a point that a closed form has put there
 # In units. So small a weight lends a constraint no curvature, and the first correction is then a
@@ -18,8 +21,9 @@ _FIRST_WEIGHT = 1e-9
 _NEWTON_STEPS = 3  # from so near, more would add nothing
 
 
-def from_point(program: Program, point: Array, enough: float) -> Certificate:
-    """The multipliers that a point suggests, which has to sit exactly on its bounds and kinks."""
+def suggested(program: Program, point: Array, known: Known = ()) -> tuple[Array, Array, Scaling]:
+    """The `known` multipliers, and subgradients for the rest; with v and a scaling. The point has
+    to sit exactly on those bounds and kinks whose multipliers are not known."""
     v = program.image(point)
     v[np.abs(v) <= _AT_A_KINK * program.sizes(point)] = 0.0
     u = np.zeros(len(v))
@@ -33,12 +37,34 @@ def from_point(program: Program, point: Array, enough: float) -> Certificate:
         rows, columns, _ = program.singles(binding)
         binding[rows[columns <= program.columns.max()]] = False  # bounds on x itself
         u[binding] = _FIRST_WEIGHT * units.objective / units.rows[binding]
+    for span, own in known:
+        u[span] = own
     for term in nested:  # each comes after the terms that use its value
         slopes = (program.c + program.transposed @ u)[program.height_columns(term)]
         u[term.heights] = -np.maximum(slopes, 0.0)
         term.of(u)[:] = term.weights_in(u) * term.function.valid_multiplier(term.of(v))
+    for span, own in known:
+        u[span] = own
+    return u, v, units
+
+
+def absorbed(program: Program, point: Array, u: Array) -> Array:
+    """With the slope that is left taken up by kinks on single entries, as far as they can."""
+    v, u = program.image(point), u.copy()
+    for term in program.terms:
+        if isinstance(term.function, Separable) and term.weights is not None:
+            at_kinks = program.marks(lambda other, term=term: other is term) & (v == 0)
+            rows, columns, values = program.singles(at_kinks)
+            u[rows] -= (program.c + program.transposed @ u)[columns] / values
+            u = fitted(program, u)
+    return u
+
+
+def from_point(program: Program, point: Array, enough: float, known: Known = ()) -> Certificate:
+    """The multipliers that a point suggests, corrected."""
+    u, v, units = suggested(program, point, known)
     best = corrected(units, point, u, enough, v, RIGID)
-    if not best.bound >= enough:
+    if not (best.bound >= enough or (known and best.bound > -np.inf)):
         for nearer, better in islice(polished(units, point, best.multipliers), _NEWTON_STEPS):
             best = max(best, corrected(units, nearer, better, enough), key=Certificate.merit)
             if best.bound >= enough:

@@ -1,5 +1,6 @@
 """Picks the back end for a subproblem."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -9,13 +10,15 @@ from cvxunify.arrays import Array
 from cvxunify.autodiff.user_prox import is_users
 from cvxunify.errors import EmptySet, ModelError, SubproblemError
 from cvxunify.methods.objective import Pieces
-from cvxunify.methods.setting import Solution, Solver
+from cvxunify.methods.setting import Allowed, Solution, Solver
 from cvxunify.subproblem.closed.normal_form import NoClosedForm
 from cvxunify.subproblem.closed.recognise import recognise
 from cvxunify.subproblem.closed.solver import ClosedForm
 from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver
 from cvxunify.subproblem.conic.named import checked_solver_name
 from cvxunify.subproblem.derived.solver import Derived, derive
+from cvxunify.subproblem.dual.blocks import blocks_of_piece
+from cvxunify.subproblem.dual.solver import DualSteps
 from cvxunify.subproblem.specification import Specification
 
 BACKENDS = ("auto", "closed_form", "generic")
@@ -71,6 +74,9 @@ class Backend:
     """Why the steps are not all in closed form."""
     empty: EmptySet | None = field(default=None, kw_only=True)
     """What any step raises, if Q is already known to be empty."""
+    dual: DualSteps | None = field(default=None, kw_only=True)
+    """Takes the steps in spite of the obstacle, with no conic solver."""
+    in_numpy: bool = field(default=False, kw_only=True)
 
     @staticmethod
     def choose(
@@ -78,10 +84,11 @@ class Backend:
         backend: str,
         solver: str | None,
         found: ClosedForm | str | None = None,
-        has_pieces: bool = False,
+        pieces: Callable[[], Pieces] | None = None,
         cache: BlockCache | None = None,
     ) -> "Backend":
-        """`found` is the outcome of recognition, if that has been tried."""
+        """`found` is the outcome of recognition, if that has been tried. `pieces` gives some like
+        those that steps will have, if they will have any."""
         check_backend(backend)
         generic = GenericSolver(specification, checked_solver_name(solver), cache)
         in_numpy = any(is_users(n.function) for s in specification.prox for n in s.form.all_nodes())
@@ -90,7 +97,17 @@ class Backend:
             step = found or closed_or_reason(specification)
             step = _derived_or_reason(generic, in_numpy) if isinstance(step, str) else step
         closed, obstacle = (None, step) if isinstance(step, str) else (step, None)
-        obstacle = obstacle or ("the lower model is not affine" if has_pieces else None)
+        obstacle = obstacle or ("the lower model is not affine" if pieces else None)
+        # A user who names a conic solver gets it.
+        if obstacle and backend != "generic" and (solver is None or backend == "closed_form"):
+            direct = None if isinstance(closed, Derived) and closed.iterative else closed
+            try:
+                dual = DualSteps(generic, direct, in_numpy or backend == "closed_form")
+                for _, piece in pieces() if pieces else ():
+                    blocks_of_piece(piece, specification.size)
+                return Backend(generic, closed, obstacle, dual=dual, in_numpy=in_numpy)
+            except NoClosedForm as reason:
+                obstacle += "" if str(reason) in obstacle else f", and {reason}"
         if obstacle and in_numpy:
             try:
                 generic.least_value(np.zeros(specification.size))
@@ -105,7 +122,12 @@ class Backend:
 
     @property
     def name(self) -> str:
-        return "generic" if self.obstacle else "closed_form"
+        return "generic" if self.obstacle and not self.dual else "closed_form"
+
+    @property
+    def rules(self) -> tuple[str, ...]:
+        own = self.dual or self.closed
+        return () if own is None else own.rules
 
     @property
     def iterative(self) -> bool:
@@ -119,16 +141,30 @@ class Backend:
 
     @property
     def solver(self) -> Solver:
-        if self.closed is None and self.empty is None:
+        if self.closed is None and self.empty is None and self.dual is None:
             return self.generic
         return self if self.obstacle or self.closed is None else self.closed
 
-    def argmin(self, slope: Array, prox: float, simple: float, pieces: Pieces = ()) -> Solution:
+    def argmin(
+        self,
+        slope: Array,
+        prox: float,
+        simple: float,
+        pieces: Pieces = (),
+        allowed: Allowed | None = None,
+    ) -> Solution:
         if self.empty is not None:
             raise self.empty
-        return (self.generic if pieces else self.closed or self.generic).argmin(
-            slope, prox, simple, pieces
-        )
+        if self.closed is not None and not pieces:
+            return self.closed.argmin(slope, prox, simple)
+        try:
+            if self.dual and (found := self.dual.argmin(slope, prox, simple, pieces, allowed)):
+                return found
+        except NoClosedForm as reason:  # a function may return any model
+            self.dual, self.obstacle = None, str(reason)
+        if self.in_numpy:
+            return _without_rescue(self.generic, slope, prox, simple)
+        return self.generic.argmin(slope, prox, simple, pieces)
 
     def simple_value(self, x: Array) -> float:
         return self.generic.simple_value(x)

@@ -1,13 +1,16 @@
 """A maximum over U of ⟨u,v⟩ − c(u), together with a prox-function d on U."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from cvxunify.arrays import EPS, Array, all_finite, largest, probe
 from cvxunify.autodiff.forms import Form, Node
 from cvxunify.autodiff.parts import objective_of
+from cvxunify.autodiff.program.rows import as_nonpositive
 from cvxunify.autodiff.trees import Constraint, describe, freeze, variables_in
 from cvxunify.errors import EmptySet, ModelError, SubproblemError
 from cvxunify.functions.separable import Separable
@@ -20,7 +23,6 @@ from cvxunify.modeling.prox_functions import as_prox_function
 from cvxunify.modeling.summands import joint_form, summands_of
 from cvxunify.solvers.balancing import Minimiser
 from cvxunify.subproblem.choice import Backend
-from cvxunify.subproblem.inner_maximum import InnerMaximum, empty_dual_set
 from cvxunify.subproblem.specification import Specification
 
 _OUTSIDE_DOMAIN = 1e-4  # of u: more than a conic solver misses a bound by
@@ -32,10 +34,10 @@ _UNITS_OF_ROUNDING = 16  # of a ball's terms: the root is aimed this far inside
 class MirrorSteps(DualGeometry):
     """Any d whose step on U is a closed form, or can be derived."""
 
-    def __init__(self, inner: InnerMaximum, specification: Specification) -> None:
+    def __init__(self, inner: Any, specification: Specification) -> None:
         self.inner, self.d = inner, Geometry(specification.prox_function)
         self.backend = Backend.choose(specification, "auto", None)
-        if self.backend.obstacle:
+        if self.backend.name == "generic":
             inner.check_not_empty()  # the deeper cause
             raise ModelError(
                 f"Smoothing needs a closed-form step on U, but {self.backend.obstacle}. Keep U to "
@@ -60,10 +62,10 @@ class MirrorSteps(DualGeometry):
 
     def _checked(self, u: Array) -> Array:
         """Newton's method may have left the step to a conic solver, whose point can miss U."""
-        inside = self.inner.mended(u) if self.backend.iterative else u
+        inside = u if self.backend.direct else self.inner.mended(u)
         if inside is None:
             raise SubproblemError("A step on a Saddle's u has missed U. Leave out Smoothed.")
-        return inside
+        return np.asarray(inside)
 
     def prox_value(self, u: Array) -> float:
         return self.d.value(u)
@@ -75,21 +77,22 @@ class MirrorSteps(DualGeometry):
         return self._step(-v, mu, 1.0)
 
     def maximum(self, v: Array) -> float:
-        return self.inner.maximum(v)
+        return float(self.inner.maximum(v))
 
     def exact_maximiser(self, v: Array) -> Minimiser | None:
         """Without d."""
-        return self.inner.exact_maximiser(v)
+        found: Minimiser | None = self.inner.exact_maximiser(v)
+        return found
 
     def cost(self, u: Array) -> float:
-        return self.inner.cost(u)
+        return float(self.inner.cost(u))
 
 
 class WithinBall(MirrorSteps):
     """U has a constraint g ≤ 0 where g is a multiple of d plus an affine function, as a KL ball is
     for the entropy. Adding θg leaves a step on the rest of U, so only the number θ is to find."""
 
-    def __init__(self, inner: InnerMaximum, rest: Specification, g: Form, multiple: float) -> None:
+    def __init__(self, inner: Any, rest: Specification, g: Form, multiple: float) -> None:
         super().__init__(inner, rest)
         self.g, self.multiple = objective_of(g, rest.size), multiple
         self.tilt = self.g.anchor().slope - multiple * rest.prox_function.anchor().slope
@@ -139,8 +142,26 @@ class WithinBall(MirrorSteps):
         return min(float(u @ v) - self.cost(u) + theta * (self.margin - g) for theta, g, u in tried)
 
 
-def geometry_on(inner: InnerMaximum, prox_function: Any) -> MirrorSteps:
-    expr, plain = freeze(as_prox_function(prox_function).expr), inner.specification
+def empty_dual_set() -> ModelError:
+    return ModelError("A Saddle's constraints on u have no solution. Relax them.")
+
+
+def ball_of(inner: Any) -> WithinBall | None:
+    """If U is a set with a closed form, cut by a ball of some prox-function, such as a KL ball."""
+    feasible = inner.specification.feasible
+    for constraint, rows in zip(feasible.constraints, feasible.rows, strict=True):
+        is_one_row = rows.sense == "nonpositive" and rows.form.size == 1 and not rows.cone
+        if is_one_row and rows.form.nodes and rows.form.smooth:
+            with suppress(ModelError, SubproblemError):
+                found = geometry_on(inner, cp.sum(as_nonpositive(constraint)))
+                if isinstance(found, WithinBall) and found.backend.direct:
+                    return found
+    return None
+
+
+def geometry_on(inner: Any, prox_function: Any) -> MirrorSteps:
+    expr = freeze(as_prox_function(prox_function).expr)
+    plain: Specification = inner.specification
     compiler, layout, constraints = plain.compiler, inner.layout, plain.feasible.constraints
     if not all(variable in layout for variable in variables_in(expr)):
         raise ModelError(
@@ -170,7 +191,7 @@ def geometry_on(inner: InnerMaximum, prox_function: Any) -> MirrorSteps:
     return geometry
 
 
-def _check_covered(inner: InnerMaximum, domain: FeasibleSet) -> None:
+def _check_covered(inner: Any, domain: FeasibleSet) -> None:
     """Steps never leave dom d, so they would miss any part of U beyond it."""
     direction = probe(inner.layout.size)
     for v in (direction, -direction, direction - direction.mean()) if domain.constraints else ():

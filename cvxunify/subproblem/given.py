@@ -9,7 +9,7 @@ import numpy as np
 from cvxunify.arrays import Array
 from cvxunify.errors import ModelError, NoMinimiser, SubproblemError
 from cvxunify.methods.objective import Pieces
-from cvxunify.methods.setting import Solution, Solver
+from cvxunify.methods.setting import Allowed, Solution, Solver
 from cvxunify.process_state import call_user
 from cvxunify.subproblem.choice import Backend
 
@@ -28,7 +28,14 @@ class Given(Backend):
     def solver(self) -> Solver:
         return self
 
-    def argmin(self, slope: Array, prox: float, simple: float, pieces: Pieces = ()) -> Solution:
+    def argmin(
+        self,
+        slope: Array,
+        prox: float,
+        simple: float,
+        pieces: Pieces = (),
+        allowed: Allowed | None = None,
+    ) -> Solution:
         if pieces:
             raise ModelError(
                 "`argmin` takes only a linear term, and this lower model is not affine. Declare "

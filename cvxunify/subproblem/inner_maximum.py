@@ -1,8 +1,9 @@
 """The maximum over U of ⟨u,v⟩ − h(u): its value, its maximiser, and its conic dual."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from cvxunify.solvers.balancing import Minimiser
 from cvxunify.solvers.smoothing import DualSet
 from cvxunify.subproblem.choice import Backend
 from cvxunify.subproblem.conic.public_solve import solve_with_retries
+from cvxunify.subproblem.dual_geometries import WithinBall, ball_of, empty_dual_set
 from cvxunify.subproblem.program.lowered import Lowered
 from cvxunify.subproblem.program.passes import PASSES
 from cvxunify.subproblem.program.recovery import linear_minimiser, minimising_multipliers
@@ -65,7 +67,19 @@ class InnerMaximum(DualSet):
 
     def check_not_empty(self) -> None:
         """It may take a conic solve, which smoothing has no other need for."""
-        _ = self._size
+        _ = self.ball or self._size
+
+    @cached_property
+    def ball(self) -> WithinBall | None:
+        """Mirror steps on U, where it has no closed-form projection but has those."""
+        if self.backend.direct:
+            return None
+        self.ball = None  # while it is being looked for
+        return ball_of(self)
+
+    @property
+    def has_step(self) -> bool:
+        return bool(self.ball or self.backend.closed)
 
     @cached_property
     def _strict_backend(self) -> Backend:
@@ -107,17 +121,23 @@ class InnerMaximum(DualSet):
                 return self._strict_backend.solver.argmin(-v, 1.0, 1.0).z
             except NoMinimiser:
                 raise _not_compact() from None
+        if self.ball:
+            return self.ball.exact_maximiser(v).x
         step = _LONG_STEP * self._size / (largest(v) or 1.0)
         return self.project(step * v, step)
 
     def exact_maximiser(self, v: Array) -> Minimiser | None:
         """One that sits exactly on its bounds and kinks, if a closed form can give that."""
+        if self.ball:
+            return self.ball.exact_maximiser(v)
         closed = self.backend.closed
         return None if closed is None else linear_minimiser(closed, -v, self._centre)
 
     def maximum(self, v: Array) -> float:
         if not np.isfinite(v).all():
             return np.inf
+        if self.ball:
+            return self.ball.maximum(v)
         closed = self.backend.direct  # an iterative one knows only a bound
         least = closed.minimum(-v) if closed else None
         if least is None:
@@ -138,8 +158,9 @@ class InnerMaximum(DualSet):
         u = np.asarray(np.ravel(own.flat().value).clip(box.lower, box.upper))
         return u if (mended := self.mended(u)) is None else mended
 
-    def upper_bound(self, loss: Form | None, v: Any = None, guess: Any = None) -> float:
-        """On the maximum of −loss, or of ⟨(u, 1), v⟩ − h(u): by weak duality, like any optimum."""
+    def upper_bound(self, loss: Form | None, v: Any = None, guess: Any = None) -> tuple[float, Any]:
+        """On the maximum of −loss, or of ⟨(u, 1), v⟩ − h(u): by weak duality, like any optimum.
+        With a function that gives the dual values of U's constraints."""
 
         def program_in_u(compact: bool) -> Lowered:
             if loss is not None:
@@ -149,15 +170,18 @@ class InnerMaximum(DualSet):
             return self._lowered[compact].with_cost(-v[:-1], -v[-1])
 
         least = -np.inf
+        duals: Callable[[], Any] = type(None)
         with suppress(NoProgram):
             for lowered, rows, u in minimising_multipliers(program_in_u, guess, passes=PASSES):
                 program, point = lowered.program, lowered.lift(u)
-                found = certify(program, rows, point).bound
-                least = max(least, found + program.constant)
+                found = (certificate := certify(program, rows, point)).bound
+                if found + program.constant > least:
+                    least = found + program.constant
+                    duals = partial(lowered.constraint_duals, certificate.multipliers)
                 terms = np.abs(program.c) @ np.abs(point) + abs(value := program.value(point))
                 if found >= value - DUAL_FEASIBLE * terms:
                     break
-        return -least
+        return -least, duals
 
     @cached_property
     def conic_form(self) -> ConeBlock:
@@ -174,10 +198,6 @@ class InnerMaximum(DualSet):
         rows = sparse.block_diag(blocks, format="coo")
         free = sparse.coo_array((rows.shape[0], cones.zero))
         return sparse.hstack([free, rows]), replace(cones, zero=self.conic_form.c.size)
-
-
-def empty_dual_set() -> ModelError:
-    return ModelError("A Saddle's constraints on u have no solution. Relax them.")
 
 
 def _not_compact() -> ModelError:

@@ -150,7 +150,9 @@ def test_several_variables_and_a_conic_step():
         return {x: point[x] - 2 + 0.1 * rng.standard_normal(2), y: point[y] + 1}
 
     term = cu.StochasticOracle([x, y], draw, seed=0)
-    result = cu.Problem(term, [cp.sum(cp.exp(x)) <= 2 * np.e]).solve(max_iter=250)
+    result = cu.Problem(term, [cp.sum(cp.exp(x)) <= 2 * np.e]).solve(
+        max_iter=250, backend="generic"
+    )
     assert result.backend == "generic" and np.exp(x.value).sum() <= 2 * np.e * (1 + 1e-7)
     assert [*x.value, y.value] == pytest.approx([1, 1, -1], abs=0.05)
 

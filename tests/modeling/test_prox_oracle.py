@@ -127,8 +127,8 @@ def test_it_adds_to_an_expression_of_the_same_variable():
 
 def test_where_a_conic_solver_is_needed_the_error_says_so():
     d = cu.ProxOracle(x, hyperbolic, acts_on="entries")
-    with pytest.raises(cu.ModelError, match="conic solver, because Ψ applies abs.*ProxOracle"):
-        cu.Subproblem(d, simple=cp.norm1(A @ x))
+    with pytest.raises(cu.ModelError, match="conic solver, because .*not affine.*ProxOracle"):
+        cu.Subproblem(d, simple=cp.sum(cp.pos(cp.square(A @ x) - 1)))
     with pytest.raises(cu.ModelError, match="conic solver, because backend='generic'"):
         cu.Subproblem(d, backend="generic")
     with pytest.raises(EmptySet):

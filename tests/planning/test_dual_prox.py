@@ -157,7 +157,7 @@ def test_bad_input_names_its_cause():
         "does not hold on all of U": solved([cp.abs(u) <= 1]),
         "Enlarge its radius": solved([*simplex(u), BALLS["entr"][1](u, -0.1)]),
         "no solution": solved([*simplex(u), u <= 0.001]),
-        "closed-form step": solved([*simplex(u), cp.sum(cp.exp(u)) <= 2 * N]),
+        "closed-form step": solved([*simplex(u), cp.sum(cp.exp(u)) + cp.norm(u) <= 2 * N]),
         "affine in u": solved(simplex(u), phi=cp.sqrt(u) @ cp.square(A @ x)),
     }.items():
         with pytest.raises(cu.ModelError, match=words):

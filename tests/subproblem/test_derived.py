@@ -117,7 +117,7 @@ def test_a_planted_answer_and_its_mirror_point_are_found(name, where):
     if where != "box":
         assert subproblem.rules[0] == f"derived_{rule}"
     for beta, pull in ((1.0, 1.0), (0.01, 0.3), (50.0, 2.0)):
-        z, mirror, _ = solver(subproblem).argmin(-beta * (gradient(p) + pull * normal), beta, 0.0)
+        z, mirror, *_ = solver(subproblem).argmin(-beta * (gradient(p) + pull * normal), beta, 0.0)
         np.testing.assert_allclose(z, p, rtol=0, atol=1e-10)
         np.testing.assert_allclose(mirror, gradient(p), rtol=0, atol=1e-8)
     assert solver(subproblem).rescues == 0
@@ -161,7 +161,7 @@ def test_it_agrees_with_the_conic_solver(name):
 def test_a_step_to_the_edge_can_be_undone(constraints):
     step, push = solver(cu.Subproblem(fermi_dirac, constraints)), np.zeros(N)
     push[:2] = 1e4, -1e4
-    z, mirror, _ = step.argmin(push, 1.0, 0.0)
+    z, mirror, *_ = step.argmin(push, 1.0, 0.0)
     np.testing.assert_allclose(z[:2], [0, 1], rtol=0, atol=1e-15)
     np.testing.assert_allclose(step.argmin(-mirror - push, 1.0, 0.0).z, 0.5, rtol=1e-10)
 
@@ -291,13 +291,14 @@ def test_a_large_transport_polytope_agrees_with_sinkhorn():
         np.testing.assert_allclose(subproblem.argmin(cost), plan, rtol=1e-10)
 
 
-def test_what_is_iterative_and_what_stays_conic():
+def test_what_is_iterative_and_what_goes_to_the_dual():
     def backend(*args):
         return cu.Subproblem(*args)._current()
 
     assert not backend(fermi_dirac).iterative and not backend(entropy, simplex).iterative
     assert backend(fermi_dirac, simplex).iterative and backend(PROX["softmax"][0]).iterative
-    assert "too many" in backend(entropy, [rng.standard_normal((200, N)) @ x <= 1]).obstacle
+    many = backend(entropy, [rng.standard_normal((200, N)) @ x <= 1])
+    assert many.closed is None and many.dual is not None
 
 
 def test_answers_are_the_callers_own_and_the_subproblem_pickles():

@@ -54,7 +54,7 @@ class Lowering:
         self._replaced: dict[Node, Form] = {}
         self._curvatures: list[tuple[Array, Form]] = []
         self.spans: dict[Hashable, slice] = {}
-        """The rows of each constraint and of each nested function, once the program is made."""
+        """In the finished program, the rows of each constraint, node and ("cost", node)."""
 
     def _use(
         self,
@@ -99,7 +99,7 @@ class Lowering:
             elif function is None or (len(used) < node.size and isinstance(function, NegGeoMean)):
                 rest.append(Form(None, {node: form.nodes[node]}, np.zeros(1)))
             else:
-                self._use(None, function, node.args_for(used), weights[used], 0)
+                self._use(("cost", node), function, node.args_for(used), weights[used], 0)
         self._cost.append(self._declared(total(rest), 1))
 
     def _replacement(self, node: Node) -> Form | None:

@@ -159,7 +159,7 @@ def smoothed_maxima(
     if found is None:
         return None
     (branches, owners), remainder = found
-    kinked = Form(None, {n: op for n, op in form.nodes.items() if not n.smooth}, np.zeros(1))
+    kinked = form.split_at_kinks()[1]
     geometry = Simplices(owners)
     mean = objective_of(branches.mapped(algebra.row_vector(geometry.start)), width)
     infimum = max(mean.infimum() + mean.offset, objective_of(kinked, width).infimum())

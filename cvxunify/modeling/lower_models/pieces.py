@@ -1,18 +1,20 @@
-"""The non-affine parts of lower models, in the forms that the generic path needs."""
+"""The non-affine parts of lower models: their values, their cuts and their conic forms."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from cvxunify.arrays import AnyMatrix, Array, largest
 from cvxunify.autodiff.algebra import entries_of
 from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.layout import Layout
-from cvxunify.autodiff.parts import objective_of
+from cvxunify.autodiff.parts import diagonal_quadratic
 from cvxunify.autodiff.program.cone_blocks import (
     ConeBlock,
     Cones,
@@ -22,7 +24,7 @@ from cvxunify.autodiff.program.cone_blocks import (
 )
 from cvxunify.autodiff.tape import Tape
 from cvxunify.autodiff.trees import Constraint, Expression
-from cvxunify.methods.objective import Piece
+from cvxunify.methods.objective import Cut, Piece
 from cvxunify.proof.minorants import Minorant
 
 _MOST_ROOM = 1e3  # a row further below the top is scaled down, or it would set the solver's scale
@@ -46,48 +48,94 @@ class ConicPiece(Piece):
 
 
 class ExpressionPiece(ConicPiece):
-    """A convex summand of a user's lower model."""
+    """A convex summand of a user's lower model. Its multiplier is a point of tangency, or a list
+    with the multipliers of each function that it adds up."""
 
-    def __init__(self, key: Hashable, source: Expression, form: Form, layout: Layout) -> None:
-        self.key, self.source, self.form, self.layout = key, source, form, layout
-        self.function = objective_of(form, layout.size)
-        self.size = self.function.work
+    def __init__(
+        self, key: Hashable | None, source: Callable[[], Expression], form: Form, layout: Layout
+    ) -> None:
+        self.key, self.source, self.form, self.layout = key or self, source, form, layout
+        self._tape = Tape(form, layout.size)
+        self.size = self._tape.work
+
+    @cached_property
+    def squares(self) -> tuple[Array, Array] | None:
+        return diagonal_quadratic(self.form, self.layout.size)
 
     def value(self, x: Array) -> float:
-        return self.function.at(x)
+        value = float(self._tape.value(self._tape.image(x))[0])
+        return value if value > -np.inf else np.inf
 
     def multiplier_at(self, x: Array) -> Array:
         return x
 
-    def minorant(self, multiplier: Array) -> Minorant:
-        """Its multiplier is the point of tangency."""
-        return self._tape.tangent(None, self._tape.image(multiplier))[1]
+    def minorant(self, multiplier: Any) -> Minorant:
+        if not isinstance(multiplier, list):
+            return self._tape.tangent(None, self._tape.image(multiplier))[1]
+        linear, origin = self.form.linear, float(self.form.offset[0])
+        slope = np.zeros(self.layout.size) if linear is None else linear.adjoint(np.ones(1))
+        cut = Minorant.of(None, origin, abs(origin), slope)
+        for (node, weights), g in zip(self.form.weights().items(), multiplier, strict=True):
+            g, (arg,) = node.function.to_dual_domain(g.reshape(node.size, -1)), node.args
+            u, cost = (weights[:, None] * g).ravel(), weights @ node.function.conjugate(g)
+            size = abs(cost) + np.abs(u) @ np.abs(arg.offset)
+            slope = 0 * slope if arg.linear is None else arg.linear.adjoint(u)
+            cut += Minorant.of(None, u @ arg.offset - cost, size, slope)
+        return cut
 
-    @cached_property
-    def _tape(self) -> Tape:
-        return Tape(self.form, self.layout.size)
+    def supporting_cut(self, z: Array, multiplier: Any) -> Cut | None:
+        if not (self.form.smooth or isinstance(multiplier, list)):
+            return None
+        cut = self.minorant(multiplier if isinstance(multiplier, list) else z)
+        return Cut(cut.constant, cut.slope)
 
     def make_block(self) -> ConeBlock:
-        return compile_block(self.layout, self.source, [])
+        return compile_block(self.layout, self.source(), [])
 
     def expression(self, stand_ins: StandIns) -> tuple[Expression, None]:
-        return stand_ins.rewritten(self.source), None
+        return stand_ins.rewritten(self.source()), None
+
+
+class Kept(NamedTuple):
+    """The kinked functions of a composite model, which it keeps whole; and the model's point."""
+
+    tape: Tape
+    y: Array
 
 
 class AffineRows(ConicPiece):
-    """A function of v = rows·x + constants."""
+    """A function of v = rows·x + constants, plus what is `kept`. It has to rise with that."""
 
-    def __init__(self, rows: AnyMatrix, constants: Array, key: Hashable | None = None) -> None:
-        self.rows, self.constants, self.size = rows, constants, rows.size
-        self.key = self if key is None else key
+    def __init__(self, rows: AnyMatrix, constants: Array, kept: Kept | None = None) -> None:
+        self.rows, self.constants, self.kept = rows, constants, kept
+        self.key, self.size = self, rows.size
 
     def image(self, x: Array) -> Array:
-        return np.asarray(self.rows @ x + self.constants)
+        v: Array = self.rows @ x + self.constants
+        return v if self.kept is None else v + self.kept.tape.value(self.kept.tape.image(x))
 
     def combination(self, u: Array) -> Minorant:
-        """⟨u,v⟩."""
+        """Below ⟨u,v⟩."""
         constant, size = float(u @ self.constants), float(np.abs(u) @ np.abs(self.constants))
-        return Minorant.of(None, constant, size, u @ self.rows, np.abs(u) @ abs(self.rows))
+        cut = Minorant.of(None, constant, size, u @ self.rows, np.abs(u) @ abs(self.rows))
+        if self.kept is None:
+            return cut
+        tape, y = self.kept
+        return cut + tape.tangent(None, tape.image(y), u)[1]
+
+    def supporting_cut(self, z: Array, multiplier: Any) -> Cut | None:
+        cut = None if multiplier is None or self.kept else self.minorant(multiplier)
+        return cut and Cut(cut.constant - (0.0 if cut.u is None else self.cost(cut.u)), cut.slope)
+
+    def cost(self, u: Array) -> float:
+        return 0.0
+
+    @cached_property
+    def widened(self) -> "AffineRows":
+        """As a function of x and of the values of what is kept."""
+        other, eye = copy(self), sparse.eye_array(len(self.constants))
+        other.rows, other.kept = sparse.hstack([self.rows, eye], format="csr"), None
+        return other
 
     def scaled_triples(self) -> tuple[float, Array, Array, Array]:
         """The rows divided by their largest entry, which keeps the solver's rows near 1."""
@@ -100,9 +148,9 @@ class MaxPiece(AffineRows):
     """The sum of the maxima of v over consecutive groups, which begin at `starts`."""
 
     def __init__(
-        self, rows: AnyMatrix, constants: Array, starts: Array, key: Hashable | None = None
+        self, rows: AnyMatrix, constants: Array, starts: Array, kept: Kept | None = None
     ) -> None:
-        super().__init__(rows, constants, key)
+        super().__init__(rows, constants, kept)
         self.starts = starts
         self.group = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(constants)))
 
@@ -148,9 +196,14 @@ class MaxPiece(AffineRows):
 class SaddlePiece(AffineRows):
     """x ↦ max over U of ⟨u, rows·x + constants⟩ − h(u), which is the paper's (9)."""
 
-    def __init__(self, rows: AnyMatrix, constants: Array, inner: Any) -> None:
-        super().__init__(rows, constants)
+    def __init__(
+        self, rows: AnyMatrix, constants: Array, inner: Any, kept: Kept | None = None
+    ) -> None:
+        super().__init__(rows, constants, kept)
         self.inner = inner
+
+    def cost(self, u: Array) -> float:
+        return float(self.inner.cost(u))
 
     def value(self, x: Array) -> float:
         return float(self.inner.maximum(self.image(x)))

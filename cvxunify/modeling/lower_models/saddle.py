@@ -1,24 +1,29 @@
 """The parts for a `Saddle`: the model (9), or the linearisation at the maximiser."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from cvxunify.arrays import SOLVER_TOLERANCE, Array, largest
+from cvxunify.arrays import SOLVER_TOLERANCE, AnyMatrix, Array, largest
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.forms import Form, stack
 from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.operators import dense
-from cvxunify.autodiff.parts import TapedPart
-from cvxunify.autodiff.trees import freeze
+from cvxunify.autodiff.program.rows import dual_values
+from cvxunify.autodiff.tape import Tape
+from cvxunify.autodiff.trees import Variable, freeze
+from cvxunify.cvxpy_internals import store_duals
 from cvxunify.errors import ModelError
-from cvxunify.methods.objective import Duals, Model, Part
+from cvxunify.methods.objective import Duals, Model, Part, Piece
 from cvxunify.modeling.feasible_set import feasible_set
-from cvxunify.modeling.lower_models.pieces import SaddlePiece
+from cvxunify.modeling.lower_models.maxima import LinearisedRows
+from cvxunify.modeling.lower_models.pieces import Kept, MaxPiece, SaddlePiece
 from cvxunify.modeling.lower_models.saddle_function import SaddleFunction
-from cvxunify.modeling.lower_models.saddle_structure import read_saddle
+from cvxunify.modeling.lower_models.saddle_structure import Product, read_saddle
 from cvxunify.modeling.terms import Saddle
 from cvxunify.proof.minorants import Minorant
 
@@ -31,9 +36,9 @@ class SaddleTerm:
 
     def __init__(self, term: Saddle, scale: float, outer: Compiler, on_u: Any) -> None:
         """`on_u` is the class `InnerMaximum`, since a maximum over U is a subproblem."""
-        self.outer, self.layout = outer, Layout(term.inner_variables())
+        self.term, self.outer, self.layout = term, outer, Layout(term.inner_variables())
         compiler = Compiler(self.layout)
-        self.structure = read_saddle(freeze(term.phi), scale, outer, compiler)
+        self.structure = read_saddle(freeze(term.phi), scale, outer, compiler, term.constraints)
         feasible = feasible_set(term.constraints, [s.base for s in self.structure.h], compiler)
         self.inner = on_u(compiler, feasible, self.structure.h)
         self.smooth_part: Part | None = None
@@ -50,14 +55,9 @@ class SaddleTerm:
 
     def _check_convexity(self, joint: Form) -> None:
         """Every convex atom needs a non-negative multiplier throughout U."""
-        if not joint.smooth:
-            raise ModelError(
-                "A Saddle's phi must be differentiable in x where it involves u. Move the "
-                "non-smooth part into a term of its own."
-            )
         bare = self.inner.without_cost()
         lower = bare.domains.box.lower
-        for operator in joint.nodes.values():
+        for operator in (op for node, op in joint.nodes.items() if node.function != Product()):
             columns = algebra.triples(operator)
             in_orthant = np.append(lower >= 0, True)[columns.rows] & (columns.values >= 0)
             for column in np.unique(columns.columns[~in_orthant]):
@@ -73,12 +73,22 @@ class SaddleTerm:
     def part(self) -> Part:
         self.inner.check_not_empty()
         width = self.outer.layout.size
-        if self.joint is not None and not self.inner.strictly_concave:
+        if self.joint is not None and not (self.inner.strictly_concave and self.joint.smooth):
             return _ModelNine(self, self.joint, width)
         self.smooth_part = (
             _General(self) if self.joint is None else _AtMaximiser(self, self.joint, width)
         )
         return self.smooth_part
+
+    def unsmoothed(self, x: Array) -> Minorant | None:
+        """The model (9) at x, for a bound beside a run that has none with pieces."""
+        if self.joint is None:
+            return None
+        part = _ModelNine(self, self.joint, len(x))
+        found: Minorant = (part.model(x, part.tape.image(x)).duals or {})[self.function]
+        if self.function.is_split:
+            return replace(found, constant=0.0, slope=0 * x, terms=0 * x)
+        return found
 
     def store_dual(self, x: Array | None, duals: Duals) -> None:
         if x is not None and self.smooth_part is not None:
@@ -88,15 +98,33 @@ class SaddleTerm:
         found = duals.get(self.function)
         u = found.u if isinstance(found, Minorant) else found
         self.layout.store(None if x is None else u)
+        known = (
+            self.function.constraint_duals(x) if self.term.constraints and x is not None else None
+        )
+        for i, constraint in enumerate(self.term.constraints):
+            has_rows = known and self.inner.region.rows[i].sense != "opaque"
+            store_duals(
+                constraint, dual_values(constraint, *known[i]) if known and has_rows else None
+            )
+
+    def in_step(self, model: Model, multipliers: Mapping[Hashable, Any]) -> dict[Variable, Array]:
+        """u, from the step's model and the multipliers of its pieces."""
+        found = (model.duals or {}).get(self.function)
+        if isinstance(found, Minorant):
+            found = multipliers.get(found.pieces[0][1].key) if found.pieces else found.u
+        u = self.term.u
+        return {} if found is None else {u: found[self.layout.span(u)].reshape(u.shape).copy()}
 
 
-class _ModelNine(TapedPart):
+class _ModelNine(LinearisedRows):
     """l_f is the maximum over U with v linearised: the paper's (9)."""
 
-    has_pieces = True
-
     def __init__(self, saddle: SaddleTerm, joint: Form, width: int) -> None:
-        super().__init__(joint, width)
+        smooth, kinked = joint.split_at_kinks()
+        super().__init__(smooth, width, kinked)
+        # v and v₀ go to pieces of their own.
+        parts = (kinked.select(rows) for rows in np.split(np.arange(joint.size), [-1]))
+        self._kept = [Tape(each, width) if self.kept else None for each in parts]
         self.saddle, self.inner = saddle, saddle.inner
         self.precision = self.precision if self.inner.backend.direct else _SOLVER_PRECISION
         self._constant: tuple[SaddlePiece, Minorant] | None = None
@@ -106,22 +134,48 @@ class _ModelNine(TapedPart):
         return self.saddle.function
 
     def value(self, x: Array, image: Array) -> float:
-        v = self.tape.value(image)
+        v = self.entries(x, image)
         return float(v[-1] + self.inner.maximum(v[:-1]))
+
+    def sample_pieces(self) -> list[Piece]:
+        x, count = np.zeros(self.tape.width), self.inner.layout.size
+        kept = self.kept_at(x)
+        rows = sparse.csr_array((count, len(x)))
+        return [SaddlePiece(rows, np.zeros(count), self.inner, kept)] * self.has_pieces
 
     def model(self, x: Array, image: Array) -> Model:
         value, found = self.value(x, image), self._constant
         if found is None:
-            v, jacobian = self.tape.jacobian(self.tape.image(x))
-            rows, slope = jacobian[:-1], dense(jacobian[-1:])[0]
-            piece = SaddlePiece(rows, v[:-1] - rows @ x, self.inner)
-            size = abs(v[-1]) + np.abs(slope) @ np.abs(x)
-            rest = Minorant.of(self.function, v[-1] - slope @ x, size, slope)
-            found = piece, replace(rest, pieces=((1.0, piece),))
-            self._constant = None if self.tape.nodes else found
+            jacobian, constants = self.rows_at(x)
+            (rows, slope), kept = (
+                _less_last_row(jacobian),
+                [Kept(t, x) if t else None for t in self._kept],
+            )
+            piece = SaddlePiece(rows, constants[:-1], self.inner, kept[0])
+            pieces: list[tuple[float, Piece]] = [(1.0, piece)]
+            if kept[1] and any(w.any() for w in kept[1].tape.form.weights().values()):
+                pieces.append(
+                    (1.0, MaxPiece(0 * slope[None], np.zeros(1), np.zeros(1, int), kept[1]))
+                )
+            size = abs(constants[-1]) + 2 * np.abs(slope) @ np.abs(x)
+            rest = Minorant.of(self.function, constants[-1], size, slope)
+            found = piece, replace(rest, pieces=pieces)
+            self._constant = found if self.is_exact and not self.kept else None
         (piece, whole), base = found, float(self.tape.value(image)[-1])
         value = value if np.isfinite(piece.constants).all() else np.inf
         return Model(x, value, base, whole.slope, whole.pieces, duals={self.function: whole})
+
+
+def _less_last_row(matrix: AnyMatrix) -> tuple[AnyMatrix, Array]:
+    """And that row. Slicing a sparse matrix would copy it."""
+    if not sparse.issparse(matrix):
+        return matrix[:-1], matrix[-1]
+    rows, (height, width) = matrix.tocsr(), matrix.shape
+    end = rows.indptr[-2]
+    head = sparse.csr_array(
+        (rows.data[:end], rows.indices[:end], rows.indptr[:-1]), (height - 1, width)
+    )
+    return head, np.bincount(rows.indices[end:], rows.data[end:], width).astype(float)
 
 
 class _AtMaximiser(_ModelNine):

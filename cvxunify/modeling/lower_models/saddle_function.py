@@ -3,22 +3,23 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from math import isqrt
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxunify.arrays import Array, largest
+from cvxunify.arrays import Array, largest, symmetric_part
 from cvxunify.autodiff.algebra import row_vector
 from cvxunify.autodiff.compiler import Compiler
-from cvxunify.autodiff.forms import Form
+from cvxunify.autodiff.forms import Form, Node
 from cvxunify.autodiff.layout import Layout
-from cvxunify.autodiff.operators import absolute
+from cvxunify.autodiff.operators import Operator, absolute
 from cvxunify.autodiff.parts import objective_of
-from cvxunify.autodiff.tape import Tape
+from cvxunify.autodiff.tape import Tape, fused
 from cvxunify.autodiff.trees import Expression, identity, substitute
 from cvxunify.methods.objective import Part
-from cvxunify.modeling.lower_models.saddle_structure import SaddleStructure
+from cvxunify.modeling.lower_models.saddle_structure import Product, SaddleStructure
 from cvxunify.modeling.summands import Summand, joint_form, summands_of
 from cvxunify.proof.minorants import Minorant
 from cvxunify.proof.tolerance import DUAL_FEASIBLE, ROUNDING
@@ -35,11 +36,12 @@ class SaddleFunction(Part):
         self.structure, self.joint, self.inner, self.outer = structure, joint, inner, outer
         self._h, self.is_split = joint_form(structure.h), False
         self._maximiser: Callable[[Array], Minimiser | None] = inner.exact_maximiser
+        self._latest: tuple[Array, Callable[[], Any]] = np.zeros(0), lambda: None
 
     @cached_property
     def _tape(self) -> Tape:
         assert self.joint is not None
-        return Tape(self.joint, self.outer.size)
+        return Tape(fused(self.joint), self.outer.size)
 
     def cost(self, u: Array) -> float:
         return float(self._h.at(u)[0])
@@ -71,7 +73,7 @@ class SaddleFunction(Part):
         their u is in U, and no convex function has a negative weight in any of them."""
         weights = np.append(weights[:-1], 1.0)
         found = replace(self._tape.tangent(self, image, weights)[1], u=weights[:-1])
-        of_nodes = (operator.adjoint(weights) for operator in self._tape.form.nodes.values())
+        of_nodes = (_weights_or_spectrum(*pair, weights) for pair in self._tape.form.nodes.items())
         is_convex = all(each.min() >= -DUAL_FEASIBLE * largest(each) for each in of_nodes)
         return found if is_convex else replace(found, constant=-np.inf)
 
@@ -110,5 +112,22 @@ class SaddleFunction(Part):
             return np.inf
 
         if self.joint is None:
-            return float(self.inner.upper_bound(joint_form(self.loss_in_u(x))))
-        return float(self.inner.upper_bound(None, v, self._maximiser(v[:-1])))
+            value, duals = self.inner.upper_bound(joint_form(self.loss_in_u(x)))
+        else:
+            value, duals = self.inner.upper_bound(None, v, self._maximiser(v[:-1]))
+        self._latest = x.copy(), duals
+        return float(value)
+
+    def constraint_duals(self, x: Array) -> Any:
+        """Those of U's constraints, in the maximum at x."""
+        if not np.array_equal(self._latest[0], x):
+            self.certified_value(x)
+        return self._latest[1]()
+
+
+def _weights_or_spectrum(node: Node, operator: Operator, u: Array) -> Array:
+    """What must not be negative if ⟨u,v⟩ is to be convex."""
+    own = operator.adjoint(u)
+    if node.function != Product():
+        return own
+    return np.linalg.eigvalsh(symmetric_part(own.reshape(isqrt(node.size), -1)))

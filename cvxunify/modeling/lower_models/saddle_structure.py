@@ -1,20 +1,22 @@
 """Reads φ(u,x) = ⟨u, v(x)⟩ + v₀(x) − h(u) + g(x) off a CVXPY expression."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
 
-from cvxunify.arrays import Array
+from cvxunify.arrays import Array, probe
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.affine_atoms import positions
 from cvxunify.autodiff.compiler import Compiler
-from cvxunify.autodiff.forms import Form, total
+from cvxunify.autodiff.forms import Form, apply_function, total
 from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.operators import Entries
-from cvxunify.autodiff.trees import Expression, describe, substitute, variables_in, walk
+from cvxunify.autodiff.trees import Constraint, Expression, describe, substitute, variables_in, walk
 from cvxunify.cvxpy_internals import kind
 from cvxunify.errors import ModelError
+from cvxunify.functions.base import Function
 from cvxunify.modeling.summands import Summand, scaled_terms, summands_of, with_tested_quadratics
 
 
@@ -33,7 +35,26 @@ class SaddleStructure:
         return [n for n in nodes if n.args and all(v in outer for v in variables_in(n))]
 
 
-def read_saddle(phi: Expression, scale: float, outer: Compiler, inner: Compiler) -> SaddleStructure:
+@dataclass(frozen=True)
+class Product(Function):
+    """v₀·v₁, an entry of xxᵀ. It is not convex, but ⟨S,xxᵀ⟩ is for every semidefinite S."""
+
+    name, smooth = "product", True
+
+    def value(self, v: Array) -> Array:
+        return np.asarray(v[:, 0] * v[:, 1])
+
+    def subgradient(self, v: Array) -> Array:
+        return v[:, ::-1]
+
+
+def read_saddle(
+    phi: Expression,
+    scale: float,
+    outer: Compiler,
+    inner: Compiler,
+    constraints: Sequence[Constraint],
+) -> SaddleStructure:
     g, h, coupled = [], [], []
     for coefficient, base in scaled_terms(phi, scale):
         of_u = [variable in inner.layout for variable in variables_in(base)]
@@ -45,7 +66,10 @@ def read_saddle(phi: Expression, scale: float, outer: Compiler, inner: Compiler)
             )
         else:
             coupled.append((coefficient, base))
-    found = [_bilinear(base, coefficient, outer, inner) for coefficient, base in coupled]
+    found = [
+        _quadratic(base, factor, outer, inner, constraints) or _bilinear(base, factor, outer, inner)
+        for factor, base in coupled
+    ]
     if any(each is None for each in found):
         return SaddleStructure(g, h, coupled, None, None)
     pairs = [pair for each in found for pair in each or ()]
@@ -53,6 +77,52 @@ def read_saddle(phi: Expression, scale: float, outer: Compiler, inner: Compiler)
     return SaddleStructure(
         g, h, coupled, v, total([Form.constant(0.0), *(pair[1] for pair in pairs)])
     )
+
+
+def _quadratic(
+    base: Expression,
+    factor: float,
+    outer: Compiler,
+    inner: Compiler,
+    constraints: Sequence[Constraint],
+) -> list[tuple[Form, Form]] | None:
+    """(v, v₀) for w @ S @ w, where w is affine in x and the matrix S in u."""
+    if kind(base) != "mulexpression" or base.size != 1:
+        return None
+    first, last = base.args
+    nested = kind(first) == "mulexpression" and _side_of_u(first, inner.layout) == 1
+    if not nested and not (kind(last) == "mulexpression" and _side_of_u(last, inner.layout) == 0):
+        return None
+    left, S, right = (*first.args, last) if nested else (first, *last.args)
+    if S.ndim != 2 or any(each not in outer.layout for each in variables_in(left, right)):
+        return None
+    if not (variables_in(left) and variables_in(right)):
+        return None
+    w, other, matrix, x = (
+        outer.form(left),
+        outer.form(right),
+        inner.form(S),
+        probe(outer.layout.size),
+    )
+    u = probe(inner.layout.size)
+    cones = (inner.form(c.expr).at(u) for c in constraints if kind(c) == "psd")
+    is_psd = S.is_psd() or any(np.array_equal(each, matrix.at(u)) for each in cones)
+    if (
+        w.nodes
+        or other.nodes
+        or not np.array_equal(w.at(x), other.at(x))
+        or factor < 0
+        or not is_psd
+    ):
+        raise ModelError(
+            f"A Saddle's {describe(base)} is not convex in x for every u in U. Write it as "
+            "w @ S @ w with one affine w, a positive factor, and S declared PSD or S >> 0."
+        )
+    pairs = np.indices((w.size, w.size)).transpose(1, 2, 0)
+    products = apply_function(Product(), w.size**2, w.select(pairs)) * factor
+    assert matrix.linear is not None
+    offsets = algebra.row_vector(matrix.offset)
+    return [(products.mapped(algebra.transposed(matrix.linear)), products.mapped(offsets))]
 
 
 def _side_of_u(node: Expression, inner: Layout) -> int | None:

@@ -95,5 +95,4 @@ def separate_smoothable(form: Form, mu: float | None) -> tuple[list[SmoothedAffi
         original = SupportFunction(node, weights)
         dual_set = _Subgradients(function, original.rows, original.order)
         parts.append(SmoothedAffine(original.v, dual_set, original, original.infimum, mu))
-    smooth = {node: operator for node, operator in form.nodes.items() if node.smooth}
-    return parts, Form(form.linear, smooth, form.offset)
+    return parts, form.split_at_kinks()[0]

@@ -42,6 +42,13 @@ class ClosedForm:
         return any((np.isfinite(end) & (end != 0)).any() for end in ends)
 
     @cached_property
+    def is_only_d(self) -> bool:
+        """Whether Q is all of space and Ψ is linear."""
+        blocks = (each.block for each in self.blocks)
+        is_free = not any(b.has_box or b.penalties or b.constraints for b in blocks)
+        return is_free and not any(np.any(each.curvature) for each in self.blocks)
+
+    @cached_property
     def modulus(self) -> float:
         return min(float(np.min(each.curvature / each.metric)) for each in self.blocks)
 

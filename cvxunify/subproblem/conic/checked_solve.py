@@ -164,6 +164,8 @@ class CheckedProgram:
             elif len(answer.xi):
                 error, bend = self._error(answer, P, c, b)
                 tried[kind.name] += f", residual {error:.0e}"
+                if options_for(kind.name, session.named):  # the user has set its accuracy
+                    return answer, bend
                 if error < least_error:
                     best, least_error = (answer, bend), error
                 if error <= (GOOD_IF_NAMED if kind.name == session.named else GOOD):

@@ -15,7 +15,7 @@ from cvxunify.cvxpy_internals import UnexpectedInternals, kind
 from cvxunify.errors import EmptySet, ModelError, NoMinimiser, NotCompiled, SubproblemError
 from cvxunify.methods.objective import Pieces
 from cvxunify.methods.setting import Solution
-from cvxunify.modeling.lower_models.pieces import ConicPiece
+from cvxunify.modeling.lower_models.pieces import AffineRows, ConicPiece
 from cvxunify.modeling.summands import Summand
 from cvxunify.solvers.equilibration import WELL_SCALED, is_well_scaled
 from cvxunify.subproblem.conic.careful import Careful
@@ -138,6 +138,8 @@ class GenericSolver:
     def argmin(self, slope: Array, prox: float, simple: float, pieces: Pieces = ()) -> Solution:
         """Raises `EmptySet` only with a certificate."""
         step = slope, prox, simple, pieces
+        if any(isinstance(piece, AffineRows) and piece.kept for _, piece in pieces):
+            return self.careful.argmin(*step, self.deadline)  # which alone reads compiled forms
         try:
             if not self._public and not self._is_well_scaled:
                 with suppress(NoProgram):

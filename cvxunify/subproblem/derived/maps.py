@@ -124,7 +124,7 @@ class _Catalogued(MirrorMap):
 
     def solve(self, v: Array, weight: float) -> Reply:
         try:
-            z, mirror, _ = self.closed.argmin(-v, 1.0, weight)
+            z, mirror, *_ = self.closed.argmin(-v, 1.0, weight)
         except NoMinimiser:
             z = mirror = v + np.inf
         return Reply(z, mirror, lambda: self.differenced(v, weight, z))

@@ -26,10 +26,10 @@ from cvxunify.subproblem.specification import Specification
 
 Rescue: TypeAlias = Callable[[Array, float, float], Solution]
 
-_MAX_PRODUCTS = 200  # rows, where the derivative is known only by a product for each
-_MAX_DENSE_ROWS = 3000  # beyond this, one dense factorisation takes about a second
-# With many more inequalities than entries, the dual is so degenerate that its signs never settle.
-_INEQUALITIES_PER_ENTRY, _FEW_INEQUALITIES = 2, 100
+# Beyond these, first-order steps on the dual open better than Newton's method does.
+_MAX_PRODUCTS = 20  # rows, where the derivative is known only by a product for each
+_MAX_DENSE_ROWS = 3000
+_MAX_INEQUALITIES = 100
 _LONGEST_BACKOFF = 256  # steps that go straight to the conic solver after repeated stalls
 
 
@@ -61,9 +61,9 @@ def _check_effort(couplings: Couplings, inner: MirrorMap, size: int) -> None:
     if (
         (height > _MAX_PRODUCTS and not inner.is_diagonal)
         or dense > _MAX_DENSE_ROWS
-        or inequalities > max(_INEQUALITIES_PER_ENTRY * size, _FEW_INEQUALITIES)
+        or inequalities > _MAX_INEQUALITIES
     ):
-        raise NoClosedForm(f"Q has {height} coupling rows, too many for Newton's method")
+        raise NoClosedForm(f"Q has {height} coupling rows")
 
 
 class Derived:

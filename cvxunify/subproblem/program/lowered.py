@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from copy import copy
 
 import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.autodiff import algebra
-from cvxunify.autodiff.forms import Form
+from cvxunify.autodiff.forms import Form, stack
 from cvxunify.autodiff.program.cone_blocks import ConeBlock, compile_block
 from cvxunify.autodiff.program.lowering import Lowering
 from cvxunify.autodiff.program.rewriting import block_rows
@@ -20,6 +20,9 @@ from cvxunify.modeling.feasible_set import atom_domains
 from cvxunify.modeling.lower_models.pieces import AffineRows, ExpressionPiece
 from cvxunify.modeling.region import Region
 from cvxunify.proof.statement import ConstraintDuals
+
+KnownRows = Mapping[Hashable, Array]
+"""Multipliers, by the owners of `Lowering.spans`."""
 
 
 class Lowered:
@@ -45,9 +48,11 @@ class Lowered:
                 lowering.constrain(own)
         for form in [*forms, *(p.form * w for w, p in pieces if isinstance(p, ExpressionPiece))]:
             lowering.minimise(form)
-        self._blocks = [
-            (w, p, self._add_block(w, p.block)) for w, p in pieces if isinstance(p, AffineRows)
-        ]
+        self._blocks = []
+        for weight, piece in pieces:
+            if isinstance(piece, AffineRows):
+                wide, kept = (piece.widened, [piece.kept.tape.form]) if piece.kept else (piece, [])
+                self._blocks.append((weight, wide, self._add_block(weight, wide.block, *kept)))
         self.program = lowering.program()
 
     @staticmethod
@@ -56,9 +61,10 @@ class Lowered:
         roots = [*sources, *(arg for c in region.feasible.constraints for arg in c.args)]
         return Lowered(region, domains=[c for root in roots for c in atom_domains(root)])
 
-    def _add_block(self, weight: float, block: ConeBlock) -> list[Rows]:
+    def _add_block(self, weight: float, block: ConeBlock, *more: Form) -> list[Rows]:
         size = self.region.feasible.layout.size
-        rows, cost = block_rows(block, Form(algebra.diagonal(1.0, size), {}, np.zeros(size)))
+        x = Form(algebra.diagonal(1.0, size), {}, np.zeros(size))
+        rows, cost = block_rows(block, stack([x, *more]))
         for each in rows:
             self.lowering.constrain(each)
         self.lowering.minimise(cost * weight)
@@ -74,6 +80,11 @@ class Lowered:
 
     def _of(self, owner: object, multipliers: Array) -> Array:
         return multipliers[self.lowering.spans.get(owner, slice(0))]
+
+    def placed(self, known: KnownRows) -> list[tuple[slice, Array]]:
+        """With their rows here. What this program states in another way is left out."""
+        spans = ((self.lowering.spans.get(owner, slice(0, 0)), u) for owner, u in known.items())
+        return [(span, u) for span, u in spans if span.stop - span.start == len(u)]
 
     def constraint_duals(self, multipliers: Array) -> list[ConstraintDuals]:
         return [

@@ -1,0 +1,149 @@
+"""Runs on the dual until the gap is small: first-order steps open, and Newton's method finishes."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from math import log
+from time import perf_counter
+
+import numpy as np
+
+from cvxunify.arrays import TINY, Array
+from cvxunify.errors import OutOfTime
+from cvxunify.kernels.dual.ascent import Ascent
+from cvxunify.kernels.dual.newton import Newton
+from cvxunify.kernels.dual.problem import Dual, Gap, Point
+from cvxunify.kernels.mirror_map import Stalled
+
+# A step is exact at a gap of this fraction of its terms, and a violation of this fraction of each
+# row's. A small one, where that takes next to no time, tries for `_FINER` times less.
+EXACT_GAP, _EXACT_VIOLATION, _FINER = 1e-8, 1e-10, 1e-6
+_SMALL = 1000  # rows and columns
+_UNITS_OF_ROUNDING = 30
+# First-order steps slow down, so they take more than their rate foretells; the more so if the last
+# subproblem needed Newton's method.
+_CAUTION = {False: 1.5, True: 6.0}
+_MOST_NEWTON_STEPS = 100
+_WORTH_A_LOOK = 10  # first-order steps still to go, before Newton's method is considered
+
+
+class Memory:
+    """What one subproblem tells of the next."""
+
+    def __init__(self) -> None:
+        self.ascent, self.newton_steps, self.needed_newton = Ascent(0.5), 3.0, False
+
+
+class Minimisation:
+    """`allowed` gives the gap that a point may leave, beyond that of an exact step. Times are
+    estimates from sizes, so the answer depends on no clock."""
+
+    def __init__(
+        self,
+        dual: Dual,
+        memory: Memory,
+        exact_gap: float,
+        allowed: Callable[[Array, Array], float] | None,
+        budget: float,
+        deadline: float,
+    ) -> None:
+        self.dual, self.memory, self.allowed = dual, memory, allowed
+        self.budget, self.deadline, self.spent = budget, deadline, 0.0
+        self._exact_gap = exact_gap
+        self._margin, self._tolerance = np.inf, 0.0
+        self._aim = (
+            _FINER if dual.stack.height + dual.stack.width <= _SMALL and not allowed else 1.0
+        )
+        self.error = np.inf
+        """Of the latest point, in tolerances."""
+
+    def from_start(self, start: Point) -> tuple[Point, Gap]:
+        """Raises `Stalled` if the budget is not enough."""
+        best, least, until = None, 1.0, self.budget
+        points = self._points(start)
+        with suppress(Stalled, StopIteration):
+            while self.spent <= (until if best else self.budget):
+                if perf_counter() > self.deadline:
+                    raise OutOfTime
+                gap = self._measure(point := next(points))
+                if self.error <= least:
+                    if best is None:
+                        until = min(3 * self.spent + 40 * self.dual.seconds, 2 * self.budget)
+                    best, least = (point, gap), self.error
+                    if least <= self._aim:
+                        break
+                elif self._tighten(point):
+                    points = self._points(self.dual.at(point.u, point.slope))
+        if best is None:
+            raise Stalled
+        return best
+
+    def _measure(self, point: Point) -> Gap:
+        gap, self._tolerance = (
+            self.dual.gap(point),
+            self.allowed(point.z, point.mirror) if self.allowed else 0.0,
+        )
+        exact = self._exact_gap * gap.terms + _UNITS_OF_ROUNDING * gap.rounding
+        if self._tolerance > 0:  # a gap that was asked for may be smaller than an exact step's
+            exact = max(self._tolerance, _FINER * exact, _UNITS_OF_ROUNDING * gap.rounding)
+        self.error = max(gap.value / (exact + TINY), gap.violation / _EXACT_VIOLATION)
+        self.error = self.error if point.is_finite and self.error < np.inf else np.inf
+        return gap
+
+    def _tighten(self, point: Point) -> bool:
+        """A constraint has a gap only where it holds. So an inexact step aims inside it, by a
+        margin whose product with the multipliers is half of what is allowed."""
+        dual = self.dual
+        if not self._tolerance or (inward := dual.stack.inward) is None:
+            return False
+        price = float((dual.weights * point.u).dot(inward))
+        margin = self._tolerance / 2 / price if price > 0 else np.inf
+        if not margin < self._margin * 0.6:
+            return False
+        self._margin = margin
+        dual.tighten(margin * inward)
+        return True
+
+    def _points(self, point: Point) -> Iterator[Point]:
+        """Those that are worth measuring."""
+        dual, memory, newton = self.dual, self.memory, None
+        yield point
+        errors, due, may_finish = [(0, self.error / self._aim)], 1, True
+        caution, memory.needed_newton = _CAUTION[memory.needed_newton], False
+        for k, (u, ahead) in enumerate(memory.ascent.iterates(dual, point), 1):
+            self.spent += dual.seconds
+            if k < due:
+                continue
+            yield (point := ahead if ahead.u is u else dual.at(u))
+            self.spent += dual.seconds
+            errors.append((k, min(self.error / self._aim, errors[-1][1])))
+            left = _steps_left(errors)
+            due = k + int(np.clip(left, 1, 2 + k // 2))
+            if not may_finish or left < _WORTH_A_LOOK or k < 2:
+                continue
+            try:
+                newton = newton or Newton(dual, point, memory.ascent.step)
+                finish = newton.seconds * memory.newton_steps
+                opened = k * dual.seconds
+                if opened > newton.seconds and caution * left * dual.seconds + opened > finish:
+                    fresh = newton.point is point
+                    yield from self._finish(
+                        newton if fresh else Newton(dual, point, memory.ascent.step)
+                    )
+                    may_finish = False
+            except Stalled:
+                may_finish = False
+
+    def _finish(self, newton: Newton) -> Iterator[Point]:
+        dual, memory = self.dual, self.memory
+        before, memory.needed_newton = memory.newton_steps, True
+        for k, point in zip(range(1, _MOST_NEWTON_STEPS), newton.iterates(), strict=False):
+            self.spent, self.budget = self.spent + newton.seconds, self.budget + newton.seconds
+            memory.newton_steps = (before + k) / 2
+            # One short step puts u in the domain of g*, where a long one would amplify rounding.
+            yield dual.at(dual.ascend(point.u, point.y, memory.ascent.step * dual.metric))
+
+
+def _steps_left(errors: list[tuple[int, float]]) -> float:
+    """At the rate of the later half of the run."""
+    (first, before), (last, now) = errors[(len(errors) - 1) // 2], errors[-1]
+    return (last - first) * log(now) / log(before / now) if 1 < now < before < np.inf else np.inf

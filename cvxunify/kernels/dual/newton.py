@@ -1,0 +1,79 @@
+"""A semismooth Newton augmented Lagrangian method (Li, Sun and Toh's SSNAL, 2018).
+
+Each stage is a proximal step on the dual, from a centre ū and of a growing length σ. It solves
+
+    u = prox of σg* at ū + σ·y(u)
+
+by Newton's method: (I + σP·ADAᵀ)Δu = residual, where P is the derivative of that prox and −D is
+that of z. The augmented Lagrangian serves as the merit function.
+"""
+
+from collections.abc import Iterator
+
+from cvxunify.arrays import Array
+from cvxunify.kernels.dual.newton_system import NewtonSystem
+from cvxunify.kernels.dual.problem import Dual, Point
+from cvxunify.kernels.mirror_map import Stalled
+
+_FIRST_STEP, _LONGEST_STEP = 30.0, 1e9  # in the metric; beyond, a factorisation has no digits left
+_STAGE_DONE = 0.6  # the residual beside the distance from the centre
+_FULL_STEPS = 2  # at the start of a stage, where the merit would refuse steps that turn out well
+_OF_RESIDUAL = 1e-3  # its weight in the merit, which matters only where z does not move
+_MOST_TRIALS = 25
+
+
+class Newton:
+    """Raises `Stalled` if some outer function has no derivative, or no linear algebra suits."""
+
+    def __init__(self, dual: Dual, point: Point, first_order_step: float) -> None:
+        self.dual, self.point, self.system = dual, point, NewtonSystem(dual)
+        self.step = _FIRST_STEP * max(first_order_step, 1.0)
+        self._recentre(point.u)
+        self._linearise()
+
+    def _recentre(self, centre: Array) -> None:
+        self.centre, self.steps, self.taken = centre, self.step * self.dual.metric, 0
+        self.aim = self.dual.ascend(centre, self.point.y, self.steps)
+
+    def _linearise(self) -> None:
+        point, steps = self.point, self.steps
+        derivative = self.dual.derivative(self.centre + steps * point.y, steps, self.aim, point.u)
+        if derivative is None:
+            raise Stalled
+        self.seconds, self._solve = self.system.prepared(point, derivative, steps)
+        """An estimate, for the next iteration."""
+
+    def iterates(self) -> Iterator[Point]:
+        """They may lie just outside the domain of g*."""
+        dual = self.dual
+        while True:
+            self.taken += 1
+            self.point, self.aim = self._search(self._solve(self.aim - self.point.u))
+            yield self.point
+            moved = dual.length(self.aim - self.centre)
+            ratio = (dual.length(self.aim - self.point.u) / moved) ** 0.5 if moved else 0.0
+            if ratio <= _STAGE_DONE:
+                self.step = min(self.step * 2 / max(ratio, 0.04) ** 0.5, _LONGEST_STEP)
+                self._recentre(self.aim)
+            self._linearise()
+
+    def _search(self, change: Array) -> tuple[Point, Array]:
+        point, aim, centre, steps = self.point, self.aim, self.centre, self.steps
+        dual, weights, length = self.dual, self.dual.weights, 1.0
+        turn, cost = dual.stack.adjoint(weights * change), dual.cost(aim)
+        residual = dual.length(aim - point.u)
+        for _ in range(_MOST_TRIALS):
+            there = dual.at(point.u + length * change, point.slope + length * turn)
+            if not there.is_finite:
+                length /= 4
+                continue
+            new = dual.ascend(centre, there.y, steps)
+            left = dual.length(new - there.u)
+            # The merit's change, in terms that do not cancel. The base's is by the trapezoid rule.
+            rise = float((weights * (new - (point.u + there.u) / 2)).dot(there.y - point.y))
+            rise += float((weights * (new - aim)).dot(point.y - ((new + aim) / 2 - centre) / steps))
+            rise += cost - dual.cost(new) + _OF_RESIDUAL * (left - residual) / self.step
+            if self.taken <= _FULL_STEPS or rise < 0 or left <= residual / 4:
+                return there, new
+            length *= 0.4
+        raise Stalled

@@ -1,0 +1,162 @@
+"""Solves (I + W·ADAᵀ)Δ = r for a semidefinite W that is a diagonal plus terms of rank one.
+
+With few rows in W it is a small dense system. Otherwise Woodbury's identity turns it into one with
+D⁻¹ + AᵀWA, which is banded for differences on a line or a grid.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from cvxunify.arrays import TINY, Array, largest
+from cvxunify.kernels.dual.outer import Derivative, RankOne
+from cvxunify.kernels.dual.problem import Dual, Point
+from cvxunify.kernels.dual.stack import Stack
+from cvxunify.kernels.mirror_map import Stalled
+from cvxunify.linalg.costs import ENTRY, FLOP, MOVE
+from cvxunify.linalg.factorisations import Solve
+from cvxunify.linalg.normal_equations import NormalEquations
+
+_PAIRED_UP_TO = 12  # entries in a term of rank one; a longer one costs a solve instead
+_NOT_WORTH_A_LOOK = 2e-3  # seconds
+_MOST_DENSE = 4000  # rows
+_HELD = 1e-14  # of the largest entry of D: such an entry of z does not move
+
+
+def _is_paired(rank: RankOne) -> bool:
+    return bool(rank.places.shape[1] <= _PAIRED_UP_TO)
+
+
+class Paired:
+    """A, and the sums of the pairs of its rows that a short term of rank one ties. Diagonal weights
+    on these make up any AᵀWA, so the pattern is analysed only once."""
+
+    def __init__(self, stack: Stack, ranks: list[RankOne]) -> None:
+        A = sparse.csr_array(stack.A)
+        self.pairs = [np.triu_indices(r.places.shape[1], 1) for r in ranks]
+        sums = [
+            A[r.places[:, first].T.ravel()] + A[r.places[:, second].T.ravel()]
+            for r, (first, second) in zip(ranks, self.pairs, strict=True)
+        ]
+        matrix = sparse.vstack([A, *sums], format="csr") if sums else A
+        matrix.sum_duplicates()
+        self.equations = NormalEquations(matrix)
+
+    def weights(self, diagonal: Array, ranks: list[RankOne]) -> Array:
+        diagonal, crossed = diagonal.copy(), []
+        for (places, vectors, sign), (first, second) in zip(ranks, self.pairs, strict=True):
+            crossed.append(sign * (vectors[:, first] * vectors[:, second]).T.ravel())
+            diagonal[places] += sign * vectors * (2 * vectors - vectors.sum(axis=1, keepdims=True))
+        return np.concatenate([diagonal, *crossed])
+
+
+def _times(W: Derivative, y: Array) -> Array:
+    found: Array = W.diagonal * y
+    for places, vectors, sign in W.ranks:
+        found[places] += vectors * (sign * (vectors * y[places]).sum(axis=1, keepdims=True))
+    return found
+
+
+class NewtonSystem:
+    """Takes the cheaper way at each step."""
+
+    def __init__(self, dual: Dual) -> None:
+        self.dual, self.stack = dual, dual.stack
+
+    def prepared(self, point: Point, P: Derivative, steps: Array) -> tuple[float, Solve]:
+        """An estimate of its seconds, and the map from the residual to the change in u."""
+        dual, scale = self.dual, steps * self.dual.weights
+        ranks = [r._replace(vectors=r.vectors * np.sqrt(scale[r.places[:, :1]])) for r in P.ranks]
+        D, is_diagonal = dual.diagonal(point)
+        W = Derivative(P.diagonal * scale, ranks)
+        seconds, solver = self._cheaper(point, W, D if is_diagonal else None)
+
+        def solve(residual: Array) -> Array:
+            try:
+                return np.asarray(solver(dual.weights * residual) / dual.weights)
+            except np.linalg.LinAlgError:
+                raise Stalled from None
+
+        return seconds + 8 * dual.seconds, solve
+
+    def _cheaper(
+        self, point: Point, W: Derivative, D: Array | None
+    ) -> tuple[float, Callable[[Array], Array]]:
+        stack, used = self.stack, W.diagonal != 0
+        for places, vectors, sign in W.ranks:
+            if sign > 0:
+                used[places] |= vectors != 0
+        count, has_matrix = int(used.sum()), stack.is_explicit and D is not None
+        density = stack.A.size / stack.height
+        if not has_matrix:
+            building = count * self.dual.seconds
+        elif sparse.issparse(stack.A):
+            building = 3e-4 + MOVE * (count * density) * (1 + count * density / stack.width)
+        else:
+            building = FLOP * count**2 * stack.width
+        seconds = (
+            building + FLOP * count**3 + 4 * ENTRY * count**2 if count <= _MOST_DENSE else np.inf
+        )
+        short = list(filter(_is_paired, W.ranks))
+        key = tuple(rank.places.shape for rank in short)
+        # The analysis of a pattern pays for itself only if the stack lasts, or the system is large.
+        analysis = _NOT_WORTH_A_LOOK + (0.0 if stack.is_reused else 100 * MOVE * stack.A.size)
+        if has_matrix and D is not None and (key in stack.kept or seconds > analysis):
+            paired = stack.kept[key] = stack.kept.get(key) or Paired(stack, short)
+            solves = sum(len(rank.places) for rank in W.ranks if not _is_paired(rank))
+            if (other := paired.equations.seconds * (1 + solves / 10)) < seconds:
+                return other, lambda right: self._in_x(paired, W, D, right)
+        if seconds == np.inf:
+            raise Stalled
+        return seconds, lambda right: self._in_rows(point, W, D, np.flatnonzero(used), right)
+
+    def _in_rows(
+        self, point: Point, W: Derivative, D: Array | None, used: Array, right: Array
+    ) -> Array:
+        stack, change = self.stack, right.copy()
+        if not len(used):
+            return change
+
+        def gram_times(u: Array) -> Array:
+            slope = stack.adjoint(u)
+            return stack.apply(self.dual.response(point, slope) if D is None else D * slope)[used]
+
+        if D is None or not stack.is_explicit:
+            gram = np.array([gram_times(np.eye(1, stack.height, i)[0]) for i in used])
+        elif sparse.issparse(rows := stack.A[used]):
+            scaled = sparse.csr_array(
+                (rows.data * D[rows.indices], rows.indices, rows.indptr), rows.shape
+            )
+            gram = (scaled @ rows.T).toarray()
+        else:
+            gram = (rows * D) @ rows.T
+        change[used] = 0.0
+        both = np.column_stack([gram, gram_times(change) if change.any() else np.zeros(len(used))])
+        product, place = W.diagonal[used, None] * both, np.zeros(stack.height, int)
+        place[used] = np.arange(len(used))
+        for places, vectors, sign in W.ranks:
+            own, entry = np.nonzero(vectors)
+            if len(own):
+                rows = np.unique(own, return_inverse=True)[1]
+                normals = np.zeros((rows[-1] + 1, len(used)))
+                normals[rows, place[places[own, entry]]] = vectors[own, entry]
+                product += normals.T @ (sign * normals @ both)
+        change[used] = np.linalg.solve(
+            np.eye(len(used)) + product[:, :-1], right[used] - product[:, -1]
+        )
+        return change
+
+    def _in_x(self, paired: Paired, W: Derivative, D: Array, right: Array) -> Array:
+        stack = self.stack
+        weights = paired.weights(W.diagonal, list(filter(_is_paired, W.ranks)))
+        solve = paired.equations.factor(weights, 1 / np.maximum(D, _HELD * largest(D) + TINY**0.5))
+        move, columns, signs = solve(stack.adjoint(right)), [], []
+        for places, vectors, sign in (rank for rank in W.ranks if not _is_paired(rank)):
+            for own in np.flatnonzero(vectors.any(axis=1)):
+                columns.append(stack.adjoint(np.bincount(places[own], vectors[own], stack.height)))
+                signs.append(sign)
+        if columns:
+            tied, responses = np.array(columns), np.array([solve(each) for each in columns])
+            move -= np.linalg.solve(np.diag(signs) + tied @ responses.T, tied @ move) @ responses
+        return np.asarray(right - _times(W, stack.apply(move)))

@@ -1,0 +1,258 @@
+"""A subproblem solver that works on the dual, starting from the last step's multipliers."""
+
+from collections.abc import Hashable, Iterator
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cvxunify.arrays import EPS, Array
+from cvxunify.autodiff.parts import diagonal_quadratic
+from cvxunify.errors import NoMinimiser
+from cvxunify.functions.spectral import Spectral
+from cvxunify.kernels.dual.minimise import EXACT_GAP, Memory, Minimisation
+from cvxunify.kernels.dual.outer import OfFunction, Outer
+from cvxunify.kernels.dual.problem import Dual, Point
+from cvxunify.kernels.dual.stack import Block, Stack
+from cvxunify.kernels.mirror_map import Stalled
+from cvxunify.linalg.costs import DECOMPOSITION, ENTRY, FLOP, ROW
+from cvxunify.methods.objective import Piece, Pieces
+from cvxunify.methods.setting import Allowed, Solution
+from cvxunify.modeling.lower_models.pieces import ExpressionPiece
+from cvxunify.modeling.summands import joint_form
+from cvxunify.subproblem.closed.normal_form import NoClosedForm
+from cvxunify.subproblem.closed.solver import ClosedForm
+from cvxunify.subproblem.conic.generic import GenericSolver
+from cvxunify.subproblem.derived.solver import Derived
+from cvxunify.subproblem.dual.bases import Splitting, splittings
+from cvxunify.subproblem.dual.blocks import PieceBlocks, blocks_of_piece
+from cvxunify.subproblem.program.lowered import KnownRows
+
+_OVERHEAD = 1e-3  # seconds in a step, beside the iterations
+_LONGEST_BACKOFF = 256  # steps that go straight to the next way, after repeated stalls
+_CONIC_SOLVES = 3  # the most that first-order steps may cost, by estimate
+_WITHOUT_ALTERNATIVE = 300.0  # times that
+
+
+def _kind(outer: Outer) -> Hashable:
+    """Blocks of one kind have the same multipliers."""
+    owner = outer.function if isinstance(outer, OfFunction) else getattr(outer, "inner", outer)
+    return owner, outer.count, outer.width
+
+
+class _Way:
+    """One splitting, with what it has learnt."""
+
+    def __init__(self, splitting: Splitting) -> None:
+        self.splitting, self.memory = splitting, Memory()
+        self.multipliers: dict[Hashable, Array] = {}
+        self.latest: dict[Hashable, Array] = {}
+        """The same by the kind of block."""
+        self.stack: tuple[list[Hashable], Stack] | None = None
+        self.backoff = self.next_backoff = 0
+
+
+class DualSteps:
+    """Raises `NoClosedForm` if some term or constraint can be neither a block nor in the base."""
+
+    def __init__(
+        self, generic: GenericSolver, closed: ClosedForm | Derived | None, must_succeed: bool
+    ) -> None:
+        """`closed` is a closed form for all but the pieces, if there is one."""
+        self.generic, self.specification = generic, generic.specification
+        self._patience = _WITHOUT_ALTERNATIVE if must_succeed else 1.0
+        self._splittings = splittings(self.specification)
+        first = next(self._splittings) if closed is None else Splitting(closed, [], [], [])
+        self._ways = [_Way(first)]
+        self.rules = tuple(dict.fromkeys((*first.base.rules, "multipliers")))
+        self._pieces: dict[Hashable, PieceBlocks] = {}
+        self._last: _Way | None = None
+        self.steps, self.seconds = 0, 0.0
+        """So far; the seconds by estimate."""
+        self.conic_seconds = 0.0
+        """An estimate from below, for the latest step by a conic solver."""
+        self.exact_gap = EXACT_GAP
+        self.stalls = 0
+        """How many steps it has had to leave to the conic solver."""
+
+    def _each_way(self) -> Iterator[_Way]:
+        yield from self._ways
+        with suppress(NoClosedForm):
+            for splitting in self._splittings:
+                if splitting.terms or splitting.constraints:
+                    self._ways.append(_Way(splitting))
+                    yield self._ways[-1]
+
+    def argmin(
+        self, slope: Array, prox: float, simple: float, pieces: Pieces, allowed: Allowed | None
+    ) -> Solution | None:
+        """None if it has stalled. Raises `NoClosedForm` for a piece that is no block."""
+        size, known = len(slope), self._pieces
+        self.steps, self.seconds = self.steps + 1, self.seconds + _OVERHEAD
+        self._pieces = {p.key: known.get(p.key) or blocks_of_piece(p, size) for _, p in pieces}
+        for way in self._each_way():
+            if way.backoff > 0:
+                way.backoff -= 1
+                continue
+            try:
+                with np.errstate(all="ignore"):
+                    found = self._by(way, slope, prox, simple, pieces, allowed)
+            except Stalled:
+                way.backoff = way.next_backoff if self._patience == 1 else 0
+                way.next_backoff = min(2 * way.next_backoff + 1, _LONGEST_BACKOFF)
+            else:
+                way.next_backoff = max(way.next_backoff - 1, 0)  # a stall costs many successes
+                return found
+        self.stalls, self.seconds, self._last = (
+            self.stalls + 1,
+            self.seconds + self.conic_seconds,
+            None,
+        )
+        return None
+
+    @property
+    def step_seconds(self) -> float:
+        return self.seconds / self.steps
+
+    @property
+    def holds_entries(self) -> bool:
+        """Whether the base has bounds or kinks, which can take up a slope."""
+        base = self._ways[0].splitting.base
+        return not (isinstance(base, ClosedForm) and base.is_only_d)
+
+    def known_multipliers(self) -> KnownRows:
+        """Those of Ψ's terms and of the constraints in the latest step, for a weight of 1."""
+        found: dict[Hashable, Array] = {}
+        if (way := self._last) is not None:
+            for kind, blocks in (
+                ("term", way.splitting.terms),
+                ("constraint", way.splitting.constraints),
+            ):
+                for i, (outer, _, _, owners) in enumerate(blocks):
+                    if (u := way.multipliers.get((kind, i))) is not None:
+                        by_rows = (outer.rows(u) * outer.weights[:, None]).ravel()
+                        found |= {owner: sign * by_rows[places] for owner, places, sign in owners}
+        return found
+
+    @cached_property
+    def _squares_of_d(self) -> tuple[Array, Array] | None:
+        return diagonal_quadratic(joint_form(self.specification.prox), self.specification.size)
+
+    def _by(
+        self,
+        way: _Way,
+        slope: Array,
+        prox: float,
+        simple: float,
+        pieces: Pieces,
+        allowed: Allowed | None,
+    ) -> Solution:
+        base, terms, constraints, nodes = way.splitting
+        if not simple and any(node.function.steep for node in nodes):  # 0·Ψ still has its domain
+            raise Stalled
+        every: list[tuple[Hashable, Block, float]] = [
+            *((("term", i), block, simple) for i, block in enumerate(terms) if simple),
+            *((("constraint", i), block, simple or prox) for i, block in enumerate(constraints)),
+        ]
+        for weight, piece in pieces:
+            own = self._pieces[piece.key]
+            if (like_d := self._as_multiple_of_d(piece)) is not None:
+                prox, slope = prox + weight * like_d[0], slope + weight * like_d[1]
+            else:
+                slope = slope if own.slope is None else slope + weight * own.slope
+                every += [((piece.key, i), block, weight) for i, block in enumerate(own.blocks)]
+        if not every:
+            found = base.argmin(slope, prox, simple)
+            return found._replace(multipliers=[p.multiplier_at(found.z) for _, p in pieces])
+
+        def reply(tilted: Array) -> tuple[Array, Array]:
+            try:
+                return base.argmin(tilted, prox, simple)[:2]
+            except (NoMinimiser, Stalled):
+                return tilted + np.inf, tilted
+
+        keys, blocks, factors = map(list, zip(*every, strict=True))
+        if way.stack is None or way.stack[0] != keys:
+            way.stack = keys, Stack(blocks, len(slope))
+        else:
+            way.stack[1].is_reused = True
+        stack = way.stack[1]
+        dual = Dual(stack, factors, slope, reply, prox, self._reply_seconds(base))
+        start = self._start(dual, way, keys, blocks)
+        d = self._squares_of_d
+        diagonal = dual.diagonal(start)[0] if d is None else 1 / (prox * d[0])
+        dual.choose_metric(diagonal)
+        if d is not None and isinstance(base, ClosedForm) and base.is_only_d:
+            dual.known_diagonal = diagonal
+        self.conic_seconds = self._conic_seconds(stack)
+        limits = _CONIC_SOLVES * self.conic_seconds * self._patience, self.generic.deadline
+        run = Minimisation(dual, way.memory, self.exact_gap, allowed, *limits)
+        try:
+            point, gap = run.from_start(start)
+        finally:
+            self.seconds += run.spent
+        way.multipliers = {key: point.u[own] for key, own in zip(keys, stack.places, strict=True)}
+        way.latest = {_kind(b.outer): way.multipliers[k] for k, b in zip(keys, blocks, strict=True)}
+        self._last = way
+        multipliers = [self._multiplier(piece, way, point) for _, piece in pieces]
+        return Solution(point.z.copy(), point.mirror, multipliers, gap.value)
+
+    def _as_multiple_of_d(self, piece: Piece) -> tuple[float, Array] | None:
+        """If a piece is a multiple of a quadratic d and some slope, it joins the base."""
+        own, d = piece.squares if isinstance(piece, ExpressionPiece) else None, self._squares_of_d
+        if own is None or d is None or np.ptp(ratios := own[0] / d[0]) > 4 * EPS * ratios[0]:
+            return None
+        return float(ratios[0]), own[1] - ratios[0] * d[1]
+
+    def _start(self, dual: Dual, way: _Way, keys: list[Hashable], blocks: list[Block]) -> Point:
+        """A new piece starts where the latest one like it has ended."""
+        guesses = []
+        for key, (outer, *_) in zip(keys, blocks, strict=True):
+            u = way.multipliers.get(key, way.latest.get(_kind(outer)))
+            guesses.append(outer.start() if u is None else u)
+        if (point := dual.at(dual.stack.spread(guesses))).is_finite:
+            return point
+        if (point := dual.at(dual.stack.spread([b.outer.start() for b in blocks]))).is_finite:
+            return point
+        raise Stalled
+
+    def _multiplier(self, piece: Piece, way: _Way, point: Point) -> Any:
+        own = self._pieces[piece.key]
+        if isinstance(piece, ExpressionPiece) and piece.form.smooth:
+            return point.z
+        found = [way.multipliers[piece.key, i] for i in range(len(own.blocks))]
+        if isinstance(piece, ExpressionPiece):
+            rows = [b.outer.rows(u).ravel() for b, u in zip(own.blocks, found, strict=True)]
+            sizes = [
+                node.args[0].size for node in piece.form.nodes if node.function.can("conjugate")
+            ]
+            return rows if sizes == list(map(len, rows)) else None
+        u = np.concatenate(found)
+        return u if own.order is None else u[own.order]
+
+    def _reply_seconds(self, base: ClosedForm | Derived) -> float:
+        passes = 1 if base.rules == ("separable",) else 4
+        if isinstance(base, Derived):
+            passes = 40 if base.iterative else 8
+        seconds = passes * (2e-5 + ROW * self.specification.size / 2)
+        if any("values" in rule or "spectr" in rule for rule in base.rules):
+            seconds += sum(2 * DECOMPOSITION * (order**3 + 3e4) for order in self._orders)
+        return seconds
+
+    @cached_property
+    def _orders(self) -> list[int]:
+        """Of the matrices that are decomposed."""
+        specification = self.specification
+        nodes = joint_form(specification.simple + specification.prox).all_nodes()
+        orders = [max(n.function.shape) for n in nodes if isinstance(n.function, Spectral)]
+        return orders + [rows.order for rows in specification.feasible.rows if rows.order]
+
+    def _conic_seconds(self, stack: Stack) -> float:
+        """From below, since it leaves out the fill of a factorisation."""
+        entries = stack.A.size + stack.width
+        if not stack.is_explicit:
+            entries += stack.height * stack.width
+        cones = sum(min(FLOP * (n * n / 2) ** 3, 200 * DECOMPOSITION * n**3) for n in self._orders)
+        rows = stack.height + stack.width
+        return float(2e-3 + 15 * (150 * ENTRY * entries + 60 * ROW * rows + cones))
