@@ -12,6 +12,7 @@ from cvxunify.kernels.separable import SeparableInBox
 from cvxunify.linalg.roots import increasing_root
 
 _DIGITS_LOST = 1e4  # a level this many times its target leaves the target twelve digits
+_NEWTON_STEPS = 6  # before a bracketing search takes over
 _CONSISTENT = 1e-11  # the residual that rounding explains in equations of moderate condition
 
 
@@ -63,12 +64,12 @@ class SeparableInSlab(Kernel):
         metric: Numbers = 1.0,
     ) -> None:
         self.inner, self.normal, self.least, self.most = inner, normal, least, most
-        self.metric = metric
+        self.metric, self._multiplier = metric, 0.0
 
     @cached_property
     def _knapsack(self) -> tuple[Array, Array, float] | None:
-        """For one row in a finite box with no Ψ, where sorting finds the multiplier: the ends at
-        which each term of ⟨normal,x⟩ is largest and least, and the largest sum."""
+        """For one row in a finite box with no Ψ, the ends at which each term
+        of ⟨normal,x⟩ is largest and least, and the largest sum."""
         inner, normal = self.inner, self.normal[0]
         lower, upper = (
             np.broadcast_to(end, self.normal.shape)[0] for end in (inner.lower, inner.upper)
@@ -79,34 +80,43 @@ class SeparableInSlab(Kernel):
         high, low = np.where(normal > 0, upper, lower), np.where(normal > 0, lower, upper)
         return high, low, float(normal.dot(high))
 
-    def _by_sorting(self, v: Array, step: Numbers, target: float) -> Array:
-        """v, shifted by nearly the right multiplier."""
-        assert self._knapsack is not None
-        (high, low, top), direction = self._knapsack, _direction(self.normal, step, self.metric)[0]
-        kinks, rates = (
-            np.append((v[0] - high) / direction, (v[0] - low) / direction),
-            self.normal[0] * direction,
-        )
-        if rates.min() == rates.max():  # two sorted runs, which the next sort only has to merge
-            kinks.reshape(2, -1).sort()
-        order = kinks.argsort(kind="stable")
-        kinks, slopes = kinks[order], np.append(rates, -rates)[order].cumsum()
-        falls = np.append(0.0, (slopes[:-1] * np.diff(kinks)).cumsum())
-        return np.asarray(v - np.interp(top - target, falls, kinks) * direction)
+    def _by_newton(self, v: Array, step: Numbers) -> Array | None:
+        """For a knapsack, from the last multiplier. On the right piece, one step is exact."""
+        direction, multiplier = _direction(self.normal, step, self.metric), self._multiplier
+        least, most = np.append(self.least, self.most).tolist()
+        rates, shifted = direction * self.normal, v - multiplier * direction
+        for _ in range(_NEWTON_STEPS):
+            level = float(np.vdot(self.normal, x := self.inner.prox(shifted, step)))
+            target = (
+                most if multiplier > 0 else least if multiplier else min(max(level, least), most)
+            )
+            if abs(level - target) <= self._noise(x).item():
+                self._multiplier = multiplier
+                return x
+            change = (level - target) / (float(np.vdot(rates, x == shifted)) or np.inf)
+            if not 0 < abs(change) < np.inf:
+                break
+            is_small, crosses = (
+                abs(change) < 1e-6 * abs(multiplier),
+                change / (multiplier or change) < -1,
+            )
+            multiplier = 0.0 if crosses and least < most else multiplier + change
+            # A small change would be lost in the multiplier's digits.
+            shifted = shifted - change * direction if is_small else v - multiplier * direction
+        return None
 
     def prox(self, v: Array, step: Numbers) -> Array:
-        level = dot_rows(self.normal, self.inner.prox(v, step))
+        if self._knapsack is not None and (found := self._by_newton(v, step)) is not None:
+            return found
+        level, start = dot_rows(self.normal, self.inner.prox(v, step)), v
         target = np.clip(level, self.least, self.most)
-        if self._knapsack is not None and level != target:
-            v = self._by_sorting(v, step, target.item())
-            level = dot_rows(self.normal, x := self.inner.prox(v, step))
-            if np.abs(level - target) <= self._noise(x):
-                return x
         for _ in range(3):  # a huge multiplier leaves rounding error, which another pass removes
             v = self._shift(v, step, target, np.abs(level - target))
             x = self.inner.prox(v, step)
             level = dot_rows(self.normal, x)
             if (np.abs(level - target) <= self._noise(x)).all():
+                moved = (start - v) / _direction(self.normal, step, self.metric)
+                self._multiplier = float(moved[0, 0]) if self._knapsack else 0.0
                 return x
         if not (self.inner.kinks or self.inner.curve):
             return x

@@ -165,10 +165,15 @@ class Monitor:
             if not best.looks_optimal(stage, hurried=False) or self._is_proven(stage, False):
                 break
             best.estimates_to_ignore += 2
-        if stalled and not best.verdict and (best.statement.is_black_box or best.looks_near()):
-            is_rounding = not self._conclude(stage) and best.gap <= best.rounding(ZERO_WHILE_MOVING)
-            self.reason_to_stop = self.note = AT_ROUNDING if is_rounding else ""
-        elif stalled and not best.verdict and self.stall.is_final(self.k):
+        if not stalled or best.verdict:
+            return
+        is_near = best.statement.is_black_box or best.looks_near()
+        # The verdict charges rounding at the answer, where it may be less than the run has allowed.
+        if (is_near or best.gap < np.inf) and self._conclude(stage, only_proven=not is_near):
+            self.note = ""
+        elif is_near and best.gap <= best.rounding(ZERO_WHILE_MOVING):
+            self.reason_to_stop = self.note = AT_ROUNDING
+        elif self.stall.is_final(self.k):
             self.reason_to_stop = self.note = NO_BOUND
 
     def close(self) -> None:

@@ -19,6 +19,7 @@ from cvxunify.kernels.mirror_map import Stalled
 EXACT_GAP, _EXACT_VIOLATION, _FINER = 1e-8, 1e-10, 1e-6
 _SMALL = 1000  # rows and columns
 _UNITS_OF_ROUNDING = 30
+_AT_ROUNDING = 3  # measurements in a row with no gain, which end such a try
 # First-order steps slow down, so they take more than their rate foretells; the more so if the last
 # subproblem needed Newton's method.
 _CAUTION = {False: 1.5, True: 6.0}
@@ -58,13 +59,14 @@ class Minimisation:
 
     def from_start(self, start: Point) -> tuple[Point, Gap]:
         """Raises `Stalled` if the budget is not enough."""
-        best, least, until = None, 1.0, self.budget
+        best, least, until, misses = None, 1.0, self.budget, 0
         points = self._points(start)
         with suppress(Stalled, StopIteration):
-            while self.spent <= (until if best else self.budget):
+            while self.spent <= (until if best else self.budget) and misses < _AT_ROUNDING:
                 if perf_counter() > self.deadline:
                     raise OutOfTime
                 gap = self._measure(point := next(points))
+                misses = misses + 1 if best and self.error > least / 2 else 0
                 if self.error <= least:
                     if best is None:
                         until = min(3 * self.spent + 40 * self.dual.seconds, 2 * self.budget)

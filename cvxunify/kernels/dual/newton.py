@@ -10,6 +10,8 @@ that of z. The augmented Lagrangian serves as the merit function.
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from cvxunify.arrays import Array
 from cvxunify.kernels.dual.newton_system import NewtonSystem
 from cvxunify.kernels.dual.problem import Dual, Point
@@ -18,6 +20,7 @@ from cvxunify.kernels.mirror_map import Stalled
 _FIRST_STEP, _LONGEST_STEP = 30.0, 1e9  # in the metric; beyond, a factorisation has no digits left
 _STAGE_DONE = 0.6  # the residual beside the distance from the centre
 _FULL_STEPS = 2  # at the start of a stage, where the merit would refuse steps that turn out well
+_GROWTH = 10.0  # the most by which those may raise the squared residual
 _OF_RESIDUAL = 1e-3  # its weight in the merit, which matters only where z does not move
 _MOST_TRIALS = 25
 
@@ -34,6 +37,7 @@ class Newton:
     def _recentre(self, centre: Array) -> None:
         self.centre, self.steps, self.taken = centre, self.step * self.dual.metric, 0
         self.aim = self.dual.ascend(centre, self.point.y, self.steps)
+        self._least_residual = np.inf
 
     def _linearise(self) -> None:
         point, steps = self.point, self.steps
@@ -62,6 +66,7 @@ class Newton:
         dual, weights, length = self.dual, self.dual.weights, 1.0
         turn, cost = dual.stack.adjoint(weights * change), dual.cost(aim)
         residual = dual.length(aim - point.u)
+        self._least_residual = min(self._least_residual, residual)
         for _ in range(_MOST_TRIALS):
             there = dual.at(point.u + length * change, point.slope + length * turn)
             if not there.is_finite:
@@ -73,7 +78,8 @@ class Newton:
             rise = float((weights * (new - (point.u + there.u) / 2)).dot(there.y - point.y))
             rise += float((weights * (new - aim)).dot(point.y - ((new + aim) / 2 - centre) / steps))
             rise += cost - dual.cost(new) + _OF_RESIDUAL * (left - residual) / self.step
-            if self.taken <= _FULL_STEPS or rise < 0 or left <= residual / 4:
+            growth = _GROWTH if self.taken <= _FULL_STEPS else 1 / 4
+            if rise < 0 or left <= growth * self._least_residual:
                 return there, new
             length *= 0.4
         raise Stalled

@@ -200,12 +200,13 @@ class Epigraph(Outer):
         if not self.function.can("dual_derivative"):
             return None
         scale = step[: self.count, None]
-        (v, _), (moved, heights) = (
-            self._split(self.rows(each) / scale) for each in (point, result)
+        v, heights = (
+            self._split(self.rows(point) / scale)[0],
+            self.rows(result)[:, -1] / scale[:, 0],
         )
         binds = heights < 0
         steps, active = self._steps(np.where(binds, -heights, 1.0)), np.repeat(binds, self.uses)
-        slopes = moved / steps
+        slopes = self.function.conjugate_prox(v / steps, 1 / steps) * active[:, None]
         diagonal, normal = self.function.dual_derivative(v / steps, 1 / steps, slopes)
         diagonal, gradient, ranks = diagonal * active[:, None], slopes * self.inner_weights, []
         along = (1 - diagonal) * gradient
