@@ -230,7 +230,7 @@ def as_selection(operator: Operator) -> Select | None:
     if isinstance(operator, Select):
         return operator
     if not isinstance(operator, Entries):
-        if not _might_select(operator):
+        if not is_sparse_enough(operator, 1):
             return None
         operator = entries_of(operator.matrix())
     rows, columns, values = operator.rows, operator.columns, operator.values
@@ -249,19 +249,17 @@ def as_selection(operator: Operator) -> Select | None:
 
 
 def is_sparse_enough(operator: Operator, per_row: int) -> bool:
-    """A cheap necessary test that rows have at most `per_row` entries, from three of them."""
+    """A cheap necessary test that rows have at most `per_row` entries, from three of them. It
+    fails a large operator whose matrix would take a product for each column."""
     height = operator.shape[0]
+    if not operator.has_matrix and operator.shape[1] > 2000:
+        return False
     if not height:
         return True
     if isinstance(operator, Matrix) and not sparse.issparse(operator.data):
         return bool(np.count_nonzero(operator.data[0]) <= per_row)
     samples = (operator.adjoint(np.eye(1, height, i)[0]) for i in {0, height // 2, height - 1})
     return all(np.count_nonzero(row) <= per_row for row in samples)
-
-
-def _might_select(operator: Operator) -> bool:
-    cheap = operator.has_matrix or operator.shape[1] <= 2000
-    return cheap and is_sparse_enough(operator, 1)
 
 
 def scaled_rows(matrix: AnyMatrix, scale: Numbers) -> AnyMatrix:

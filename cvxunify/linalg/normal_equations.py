@@ -6,7 +6,7 @@ Schur complement, if that is cheaper than multiplying them out too.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -25,9 +25,11 @@ class Factored:
     both: Callable[[Array, Array], tuple[Array, Array]]
     """From (right, pull) to x and y = d·(Ax) + pull, with Aᵀy + e·x = right."""
     height: int
+    alone: Solve | None = None
+    """From right to x, where that is cheaper."""
 
     def __call__(self, right: Array) -> Array:
-        return self.both(right, np.zeros(self.height))[0]
+        return self.alone(right) if self.alone else self.both(right, np.zeros(self.height))[0]
 
 
 class NormalEquations:
@@ -72,13 +74,17 @@ class NormalEquations:
         A, e = self.A, np.broadcast_to(e, self.A.shape[1])
         if self.border.any() or self._diagonal:
             return Factored(self._bordered(d, e), len(d))
-        solve, back = self.gram.factor(d, e), A.T
+        solve = self.gram.factor(d, e)
 
         def both(right: Array, rhs: Array) -> tuple[Array, Array]:
-            x = solve(right - back @ rhs)
+            x = solve(right - self._transposed @ rhs)
             return x, d * (A @ x) + rhs
 
-        return Factored(both, len(d))
+        return Factored(both, len(d), solve)
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.A.T
 
     def _bordered(self, d: Array, e: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
         border, inner, outer = self.border, self.inner, self.outer

@@ -11,13 +11,14 @@ import numpy as np
 
 from cvxunify.arrays import SOLVED_TO, Array
 from cvxunify.errors import ModelError
+from cvxunify.kernels.dual.minimise import Allowed
 from cvxunify.methods.objective import Model, Piece
-from cvxunify.methods.setting import Allowed, Centre, Setting
+from cvxunify.methods.setting import Centre, Setting
 
 MAX_PIECES = 2000
 MAX_PIECE_ENTRIES = 20_000_000
 
-_OF_THE_STEP = 0.5
+_OF_THE_STEP, _OF_THE_REACH = 2.0, 0.01
 
 Weighted = dict[Hashable, tuple[float, Piece]]
 
@@ -95,14 +96,14 @@ class Psi:
         asked, geometry = self.setting.step_tol, self.setting.geometry
         if not isinstance(asked, str):
             number = checked_step_tol(asked(self.k) if callable(asked) else asked, self.k)
-            return lambda z, mirror: number
+            return Allowed(lambda z, mirror: number, is_binding=True)
 
         def allowed(z: Array, mirror: Array) -> float:
             moved = geometry.distance(previous.z, previous.mirror, z, mirror)
             summable = (previous.reach or self._reach(previous, z, mirror)) / (self.k + 1) ** 1.1
-            return float(_OF_THE_STEP * self.scaling * min(moved, summable))
+            return float(self.scaling * min(_OF_THE_STEP * moved, _OF_THE_REACH * summable))
 
-        return allowed
+        return Allowed(allowed, is_binding=False)
 
 
 def checked_step_tol(value: Any, k: int | None = None) -> float:

@@ -25,8 +25,6 @@ class Solution(NamedTuple):
     """z minimises a minorant of ψ exactly, whose minimum is this far below ψ(z)."""
 
 
-Allowed = Callable[[Array, Array], float]
-"""The gap that a step may leave, given its z and ∇d there."""
 StepTolerance = float | str | Callable[[int], float] | None
 
 

@@ -34,7 +34,6 @@ _NEWTON_STEPS = 20  # what a step with multipliers of its own costs, in plain on
 _LONGEST = 600.0  # seconds; beyond that, first-order steps at least show progress
 # By whether the user left the model to the library, and then by whether steps are conic.
 _PATIENCE = {True: (60, 20), False: (2000, 400)}
-_CORRECTIONS_IN_A_SOLVE = 2.0  # or as many solves in one correction, where that rotates matrices
 _HOPELESS = 3.0  # times the time left: such a route would only hold up the steps, and overrun
 _TIGHTER = 0.01  # for a bound that serves another method, whose own error takes the tolerance
 
@@ -96,14 +95,6 @@ class WholeProblem:
             )
         return step_seconds(self.plan.objective, self._sizes) * (
             _NEWTON_STEPS if self.plan.backend.iterative else 1
-        )
-
-    def correction_seconds(self, most: float) -> float:
-        """For `from_point`. It is infinite if a rough look already says more than `most`."""
-        if rough_seconds(self._sizes) > _CORRECTIONS_IN_A_SOLVE * most or not self.routes:
-            return np.inf
-        return self.routes[0][0] * (
-            _CORRECTIONS_IN_A_SOLVE if self._sizes.orders else 1 / _CORRECTIONS_IN_A_SOLVE
         )
 
     def costs_less_than(self, steps: float) -> bool:

@@ -1,6 +1,7 @@
 """What to try, and in which order, when a run's own lower models do not prove it."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from cvxunify.proof.statement import Stage
 from cvxunify.proof.status import Status
 from cvxunify.run.check import Check
 from cvxunify.run.prover import Prover
+from cvxunify.solvers.effort import TooDear, limited_to
 from cvxunify.solvers.incumbent import Bound, Incumbent
 from cvxunify.solvers.newton import newton_step
 from cvxunify.solvers.proposals import Log
@@ -51,18 +53,24 @@ class Fallbacks:
         self.plan, self.whole, self.log = plan, whole, log
         self.solved: tuple[Incumbent, str] | None = None
         """What a solve of the whole problem has found, and by which route."""
-        self._spent, self.z = 0.0, self.incumbent.x
+        self.z = self.incumbent.x
         """The latest step's."""
+        self._spent = 0.0
+        self._wanted: dict[str, float] = {}
 
-    def _affords(self, seconds: Callable[[float], float]) -> bool:
-        """Beside steps on the dual, bounds may cost what the steps have. `seconds` gives an
-        estimate, given the most that would do."""
-        if (dual := self.plan.backend.dual) is None:
-            return True
-        credit = dual.seconds + _NO_TIME - self._spent
-        cost = seconds(credit)
-        self._spent += cost if cost <= credit else 0.0
-        return cost <= credit
+    def _on_credit(
+        self, name: str, least: float, bounds: Callable[[], Iterable[Bound]]
+    ) -> Offer | str:
+        """Beside steps on the dual, bounds may cost what the steps have. `least` is for the part
+        that cannot be cut short. One that has run out waits until it can have twice as much."""
+        assert self.plan.backend.dual is not None
+        credit = self.plan.backend.dual.seconds + _NO_TIME - self._spent
+        if credit < max(least, 2 * self._wanted.get(name, 0.0)):
+            return _TOO_EXPENSIVE
+        with limited_to(credit - least) as effort, suppress(TooDear):
+            self._take(Offer(bounds=bounds()))
+        self._spent, self._wanted[name] = self._spent + least + effort.spent, effort.wanted
+        return Offer()
 
     def attempt(self, *fallbacks: Fallback, hurried: bool = True) -> None:
         """In turn, until the gap looks closed."""
@@ -141,34 +149,34 @@ class Fallbacks:
         self, check: Check, applies: bool = True, at_any_cost: bool = False
     ) -> Fallback:
         def call() -> Offer | str:
-            dual = self.plan.backend.dual
-            seconds = _BOUND_IN_CONIC_STEPS * dual.conic_seconds if dual else 0.0
-            if not (at_any_cost or self._affords(lambda most: seconds)):
-                return _TOO_EXPENSIVE
-            return Offer(bounds=self.prover.by_conic_solves(check.model))
+            dual, bounds = self.plan.backend.dual, partial(self.prover.by_conic_solves, check.model)
+            if at_any_cost or dual is None:
+                return Offer(bounds=bounds())
+            return self._on_credit("conic", _BOUND_IN_CONIC_STEPS * dual.conic_seconds, bounds)
 
         return "a conic solve over the lower models", applies and not self.prover.has_formula, call
 
     def step_multipliers(self, check: Check, at_any_cost: bool = False) -> list[Fallback]:
         """As they are, and then corrected so that no slope is left on the free entries."""
         dual, best, whole = self.plan.backend.dual, self.incumbent, self.whole
-        if not (known := dual and best.has_point and dual.known_multipliers()):
+        if dual is None or not best.has_point or not (known := dual.known_multipliers()):
             return []
 
         def as_they_are() -> Offer:
             return Offer(bounds=self.prover.by_step_multipliers(check.model, known, self.z))
 
-        def corrected() -> Offer | str:
+        def bounds() -> list[Bound]:
             assert whole is not None
-            if not (at_any_cost or self._affords(whole.correction_seconds)):
-                return _TOO_EXPENSIVE
-            return Offer(
-                bounds=[whole.from_point(self.z, best.value - best.tolerance() / 2, known)]
-            )
+            return [whole.from_point(self.z, best.value - best.tolerance() / 2, known)]
+
+        def corrected() -> Offer | str:
+            if at_any_cost:
+                return Offer(bounds=bounds())
+            return self._on_credit("correction", _NO_TIME / 4, bounds)
 
         may_correct = whole is not None and self.solved is None and check.k >= _FIRST_CORRECTION
         return [
-            ("the step's multipliers", dual is not None and dual.holds_entries, as_they_are),
+            ("the step's multipliers", dual.holds_entries, as_they_are),
             ("the step's multipliers, corrected", may_correct, corrected),
         ]
 

@@ -14,9 +14,10 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from cvxunify.arrays import TINY, Array, ragged_rows
 from cvxunify.functions.base import NewtonModel
-from cvxunify.linalg.costs import ENTRY
+from cvxunify.linalg.costs import ENTRY, FLOP, MOVE, ROW
 from cvxunify.linalg.normal_equations import NormalEquations, OrthogonalEquations
-from cvxunify.proof.program import Term
+from cvxunify.proof.program import Program, Term
+from cvxunify.solvers.effort import spend
 from cvxunify.solvers.equilibration import Scaling
 
 _LARGEST_ROTATED = 500_000  # entries of a matrix term's rows, which a rotation makes dense
@@ -33,6 +34,8 @@ class Linearisation:
         self._ranks: list[tuple[Array, Array, Array, Array]] = []
         """Terms of rank one in D: their rows, vectors, rates and pulls."""
         units.program.check_time()
+        self._pass_seconds = _pass_seconds(units.program)
+        spend(10 * self._pass_seconds)  # with the certificate that follows
         for term in units.program.terms:
             self._add(term, v, u)
 
@@ -102,13 +105,14 @@ class Linearisation:
         program = self.units.program
         if program.is_explicit and (rows := self._explicit_rows()) is not None:
             if orthogonal:
-                equations: Any = OrthogonalEquations(rows)
-            else:
-                equations = (
-                    self.units.equations if rows is self.units.matrix else NormalEquations(rows)
-                )
+                spend(4 * FLOP * rows.shape[0] * rows.shape[1] ** 2)
+                return self._by_factor(OrthogonalEquations(rows), ridge)
+            is_same = rows is self.units.matrix
+            spend(0.0 if is_same else 2e-3 + 50 * MOVE * rows.nnz)
+            equations = self.units.equations if is_same else NormalEquations(rows)
             by_products = 4 * _CG_STEPS * 2 * ENTRY * (rows.nnz + 10 * sum(rows.shape))
-            if orthogonal or equations.seconds < max(by_products, 0.5):
+            if equations.seconds < max(by_products, 0.5):
+                spend(equations.seconds)
                 return self._by_factor(equations, ridge)
         return lambda slope, pulled: self._by_products(slope, pulled, ridge)
 
@@ -168,7 +172,17 @@ class Linearisation:
         )
         right = -slope - back(self.follow(np.zeros(len(rates)), pulled))
         scaling = LinearOperator(shape, lambda z: z / diagonal, dtype=float)
-        move = cg(
-            system, right, rtol=_CG_GAIN, maxiter=_CG_STEPS, M=scaling, callback=program.check_time
-        )[0]
+
+        def after_a_step(move: Array) -> None:
+            program.check_time()
+            spend(self._pass_seconds)
+
+        move, _ = cg(
+            system, right, rtol=_CG_GAIN, maxiter=_CG_STEPS, M=scaling, callback=after_a_step
+        )
         return move, self.follow(forward(move), pulled)
+
+
+def _pass_seconds(program: Program) -> float:
+    entries = program.A.nnz if program.is_explicit else 10 * len(program.b)
+    return float(5e-5 * (1 + len(program.terms)) + 2 * ENTRY * entries + ROW * len(program.b))

@@ -9,8 +9,9 @@ import numpy as np
 from cvxunify.arrays import Array
 from cvxunify.autodiff.user_prox import is_users
 from cvxunify.errors import EmptySet, ModelError, SubproblemError
+from cvxunify.kernels.dual.minimise import Allowed
 from cvxunify.methods.objective import Pieces
-from cvxunify.methods.setting import Allowed, Solution, Solver
+from cvxunify.methods.setting import Solution, Solver
 from cvxunify.subproblem.closed.normal_form import NoClosedForm
 from cvxunify.subproblem.closed.recognise import recognise
 from cvxunify.subproblem.closed.solver import ClosedForm

@@ -8,8 +8,9 @@ import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.errors import ModelError, NoMinimiser, SubproblemError
+from cvxunify.kernels.dual.minimise import Allowed
 from cvxunify.methods.objective import Pieces
-from cvxunify.methods.setting import Allowed, Solution, Solver
+from cvxunify.methods.setting import Solution, Solver
 from cvxunify.process_state import call_user
 from cvxunify.subproblem.choice import Backend
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from math import log
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,17 @@ _AT_ROUNDING = 3  # measurements in a row with no gain, which end such a try
 # subproblem needed Newton's method.
 _CAUTION = {False: 1.5, True: 6.0}
 _MOST_NEWTON_STEPS = 100
+_DEAR = 15  # first-order steps; a Newton step that costs so many is worth measuring each time
 _WORTH_A_LOOK = 10  # first-order steps still to go, before Newton's method is considered
+
+
+class Allowed(NamedTuple):
+    """The duality gap that a step may leave."""
+
+    gap: Callable[[Array, Array], float]
+    """Given z and ∇d(z)."""
+    is_binding: bool
+    """Whether it holds even where it is less than an exact step's."""
 
 
 class Memory:
@@ -32,6 +43,8 @@ class Memory:
 
     def __init__(self) -> None:
         self.ascent, self.newton_steps, self.needed_newton = Ascent(0.5), 3.0, False
+        self.opening = 0
+        """How many first-order steps an exact step has taken."""
 
 
 class Minimisation:
@@ -43,7 +56,7 @@ class Minimisation:
         dual: Dual,
         memory: Memory,
         exact_gap: float,
-        allowed: Callable[[Array, Array], float] | None,
+        allowed: Allowed | None,
         budget: float,
         deadline: float,
     ) -> None:
@@ -80,13 +93,12 @@ class Minimisation:
         return best
 
     def _measure(self, point: Point) -> Gap:
-        gap, self._tolerance = (
-            self.dual.gap(point),
-            self.allowed(point.z, point.mirror) if self.allowed else 0.0,
-        )
+        gap, allowed = self.dual.gap(point), self.allowed
+        self._tolerance = allowed.gap(point.z, point.mirror) if allowed else 0.0
         exact = self._exact_gap * gap.terms + _UNITS_OF_ROUNDING * gap.rounding
-        if self._tolerance > 0:  # a gap that was asked for may be smaller than an exact step's
-            exact = max(self._tolerance, _FINER * exact, _UNITS_OF_ROUNDING * gap.rounding)
+        if allowed and allowed.is_binding and self._tolerance:
+            exact = max(_FINER * exact, _UNITS_OF_ROUNDING * gap.rounding)
+        exact = max(exact, self._tolerance)
         self.error = max(gap.value / (exact + TINY), gap.violation / _EXACT_VIOLATION)
         self.error = self.error if point.is_finite and self.error < np.inf else np.inf
         return gap
@@ -109,12 +121,15 @@ class Minimisation:
         """Those that are worth measuring."""
         dual, memory, newton = self.dual, self.memory, None
         yield point
-        errors, due, may_finish = [(0, self.error / self._aim)], 1, True
+        errors, may_finish = [(0, self.error / self._aim)], True
+        # A measurement costs two steps, so the first waits for most of what was needed last time.
+        due = 1 if self.allowed else min(2 * memory.opening // 3, 3 * _WORTH_A_LOOK)
         caution, memory.needed_newton = _CAUTION[memory.needed_newton], False
         for k, (u, ahead) in enumerate(memory.ascent.iterates(dual, point), 1):
             self.spent += dual.seconds
             if k < due:
                 continue
+            memory.opening = k
             yield (point := ahead if ahead.u is u else dual.at(u))
             self.spent += dual.seconds
             errors.append((k, min(self.error / self._aim, errors[-1][1])))
@@ -141,6 +156,13 @@ class Minimisation:
         for k, point in zip(range(1, _MOST_NEWTON_STEPS), newton.iterates(), strict=False):
             self.spent, self.budget = self.spent + newton.seconds, self.budget + newton.seconds
             memory.newton_steps = (before + k) / 2
+            if (
+                self.error > 1
+                and k % 4
+                and not newton.ends_a_stage
+                and newton.seconds < _DEAR * dual.seconds
+            ):
+                continue
             # One short step puts u in the domain of g*, where a long one would amplify rounding.
             yield dual.at(dual.ascend(point.u, point.y, memory.ascent.step * dual.metric))
 

@@ -10,8 +10,6 @@ that of z. The augmented Lagrangian serves as the merit function.
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from cvxunify.arrays import Array
 from cvxunify.kernels.dual.newton_system import NewtonSystem
 from cvxunify.kernels.dual.problem import Dual, Point
@@ -37,7 +35,7 @@ class Newton:
     def _recentre(self, centre: Array) -> None:
         self.centre, self.steps, self.taken = centre, self.step * self.dual.metric, 0
         self.aim = self.dual.ascend(centre, self.point.y, self.steps)
-        self._least_residual = np.inf
+        self._residual = self._least_residual = self.dual.length(self.aim - self.point.u)
 
     def _linearise(self) -> None:
         point, steps = self.point, self.steps
@@ -53,10 +51,11 @@ class Newton:
         while True:
             self.taken += 1
             self.point, self.aim = self._search(self._solve(self.aim - self.point.u))
-            yield self.point
             moved = dual.length(self.aim - self.centre)
-            ratio = (dual.length(self.aim - self.point.u) / moved) ** 0.5 if moved else 0.0
-            if ratio <= _STAGE_DONE:
+            ratio = (self._residual / moved) ** 0.5 if moved else 0.0
+            self.ends_a_stage = ratio <= _STAGE_DONE
+            yield self.point
+            if self.ends_a_stage:
                 self.step = min(self.step * 2 / max(ratio, 0.04) ** 0.5, _LONGEST_STEP)
                 self._recentre(self.aim)
             self._linearise()
@@ -65,8 +64,7 @@ class Newton:
         point, aim, centre, steps = self.point, self.aim, self.centre, self.steps
         dual, weights, length = self.dual, self.dual.weights, 1.0
         turn, cost = dual.stack.adjoint(weights * change), dual.cost(aim)
-        residual = dual.length(aim - point.u)
-        self._least_residual = min(self._least_residual, residual)
+        residual = self._residual
         for _ in range(_MOST_TRIALS):
             there = dual.at(point.u + length * change, point.slope + length * turn)
             if not there.is_finite:
@@ -80,6 +78,7 @@ class Newton:
             rise += cost - dual.cost(new) + _OF_RESIDUAL * (left - residual) / self.step
             growth = _GROWTH if self.taken <= _FULL_STEPS else 1 / 4
             if rise < 0 or left <= growth * self._least_residual:
+                self._residual, self._least_residual = left, min(left, self._least_residual)
                 return there, new
             length *= 0.4
         raise Stalled

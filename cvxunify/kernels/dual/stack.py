@@ -59,6 +59,7 @@ class Stack:
             order = np.argsort(np.concatenate([np.arange(self.height)[p] for p in self.places]))
             self.A, self.offset = self.A[order], self.offset[order]
         self._transposed = self.A.T
+        self.entries: int = self.A.size + (0 if self.is_explicit else self.height * width)
         work = self.A.size / (1 if sparse.issparse(self.A) else 4)
         work += sum(operator.work for operator, _ in self._implicit)
         self.seconds = 3e-5 + 2 * ENTRY * work + ROW * (self.height + width) / 2

@@ -78,7 +78,8 @@ class ModelCompiler:
         self._pieces: dict[Hashable, Piece] = {}
         self._quadratics: dict[Hashable, ExpressionPiece] = {}
         self._compiler, self._in_place = compiler, Compiler(self.layout)
-        placeholders = [parameter for _, parameter in term.placeholders()]
+        self._placeholders = term.placeholders()
+        placeholders = [parameter for _, parameter in self._placeholders]
         model = (
             () if callable(term.model) else scaled_terms(freeze(term.model, placeholders), scale)
         )
@@ -97,7 +98,7 @@ class ModelCompiler:
     def _values(self, x: Array) -> dict[int, Array]:
         return {
             id(parameter): x[self.layout.span(variable)].reshape(variable.shape)
-            for variable, parameter in self.term.placeholders()
+            for variable, parameter in self._placeholders
         }
 
     def _terms_at(self, x: Array) -> list[tuple[float, Expression]]:

@@ -11,14 +11,14 @@ from cvxunify.arrays import EPS, Array
 from cvxunify.autodiff.parts import diagonal_quadratic
 from cvxunify.errors import NoMinimiser
 from cvxunify.functions.spectral import Spectral
-from cvxunify.kernels.dual.minimise import EXACT_GAP, Memory, Minimisation
+from cvxunify.kernels.dual.minimise import EXACT_GAP, Allowed, Memory, Minimisation
 from cvxunify.kernels.dual.outer import OfFunction, Outer
 from cvxunify.kernels.dual.problem import Dual, Point
 from cvxunify.kernels.dual.stack import Block, Stack
 from cvxunify.kernels.mirror_map import Stalled
 from cvxunify.linalg.costs import DECOMPOSITION, ENTRY, FLOP, ROW
 from cvxunify.methods.objective import Piece, Pieces
-from cvxunify.methods.setting import Allowed, Solution
+from cvxunify.methods.setting import Solution
 from cvxunify.modeling.lower_models.pieces import ExpressionPiece
 from cvxunify.modeling.summands import joint_form
 from cvxunify.subproblem.closed.normal_form import NoClosedForm
@@ -70,7 +70,7 @@ class DualSteps:
         self._last: _Way | None = None
         self.steps, self.seconds = 0, 0.0
         """So far; the seconds by estimate."""
-        self.conic_seconds = 0.0
+        self.conic_seconds = self._conic_seconds(0, 0)
         """An estimate from below, for the latest step by a conic solver."""
         self.exact_gap = EXACT_GAP
         self.stalls = 0
@@ -185,7 +185,7 @@ class DualSteps:
         dual.choose_metric(diagonal)
         if d is not None and isinstance(base, ClosedForm) and base.is_only_d:
             dual.known_diagonal = diagonal
-        self.conic_seconds = self._conic_seconds(stack)
+        self.conic_seconds = self._conic_seconds(stack.entries, stack.height)
         limits = _CONIC_SOLVES * self.conic_seconds * self._patience, self.generic.deadline
         run = Minimisation(dual, way.memory, self.exact_gap, allowed, *limits)
         try:
@@ -248,11 +248,8 @@ class DualSteps:
         orders = [max(n.function.shape) for n in nodes if isinstance(n.function, Spectral)]
         return orders + [rows.order for rows in specification.feasible.rows if rows.order]
 
-    def _conic_seconds(self, stack: Stack) -> float:
+    def _conic_seconds(self, entries: int, height: int) -> float:
         """From below, since it leaves out the fill of a factorisation."""
-        entries = stack.A.size + stack.width
-        if not stack.is_explicit:
-            entries += stack.height * stack.width
+        entries, rows = entries + self.specification.size, height + self.specification.size
         cones = sum(min(FLOP * (n * n / 2) ** 3, 200 * DECOMPOSITION * n**3) for n in self._orders)
-        rows = stack.height + stack.width
         return float(2e-3 + 15 * (150 * ENTRY * entries + 60 * ROW * rows + cones))

@@ -12,6 +12,7 @@ from cvxunify.proof.certificates import Certificate
 from cvxunify.solvers.balancing import Balance, Minimiser
 from cvxunify.solvers.correction import corrected
 from cvxunify.solvers.dual_recovery import from_point
+from cvxunify.solvers.effort import spend
 from cvxunify.solvers.proposals import SOLVED
 from cvxunify.subproblem.closed.solver import ClosedForm
 from cvxunify.subproblem.program.lowered import Lowered
@@ -20,6 +21,7 @@ from cvxunify.subproblem.program.posed import Posed
 # A proximal step this long, relative to x, has the multipliers of the minimum to nine digits, and
 # leaves its point seven. An iterative one has fewer to spare.
 _LONG_STEP, _LONG_ITERATIVE_STEP = 1e9, 1e6
+_FACTORISATIONS = 15  # in a conic solve
 _PASSES = 2  # a run asks again and again, with better cuts
 
 
@@ -57,7 +59,8 @@ def minimising_multipliers(
 def by_conic_solver(posed: Posed, passes: int = _PASSES) -> Iterator[tuple[Certificate, Array]]:
     """With the solver's point. There are none if the program is unbounded."""
     program = posed.program
-    if np.isfinite(program.c).all() and not program.c[program.unused].any():
+    if program.is_explicit and np.isfinite(program.c).all() and not program.c[program.unused].any():
+        spend(lambda: _FACTORISATIONS * posed.passes.first_scaling[0].equations.seconds)
         for claim, units, point, u, *_ in islice(posed.candidates(0.0), passes):
             if claim != SOLVED:
                 return
