@@ -18,7 +18,9 @@ from cvxunify.methods.setting import Centre, Setting
 MAX_PIECES = 2000
 MAX_PIECE_ENTRIES = 20_000_000
 
-_OF_THE_STEP, _OF_THE_REACH = 2.0, 0.01
+# For step_tol="auto". An early gap stays in every later average, and first steps are long, so the
+# gaps are spread over some dozens of steps. Their sum is below a quarter of β·max ξ(x0,z).
+_OF_THE_STEP, _OF_THE_REACH, _SPREAD = 4.0, 0.03, 30
 
 Weighted = dict[Hashable, tuple[float, Piece]]
 
@@ -91,8 +93,8 @@ class Psi:
         return max(previous.reach, distance)
 
     def _allowed(self, previous: Psi) -> Allowed:
-        """For "auto", a fraction of what the step itself costs. The gaps then add up to at most
-        a multiple of β·max ξ(x0,z), which keeps each method's rate."""
+        """For "auto", it shrinks with the step's length, and has a finite sum, which keeps each
+        method's rate."""
         asked, geometry = self.setting.step_tol, self.setting.geometry
         if not isinstance(asked, str):
             number = checked_step_tol(asked(self.k) if callable(asked) else asked, self.k)
@@ -100,7 +102,9 @@ class Psi:
 
         def allowed(z: Array, mirror: Array) -> float:
             moved = geometry.distance(previous.z, previous.mirror, z, mirror)
-            summable = (previous.reach or self._reach(previous, z, mirror)) / (self.k + 1) ** 1.1
+            summable = (previous.reach or self._reach(previous, z, mirror)) / (
+                self.k + _SPREAD
+            ) ** 1.1
             return float(self.scaling * min(_OF_THE_STEP * moved, _OF_THE_REACH * summable))
 
         return Allowed(allowed, is_binding=False)

@@ -61,7 +61,7 @@ class Piecewise(Block):
     def __init__(
         self, rows: Array, low: Array, high: Array, softness: Array, log_weight: Array, v: Array
     ) -> None:
-        self.rows, self.softness = rows, softness
+        self.rows, self.softness, self.regularisation = rows, softness, REGULARISATION
         upper, lower = np.flatnonzero(high < np.inf), np.flatnonzero(low > -np.inf)
         self.owner = np.append(upper, lower)
         self.sign = np.repeat([1.0, -1.0], [len(upper), len(lower)])
@@ -82,7 +82,7 @@ class Piecewise(Block):
     def linearise(self, v: Array, diagonal: Array) -> list[Rank]:
         self._ratio = self.slack / self.room
         self._rate = diagonal[self.rows] = 1 / (
-            self.softness + self._by_row(self._ratio) + REGULARISATION
+            self.softness + self._by_row(self._ratio) + self.regularisation
         )
         self._rest = v[self.rows] - self.softness * self.u
         return []

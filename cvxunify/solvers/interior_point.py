@@ -6,6 +6,7 @@ Methods, chapter 10).
 Each function keeps its own form, and gives its part of D and r (`barriers.py`).
 """
 
+from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
@@ -50,6 +51,39 @@ def _is_piecewise(term: Term) -> bool:
         and term.weights is not None
         and bool(function.scalar.dual_terms)
     )
+
+
+Direction = tuple[Array, Array, list[Array]]
+"""Δv, Δu on the rows, and Δu on each combination of them."""
+
+
+def predict_and_correct(
+    blocks: list[Block],
+    ranks: list[list[Rank]],
+    height: int,
+    gap: float,
+    direction: Callable[[Array, list[Array], bool], Direction],
+) -> float:
+    """Mehrotra's step, for blocks that have been linearised. Returns its length."""
+    pairs, target = sum(block.pairs for block in blocks), 0.0
+    for corrects in (False, True):
+        rhs = np.zeros(height)
+        more = [each for block in blocks for each in block.add_rhs(rhs, target, corrects)]
+        dv, du, combined = direction(rhs, more, corrects)
+        longest = min(
+            b.set_direction(dv, du, [combined.pop(0) for _ in own])
+            for b, own in zip(blocks, ranks, strict=True)
+        )
+        if not corrects and pairs:
+            affine_gap = sum(block.complementarity(min(longest, 1.0)) for block in blocks)
+            misses = sum(b.miss() for b in blocks if b.pairs and isinstance(b, Smooth))
+            target = max(gap * min(affine_gap / gap, 1.0) ** 3, min(misses / 10, gap)) / pairs
+    length = min(_FRACTION_TO_BOUNDARY * longest, 1.0)
+    while length > _FINEST and sum(block.bends_too_much(length, gap) for block in blocks):
+        length /= 2
+    for block in blocks:
+        block.advance(length)
+    return length
 
 
 class InteriorPoint:
@@ -108,9 +142,18 @@ class InteriorPoint:
         self.blocks: list[Block] = [self._piecewise()]
         for term in program.terms:
             if term.function.is_euclidean_norm:
-                self.blocks.append(SecondOrder(term, self.units, self.v))
+                self.blocks.append(self._second_order(term))
             elif not _is_piecewise(term) and not _is_linear_in_pieces(term):
                 self.blocks.append(Smooth(term, self.units, self.v))
+
+    def _second_order(self, term: Term) -> SecondOrder:
+        places, units = np.arange(len(self.v)), self.units
+        if term.weights is None:
+            return SecondOrder(
+                term.of(places), self.v, places[term.heights], np.ones((term.count, 1))
+            )
+        weights = term.weights[:, None] * term.of(units.rows)[:, :1] / units.objective
+        return SecondOrder(term.of(places), self.v, None, weights)
 
     def _piecewise(self) -> Piecewise:
         units, height = self.units, len(self.v)
@@ -151,32 +194,19 @@ class InteriorPoint:
         blocks, height, diagonal = self.blocks, len(self.v), np.zeros(len(self.v))
         ranks = [block.linearise(self.v, diagonal) for block in blocks]
         factored, A, diagonal = self._factor(diagonal, [each for own in ranks for each in own])
-        pairs, target, transposed = sum(block.pairs for block in blocks), 0.0, A.T
-        for corrects in (False, True):
-            rhs_terms = np.zeros(height)
-            more = [each for block in blocks for each in block.add_rhs(rhs_terms, target, corrects)]
-            move, y = factored.both(-dual_residual, np.concatenate([rhs_terms, *more]))
+        transposed, move, dv = A.T, self.move, self.v
+
+        def direction(rhs: Array, more: list[Array], final: bool) -> Direction:
+            nonlocal move, dv
+            move, y = factored.both(-dual_residual, np.concatenate([rhs, *more]))
             left = -dual_residual - transposed @ y - REGULARISATION * move
-            if corrects and largest(left) > FEASIBLE / 10 * max(largest(y), 1.0):
+            if final and largest(left) > FEASIBLE / 10 * max(largest(y), 1.0):
                 again = factored.both(left, 0 * y)
                 move, y = move + again[0], y + again[1]
-            dv = self.A @ move
             du, *combined = np.split(y, np.cumsum([height, *map(len, more)])[:-1])
-            longest = min(
-                b.set_direction(dv, du, [combined.pop(0) for _ in own])
-                for b, own in zip(blocks, ranks, strict=True)
-            )
-            if not corrects and pairs:
-                affine_gap = sum(block.complementarity(min(longest, 1.0)) for block in blocks)
-                misses = sum(
-                    block.miss() for block in blocks if block.pairs and isinstance(block, Smooth)
-                )
-                target = max(gap * min(affine_gap / gap, 1.0) ** 3, min(misses / 10, gap)) / pairs
-        length = min(_FRACTION_TO_BOUNDARY * longest, 1.0)
-        while length > _FINEST and sum(block.bends_too_much(length, gap) for block in blocks):
-            length /= 2
-        for block in blocks:
-            block.advance(length)
+            return (dv := self.A @ move), du, combined
+
+        length = predict_and_correct(blocks, ranks, height, gap, direction)
         self.move, self.v = self.move + length * move, self.v + length * dv
         return length
 

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 from cvxunify.arrays import Array, dot_rows
-from cvxunify.proof.program import Term
 from cvxunify.solvers.barriers import Block, Rank, longest_step
-from cvxunify.solvers.equilibration import Scaling
 
 
 @dataclass
@@ -51,18 +49,12 @@ class SecondOrder(Block):
     """‖v‖ ≤ t, with Nesterov and Todd's scaling. In the objective t is the block's own, and is
     eliminated. The rows of a cone have to share a unit."""
 
-    def __init__(self, term: Term, units: Scaling, v: Array) -> None:
-        self.rows, self.pairs = term.of(np.arange(len(v))), term.count
-        self.heights = None if term.heights is None else np.arange(len(v))[term.heights]
-        tail = (
-            np.asfortranarray(term.of(v)) if term.count > self.rows.shape[1] else term.of(v).copy()
-        )
+    def __init__(self, rows: Array, v: Array, heights: Array | None, weights: Array) -> None:
+        """`weights`, a column, are the costs of the t that have no rows."""
+        self.rows = np.asfortranarray(rows) if len(rows) > rows.shape[1] else rows
+        self.pairs, self.heights, tail = len(rows), heights, v[self.rows]
         self.slack = _Cone(np.sqrt(dot_rows(tail, tail)) + 1.0, tail)
-        weights = np.ones((term.count, 1))
-        if term.weights is not None:
-            weights = term.weights[:, None] * term.of(units.rows)[:, :1] / units.objective
         self.dual = _Cone(weights, 0 * tail)
-        self.rows = np.asfortranarray(self.rows) if tail.flags.f_contiguous else self.rows
 
     def add_multipliers(self, u: Array) -> None:
         u[self.rows] -= self.dual.tail

@@ -7,7 +7,7 @@ from cvxunify.functions.maxima import Largest
 from cvxunify.functions.norms import norm
 from cvxunify.functions.scalars import SQUARES, Huber, Logistic
 from cvxunify.functions.separable import ABS, HINGE, NONPOSITIVE, ZERO, Separable
-from cvxunify.kernels.dual.newton_system import _times
+from cvxunify.kernels.dual.newton_system import times
 from cvxunify.kernels.dual.outer import Epigraph, OfFunction
 
 _WEIGHTS = np.array([[1.0, 2.0, 0.5], [1.0, 1.0, 1.0]])
@@ -46,4 +46,4 @@ def test_its_derivative(outer):
     for point, step, change in draws(outer):
         u, moved = (outer.ascend(point + t * change, 0 * point, step) for t in (0.0, 1e-7))
         derivative = outer.derivative(point, step, u, u)
-        np.testing.assert_allclose(_times(derivative, change), (moved - u) / 1e-7, atol=1e-5)
+        np.testing.assert_allclose(times(derivative, change), (moved - u) / 1e-7, atol=1e-5)

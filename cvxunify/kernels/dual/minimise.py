@@ -18,13 +18,17 @@ from cvxunify.kernels.mirror_map import Stalled
 # A step is exact at a gap of this fraction of its terms, and a violation of this fraction of each
 # row's. A small one, where that takes next to no time, tries for `_FINER` times less.
 EXACT_GAP, _EXACT_VIOLATION, _FINER = 1e-8, 1e-10, 1e-6
+# Of what an inexact step may leave. Aiming inside a constraint, or following the central path,
+# loses all of that gap, whereas elsewhere the gap overstates the loss.
+_MARGIN, _INSIDE = 0.05, 1e-3
+_NEARLY_EXACT, _LONG_STEP = 1e4, 1e4
 _SMALL = 1000  # rows and columns
 _UNITS_OF_ROUNDING = 30
 _AT_ROUNDING = 3  # measurements in a row with no gain, which end such a try
 # First-order steps slow down, so they take more than their rate foretells; the more so if the last
 # subproblem needed Newton's method.
 _CAUTION = {False: 1.5, True: 6.0}
-_MOST_NEWTON_STEPS = 100
+_MOST_NEWTON_STEPS, _BARRIER_STEPS, _MOST_SKIPS = 100, 20, 15
 _DEAR = 15  # first-order steps; a Newton step that costs so many is worth measuring each time
 _WORTH_A_LOOK = 10  # first-order steps still to go, before Newton's method is considered
 
@@ -38,10 +42,17 @@ class Allowed(NamedTuple):
     """Whether it holds even where it is less than an exact step's."""
 
 
+Barrier = Callable[[Dual, Point], Iterator[tuple[Point, float]] | None]
+"""An interior-point method, for where Newton's is slow: its points and their seconds."""
+
+
 class Memory:
     """What one subproblem tells of the next."""
 
-    def __init__(self) -> None:
+    def __init__(self, barrier: Barrier) -> None:
+        self.barrier, self.barrier_seconds = barrier, 0.0
+        self.skips = self.next_skips = 0
+        """How many subproblems go straight to the barrier."""
         self.ascent, self.newton_steps, self.needed_newton = Ascent(0.5), 3.0, False
         self.opening = 0
         """How many first-order steps an exact step has taken."""
@@ -63,7 +74,7 @@ class Minimisation:
         self.dual, self.memory, self.allowed = dual, memory, allowed
         self.budget, self.deadline, self.spent = budget, deadline, 0.0
         self._exact_gap = exact_gap
-        self._margin, self._tolerance = np.inf, 0.0
+        self._margin, self._tolerance, self._is_inside = np.inf, 0.0, False
         self._aim = (
             _FINER if dual.stack.height + dual.stack.width <= _SMALL and not allowed else 1.0
         )
@@ -95,6 +106,7 @@ class Minimisation:
     def _measure(self, point: Point) -> Gap:
         gap, allowed = self.dual.gap(point), self.allowed
         self._tolerance = allowed.gap(point.z, point.mirror) if allowed else 0.0
+        self._tolerance *= _INSIDE if self._is_inside else 1.0
         exact = self._exact_gap * gap.terms + _UNITS_OF_ROUNDING * gap.rounding
         if allowed and allowed.is_binding and self._tolerance:
             exact = max(_FINER * exact, _UNITS_OF_ROUNDING * gap.rounding)
@@ -105,16 +117,15 @@ class Minimisation:
 
     def _tighten(self, point: Point) -> bool:
         """A constraint has a gap only where it holds. So an inexact step aims inside it, by a
-        margin whose product with the multipliers is half of what is allowed."""
+        margin whose product with the multipliers is a small part of what is allowed."""
         dual = self.dual
-        if not self._tolerance or (inward := dual.stack.inward) is None:
+        if self._is_inside or not self._tolerance or (inward := dual.stack.inward) is None:
             return False
         price = float((dual.weights * point.u).dot(inward))
-        margin = self._tolerance / 2 / price if price > 0 else np.inf
-        if not margin < self._margin * 0.6:
+        if not (price > 0 and price * self._margin > self._tolerance / 2):
             return False
-        self._margin = margin
-        dual.tighten(margin * inward)
+        self._margin = _MARGIN * self._tolerance / price
+        dual.tighten(self._margin * inward)
         return True
 
     def _points(self, point: Point) -> Iterator[Point]:
@@ -151,20 +162,45 @@ class Minimisation:
                 may_finish = False
 
     def _finish(self, newton: Newton) -> Iterator[Point]:
-        dual, memory = self.dual, self.memory
-        before, memory.needed_newton = memory.newton_steps, True
+        """By Newton's method, unless it costs more than the barrier does, or has lately."""
+        memory = self.memory
+        memory.needed_newton = True
+        if (path := memory.barrier(self.dual, newton.point)) is None:
+            yield from self._by_newton(newton, np.inf)
+            return
+        if memory.skips:
+            memory.skips -= 1
+        else:
+            skips, memory.next_skips = memory.next_skips, memory.next_skips // 2
+            with suppress(Stalled):
+                usual = max(memory.barrier_seconds, _BARRIER_STEPS * newton.seconds)
+                yield from self._by_newton(newton, 1.5 * usual)
+            memory.skips = memory.next_skips = min(2 * skips + 3, _MOST_SKIPS)
+        self._is_inside, memory.barrier_seconds = True, 0.0
+        self.dual.tighten(None)
+        best, least, since = newton.point, np.inf, 0
+        for k, (point, seconds) in enumerate(path):
+            self.spent, self.budget = self.spent + seconds, self.budget + seconds
+            memory.barrier_seconds += seconds
+            yield point
+            if self.error < least:
+                best, least, since = point, self.error, k
+            elif k - since > _AT_ROUNDING and least < _NEARLY_EXACT:
+                break
+        # From where the path has run out of digits, Newton's method is quick.
+        yield from self._by_newton(Newton(self.dual, best, _LONG_STEP), memory.barrier_seconds)
+
+    def _by_newton(self, newton: Newton, seconds: float) -> Iterator[Point]:
+        dual, memory, until = self.dual, self.memory, self.spent + seconds
+        before, is_dear = memory.newton_steps, newton.seconds > _DEAR * dual.seconds
         for k, point in zip(range(1, _MOST_NEWTON_STEPS), newton.iterates(), strict=False):
             self.spent, self.budget = self.spent + newton.seconds, self.budget + newton.seconds
             memory.newton_steps = (before + k) / 2
-            if (
-                self.error > 1
-                and k % 4
-                and not newton.ends_a_stage
-                and newton.seconds < _DEAR * dual.seconds
-            ):
-                continue
-            # One short step puts u in the domain of g*, where a long one would amplify rounding.
-            yield dual.at(dual.ascend(point.u, point.y, memory.ascent.step * dual.metric))
+            if is_dear or newton.ends_a_stage or self.error <= 1 or not k % 4:
+                # One short step puts u in the domain of g*; a long one would amplify rounding.
+                yield dual.at(dual.ascend(point.u, point.y, memory.ascent.step * dual.metric))
+            if self.spent > until and self.error > 1:
+                return
 
 
 def _steps_left(errors: list[tuple[int, float]]) -> float:

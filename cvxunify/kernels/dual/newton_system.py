@@ -28,6 +28,10 @@ def _is_paired(rank: RankOne) -> bool:
     return bool(rank.places.shape[1] <= _PAIRED_UP_TO)
 
 
+def _pattern(W: Derivative) -> tuple[tuple[int, ...], ...]:
+    return tuple(rank.places.shape for rank in W.ranks if _is_paired(rank))
+
+
 class Paired:
     """A, and the sums of the pairs of its rows that a short term of rank one ties. Diagonal weights
     on these make up any AᵀWA, so the pattern is analysed only once."""
@@ -43,6 +47,10 @@ class Paired:
         matrix.sum_duplicates()
         self.equations = NormalEquations(matrix)
 
+    def seconds(self, W: Derivative) -> float:
+        solves = sum(len(rank.places) for rank in W.ranks if not _is_paired(rank))
+        return float(self.equations.seconds * (1 + solves / 10))
+
     def weights(self, diagonal: Array, ranks: list[RankOne]) -> Array:
         diagonal, crossed = diagonal.copy(), []
         for (places, vectors, sign), (first, second) in zip(ranks, self.pairs, strict=True):
@@ -51,7 +59,7 @@ class Paired:
         return np.concatenate([diagonal, *crossed])
 
 
-def _times(W: Derivative, y: Array) -> Array:
+def times(W: Derivative, y: Array) -> Array:
     found: Array = W.diagonal * y
     for places, vectors, sign in W.ranks:
         found[places] += vectors * (sign * (vectors * y[places]).sum(axis=1, keepdims=True))
@@ -98,15 +106,11 @@ class NewtonSystem:
         seconds = (
             building + FLOP * count**3 + 4 * ENTRY * count**2 if count <= _MOST_DENSE else np.inf
         )
-        short = list(filter(_is_paired, W.ranks))
-        key = tuple(rank.places.shape for rank in short)
         # The analysis of a pattern pays for itself only if the stack lasts, or the system is large.
         analysis = _NOT_WORTH_A_LOOK + (0.0 if stack.is_reused else 100 * MOVE * stack.A.size)
-        if has_matrix and D is not None and (key in stack.kept or seconds > analysis):
-            paired = stack.kept[key] = stack.kept.get(key) or Paired(stack, short)
-            solves = sum(len(rank.places) for rank in W.ranks if not _is_paired(rank))
-            if (other := paired.equations.seconds * (1 + solves / 10)) < seconds:
-                return other, lambda right: self._in_x(paired, W, D, right)
+        may_pair = has_matrix and (_pattern(W) in stack.kept or seconds > analysis)
+        if may_pair and D is not None and (paired := self.paired(W)).seconds(W) < seconds:
+            return paired.seconds(W), lambda right: self._in_x(paired, W, D, right)
         if seconds == np.inf:
             raise Stalled
         return seconds, lambda right: self._in_rows(point, W, D, np.flatnonzero(used), right)
@@ -148,15 +152,32 @@ class NewtonSystem:
         return change
 
     def _in_x(self, paired: Paired, W: Derivative, D: Array, right: Array) -> Array:
+        return np.asarray(right - times(W, self.factored(paired, W, D)(right)))
+
+    def paired(self, W: Derivative) -> Paired:
+        short = list(filter(_is_paired, W.ranks))
+        if (key := _pattern(W)) not in self.stack.kept:
+            self.stack.kept[key] = Paired(self.stack, short)
+        found: Paired = self.stack.kept[key]
+        return found
+
+    def factored(self, paired: Paired, W: Derivative, D: Array) -> Solve:
+        """The map from r to ADAᵀΔ."""
         stack = self.stack
         weights = paired.weights(W.diagonal, list(filter(_is_paired, W.ranks)))
         solve = paired.equations.factor(weights, 1 / np.maximum(D, _HELD * largest(D) + TINY**0.5))
-        move, columns, signs = solve(stack.adjoint(right)), [], []
+        columns, signs = [], []
         for places, vectors, sign in (rank for rank in W.ranks if not _is_paired(rank)):
             for own in np.flatnonzero(vectors.any(axis=1)):
                 columns.append(stack.adjoint(np.bincount(places[own], vectors[own], stack.height)))
                 signs.append(sign)
-        if columns:
-            tied, responses = np.array(columns), np.array([solve(each) for each in columns])
-            move -= np.linalg.solve(np.diag(signs) + tied @ responses.T, tied @ move) @ responses
-        return np.asarray(right - _times(W, stack.apply(move)))
+        tied, responses = np.array(columns), np.array([solve(each) for each in columns])
+
+        def image_of_move(right: Array) -> Array:
+            move = solve(stack.adjoint(right))
+            if columns:
+                small = np.diag(signs) + tied @ responses.T
+                move -= np.linalg.solve(small, tied @ move) @ responses
+            return stack.apply(move)
+
+        return image_of_move

@@ -141,8 +141,8 @@ class Epigraph(Outer):
         super().__init__(count, self.uses * width + 1)
         self.function, self.inner_weights = function, weights.reshape(-1, 1)
         self.inward = np.where(np.arange(self.size) < self.size - count, 0.0, -1.0)
-        self._is_cone = function.is_euclidean_norm and self.uses == 1
-        self.seconds *= 3 if self._is_cone else 20 * function.prox_passes
+        self.is_cone = function.is_euclidean_norm and self.uses == 1
+        self.seconds *= 3 if self.is_cone else 20 * function.prox_passes
         self._levels = np.zeros(count)
 
     def _split(self, rows: Array) -> tuple[Array, Array]:
@@ -157,7 +157,7 @@ class Epigraph(Outer):
 
     def _level(self, v: Array, heights: Array) -> Array:
         """The multiplier λ of the projection: the prox of λh, with its height raised by λ."""
-        if self._is_cone:
+        if self.is_cone:
             weights = self.inner_weights[:, 0]
             on_surface = (weights * row_norms(v)[:, 0] - heights) / (1 + weights**2)
             return np.asarray(np.maximum(np.maximum(on_surface, -heights), 0.0))

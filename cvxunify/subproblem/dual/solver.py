@@ -21,6 +21,7 @@ from cvxunify.methods.objective import Piece, Pieces
 from cvxunify.methods.setting import Solution
 from cvxunify.modeling.lower_models.pieces import ExpressionPiece
 from cvxunify.modeling.summands import joint_form
+from cvxunify.solvers.dual_interior_point import central_path
 from cvxunify.subproblem.closed.normal_form import NoClosedForm
 from cvxunify.subproblem.closed.solver import ClosedForm
 from cvxunify.subproblem.conic.generic import GenericSolver
@@ -45,7 +46,7 @@ class _Way:
     """One splitting, with what it has learnt."""
 
     def __init__(self, splitting: Splitting) -> None:
-        self.splitting, self.memory = splitting, Memory()
+        self.splitting, self.memory = splitting, Memory(central_path)
         self.multipliers: dict[Hashable, Array] = {}
         self.latest: dict[Hashable, Array] = {}
         """The same by the kind of block."""
@@ -237,19 +238,22 @@ class DualSteps:
             passes = 40 if base.iterative else 8
         seconds = passes * (2e-5 + ROW * self.specification.size / 2)
         if any("values" in rule or "spectr" in rule for rule in base.rules):
-            seconds += sum(2 * DECOMPOSITION * (order**3 + 3e4) for order in self._orders)
+            seconds += sum(2 * DECOMPOSITION * (order**3 + 3e4) for order, _ in self._orders)
         return seconds
 
     @cached_property
-    def _orders(self) -> list[int]:
-        """Of the matrices that are decomposed."""
+    def _orders(self) -> list[tuple[int, int]]:
+        """Of the matrices that are decomposed, and of their cones."""
         specification = self.specification
         nodes = joint_form(specification.simple + specification.prox).all_nodes()
-        orders = [max(n.function.shape) for n in nodes if isinstance(n.function, Spectral)]
-        return orders + [rows.order for rows in specification.feasible.rows if rows.order]
+        shapes = [n.function.shape for n in nodes if isinstance(n.function, Spectral)]
+        orders = [rows.order for rows in specification.feasible.rows if rows.order]
+        return [(max(shape), sum(shape)) for shape in shapes] + [(n, n) for n in orders]
 
     def _conic_seconds(self, entries: int, height: int) -> float:
         """From below, since it leaves out the fill of a factorisation."""
         entries, rows = entries + self.specification.size, height + self.specification.size
-        cones = sum(min(FLOP * (n * n / 2) ** 3, 200 * DECOMPOSITION * n**3) for n in self._orders)
+        cones = sum(
+            min(FLOP * (n * n / 2) ** 3, 200 * DECOMPOSITION * n**3) for _, n in self._orders
+        )
         return float(2e-3 + 15 * (150 * ENTRY * entries + 60 * ROW * rows + cones))
