@@ -1,4 +1,4 @@
-"""Composite and saddle structures that were set aside before the steps on the dual were tuned."""
+"""Composite and saddle structures that the steps on the dual have been tuned on."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -33,7 +33,7 @@ def _rng():
     return np.random.default_rng(23)
 
 
-def _masked_fit(x, truth, simple=None, constraints=(), entropy=False, noise=0.2):
+def masked_fit(x, truth, simple=None, constraints=(), entropy=False, noise=0.2):
     """Weighted least squares, whose L is 1 in the Euclidean norm and in the ℓ1 norm."""
     rng = _rng()
     w, target = rng.uniform(0.02, 1, x.shape), truth + noise * rng.normal(size=x.shape)
@@ -57,63 +57,63 @@ def _masked_fit(x, truth, simple=None, constraints=(), entropy=False, noise=0.2)
 def fused_lasso_2d():
     X, (i, j) = cp.Variable((48, 48)), np.indices((48, 48))
     edges = cp.sum(cp.abs(X[1:] - X[:-1])) + cp.sum(cp.abs(X[:, 1:] - X[:, :-1]))
-    return _masked_fit(
+    return masked_fit(
         X, 1.0 * (abs(i - 20) + abs(j - 25) < 12), 0.05 * edges + 0.02 * cp.sum(cp.abs(X))
     )
 
 
 def analysis_lasso():
     x, frame = cp.Variable(200), _rng().normal(size=(400, 200)) / 15
-    return _masked_fit(x, np.sin(np.arange(200)), 0.1 * cp.norm1(frame @ x))
+    return masked_fit(x, np.sin(np.arange(200)), 0.1 * cp.norm1(frame @ x))
 
 
 def hinge_loss():
     rng, x = _rng(), cp.Variable(100)
     features = rng.normal(size=(1000, 100))
     labels = np.sign(features[:, :10].sum(axis=1) + rng.normal(size=1000))
-    return _masked_fit(x, 0.0, cp.sum(cp.pos(1 - (labels[:, None] * features) @ x)) / 100)
+    return masked_fit(x, 0.0, cp.sum(cp.pos(1 - (labels[:, None] * features) @ x)) / 100)
 
 
 def chebyshev_fit():
     rng, x = _rng(), cp.Variable(100)
     A, b = rng.normal(size=(500, 100)), rng.normal(size=500)
-    return _masked_fit(x, 0.0, cp.norm_inf(A @ x - b))
+    return masked_fit(x, 0.0, cp.norm_inf(A @ x - b))
 
 
 def sparse_and_low_rank():
     X, factor = cp.Variable((25, 25)), _rng().integers(0, 4, (25, 2)) // 3
-    return _masked_fit(X, factor @ factor.T, 0.3 * cp.normNuc(X) + 0.05 * cp.sum(cp.abs(X)))
+    return masked_fit(X, factor @ factor.T, 0.3 * cp.normNuc(X) + 0.05 * cp.sum(cp.abs(X)))
 
 
 def polytope():
     x, rows = cp.Variable(150), _rng().normal(size=(600, 150))
-    return _masked_fit(x, np.ones(150), constraints=[rows @ x <= 3])
+    return masked_fit(x, np.ones(150), constraints=[rows @ x <= 3])
 
 
 def convex_curve():
     x, t = cp.Variable(1500), np.linspace(-1, 1, 1500)
-    return _masked_fit(x, np.abs(t) + t**4, constraints=[cp.diff(x, 2) >= 0])
+    return masked_fit(x, np.abs(t) + t**4, constraints=[cp.diff(x, 2) >= 0])
 
 
 def speed_limit():
     X, t = cp.Variable((1000, 2)), np.linspace(0, 20, 1000)
     limit = cp.norm(X[1:] - X[:-1], axis=1) <= 0.025
-    return _masked_fit(X, np.column_stack([np.cos(t), np.sin(2 * t)]), constraints=[limit])
+    return masked_fit(X, np.column_stack([np.cos(t), np.sin(2 * t)]), constraints=[limit])
 
 
 def variation_budget():
     x = cp.Variable(2000)
     steps = np.arange(2000) // 250 % 2
-    return _masked_fit(x, steps, constraints=[cp.norm1(cp.diff(x)) <= 40])
+    return masked_fit(x, steps, constraints=[cp.norm1(cp.diff(x)) <= 40])
 
 
 def histogram_entropy():
     x, bins = cp.Variable(1000), np.arange(1000) // 100 % 3
     simplex, truth = [x >= 0, cp.sum(x) == 1], (bins + 0.1) / (bins + 0.1).sum()
-    return _masked_fit(x, 300 * truth, 0.1 * cp.norm1(cp.diff(x)), simplex, entropy=True)
+    return masked_fit(x, 300 * truth, 0.1 * cp.norm1(cp.diff(x)), simplex, entropy=True)
 
 
-def _of_squares(x, A, b, term, outer):
+def of_squares(x, A, b, term, outer):
     """A function of the vector (Ax − b)²/2."""
 
     def weighted_model():
@@ -133,7 +133,7 @@ def worst_square():
     rng, x = _rng(), cp.Variable(80)
     A, b = rng.normal(size=(400, 80)) / 9, rng.normal(size=400)
     term = cu.Max(cp.square(A @ x - b) / 2, L=(A * A).sum(axis=1).max())
-    return _of_squares(x, A, b, term, cp.max)
+    return of_squares(x, A, b, term, cp.max)
 
 
 def budgeted_adversary():
@@ -143,7 +143,7 @@ def budgeted_adversary():
     ).tocsr()
     b, L = rng.normal(size=1500), sparse.linalg.norm(A.T @ A, 1)
     term = cu.Saddle(u @ (cp.square(A @ x - b) / 2), u, [u >= 0, u <= 1, cp.sum(u) <= 100], L=L)
-    return _of_squares(x, A, b, term, lambda v: cp.sum_largest(cp.pos(v), 100))
+    return of_squares(x, A, b, term, lambda v: cp.sum_largest(cp.pos(v), 100))
 
 
 STRUCTURES = [

@@ -8,7 +8,7 @@ from time import process_time
 import cvxpy as cp
 import numpy as np
 
-from benchmarks.composites import STRUCTURES
+from benchmarks import composites, composites_held_out
 
 METHOD, STEPS = "tseng2", 20
 _LOOP_STEPS = (1, 9, 19)  # after step 0, which compiles
@@ -66,18 +66,24 @@ def measure(make):
     return 1e3 * loop, 1e3 * step, loop / step, loop * (STEPS - 1) / spent, overhead
 
 
-def main(names=()):
+def main():
     warnings.simplefilter("ignore")
+    for each in (composites_held_out, composites):
+        print(f"{each.__doc__}\n")
+        table(each.STRUCTURES)
+
+
+def table(structures):
     print(
         '| Structure | Loop, ms | Step, ms | Default | `step_tol="auto"` | `solve` over its steps |'
     )
     print("|---|---|---|---|---|---|")
     rows = []
-    for make in (each for each in STRUCTURES if not names or each.__name__ in names):
+    for make in structures:
         rows.append(row := measure(make))
         print(
             f"| `{make.__name__}` | " + "{:.0f} | {:.1f} | {:.1f} | {:.1f} | {:.1f} |".format(*row),
             flush=True,
         )
     means = np.exp(np.nanmean(np.log(rows), axis=0))[2:]
-    print("| Geometric mean | | | {:.1f} | {:.1f} | {:.1f} |".format(*means))
+    print("| Geometric mean | | | {:.1f} | {:.1f} | {:.1f} |\n".format(*means))

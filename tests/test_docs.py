@@ -31,7 +31,8 @@ def test_a_page_s_code_runs_in_order(page, tmp_path):
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
 def test_an_example_runs_and_prints(example, tmp_path):
     assert run(example, tmp_path).strip()
-    assert not list(tmp_path.iterdir())
+    draws = f"`{example.stem}.png`" in example.read_text()
+    assert [path.name for path in tmp_path.iterdir()] == [f"{example.stem}.png"] * draws
 
 
 def test_the_first_example_needs_no_extra(tmp_path):

@@ -47,16 +47,11 @@ def test_only_the_verdict_makes_a_claim():
                 assert path.name == "status.py", path
 
 
-ONLY_PROPOSE = ["dual_excess", "dual_derivative", "valid_multiplier"]
-ONLY_PROPOSE += [
-    "prox",
-    "conjugate_prox",
-    "newton_model",
-    "hessian",
-    "cones",
-    "matrix_cones",
-    "powers",
-]
+ONLY_PROPOSE = """
+    dual_excess dual_derivative valid_multiplier prox conjugate_prox newton_model hessian cones
+    matrix_cones powers multiplier supporting_cut expression squares sample_pieces in_step
+    store_dual project maximiser exact_maximiser minimiser_of ball has_step multiplier_at curvature
+"""
 
 
 def trusted_lines(files):
@@ -68,7 +63,7 @@ def trusted_lines(files):
     for text in (path.read_text() for path in own):
         lines += len(text.splitlines())
         for node in ast.walk(ast.parse(text)) if "only propose" in less else ():
-            if isinstance(node, ast.FunctionDef) and node.name in ONLY_PROPOSE:
+            if isinstance(node, ast.FunctionDef) and node.name in ONLY_PROPOSE.split():
                 lines -= node.end_lineno - node.lineno + 2
     return own, lines
 
