@@ -22,7 +22,7 @@ from benchmarks.held_out import HELD_OUT
 
 def main() -> None:
     run = {
-        "dual-steps": lambda: dual_steps.main(arguments.problems),
+        "dual-steps": dual_steps.main,
         "solves": lambda: solves.main(arguments.problems, arguments.against, arguments.limit),
         "held-out": lambda: structures.families(HELD_OUT, arguments.limit),
         "families": lambda: structures.families(FAMILIES, arguments.limit),

@@ -164,6 +164,7 @@ def _cumsum(atom: Any, args: list[Any]) -> Form:
         lambda y: np.flip(np.flip(y.reshape(shape), axis).cumsum(axis), axis),
         (atom.size, atom.size),
     )
+    operator.is_recurrence = True
     return as_form(args[0]).mapped(operator)
 
 

@@ -313,6 +313,8 @@ class Implicit(Operator):
     """A map known only by its two products."""
 
     has_matrix = False
+    is_recurrence = False
+    """Whether CVXPY states it by a few entries for each row, in more variables."""
 
     def __init__(
         self, forward: Callable[[Array], Any], back: Callable[[Array], Any], shape: tuple[int, int]

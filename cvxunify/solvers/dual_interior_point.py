@@ -24,21 +24,23 @@ from cvxunify.solvers.interior_point import Direction, predict_and_correct
 from cvxunify.solvers.second_order import SecondOrder
 
 _MOST_STEPS = 50
+_ROOM = 10.0  # a start that is too large costs a step or two, and one that is too small dozens
 _REGULARISATION = 1e-13
 _PASSES = {False: 8, True: 16}  # first-order steps that a step's vector work is worth, by cones
 
 
 def _has_barrier(outer: Outer) -> bool:
     if isinstance(outer, Epigraph):
-        return outer.is_cone
+        return outer.is_second_order
     function = outer.function if isinstance(outer, OfFunction) else None
     if isinstance(function, Separable):
         return bool(function.scalar.dual_terms) and not function.steep
     return bool(function and function.is_euclidean_norm)
 
 
-def central_path(dual: Dual, near: Point) -> Iterator[tuple[Point, float]] | None:
-    """Its points, each with an estimate of its seconds. None if a function has no barrier."""
+def central_path(dual: Dual, near: Point) -> Iterator[tuple[Point, float, float]] | None:
+    """Its points, each with estimates for its factorisation and its other work. None if a
+    function has no barrier."""
     if not (dual.stack.is_explicit and all(map(_has_barrier, dual.stack.outers))):
         return None
     return _Path(dual).iterates(near)
@@ -49,11 +51,11 @@ class _Path:
         self.dual, self.system = dual, NewtonSystem(dual)
 
     def _start(self, near: Point) -> None:
-        """In units in which each row's own curvature is 1, and `near` has entries of about 1."""
+        """In units in which each row's own curvature is 1, and the start is beyond `near`."""
         dual = self.dual
         scale = np.sqrt(dual.weights * dual.metric)
         size = float(np.sqrt(np.mean((scale * near.y) ** 2 + (dual.weights * near.u / scale) ** 2)))
-        if not 0 < size < np.inf:
+        if not 0 < (size := _ROOM * size) < np.inf:
             raise Stalled
         self.to_v, self.to_u = scale / size, scale * size / dual.weights
         """From y, and to u."""
@@ -87,13 +89,13 @@ class _Path:
             raise Stalled
         return point
 
-    def iterates(self, near: Point) -> Iterator[tuple[Point, float]]:
+    def iterates(self, near: Point) -> Iterator[tuple[Point, float, float]]:
         self._start(near)
         point, has_cones = self._point(), any(isinstance(b, SecondOrder) for b in self.blocks)
         with suppress(np.linalg.LinAlgError):
             for _ in range(_MOST_STEPS):
                 seconds = self._step(point)
-                yield (point := self._point()), seconds + _PASSES[has_cones] * self.dual.seconds
+                yield (point := self._point()), seconds, _PASSES[has_cones] * self.dual.seconds
 
     def _step(self, point: Point) -> float:
         blocks, to_u, to_v = self.blocks, self.to_u * self.dual.weights, self.to_v

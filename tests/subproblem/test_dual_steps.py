@@ -12,6 +12,8 @@ from support import assert_proven, diabetes, reference, simplex
 
 import cvxunify as cu
 from cvxunify.kernels.dual.newton import Newton
+from cvxunify.kernels.dual.outer import Epigraph
+from cvxunify.solvers.dual_interior_point import _Path
 from cvxunify.subproblem.conic.generic import GenericSolver
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -69,6 +71,19 @@ def test_newton_steps_are_few_and_leave_nothing_to_a_conic_solver(monkeypatch, n
     states = list(islice(denoising(32)[0].iterate("tseng2"), 10))
     assert 0 < len(calls) <= 25 * len(states)
     assert all(0 <= state.step_gap <= 1e-7 * abs(state.psi_min) for state in states)
+
+
+@pytest.mark.parametrize("cone", [False, True])
+def test_the_interior_point_method_takes_over_on_a_long_chain(cone, monkeypatch, no_conic_steps):
+    step, calls, t = _Path._step, [], np.linspace(-1, 1, 400)
+    monkeypatch.setattr(_Path, "_step", lambda *args: calls.append(1) or step(*args))
+    X, wavy = cp.Variable((400, 2)), np.column_stack([np.cos(9 * t), np.sin(17 * t)])
+    chain = cp.norm(cp.diff(X), axis=1) <= 0.02 if cone else cp.diff(X, 2) >= 0
+    z = cu.Subproblem(cu.Euclidean(X), [chain]).argmin(-wavy)
+    least = reference(distance := cp.sum_squares(X - wavy), [chain])
+    X.value = z
+    assert 0 < len(calls) <= 50
+    assert distance.value == pytest.approx(least, rel=1e-6) and chain.violation().max() < 1e-9
 
 
 def test_an_operator_is_never_written_out(no_conic_steps):
@@ -241,3 +256,16 @@ def test_method_a_keeps_a_model_only_if_asked():
     assert next(problem.iterate(kept)).z == pytest.approx([1, -5])
     assert next(problem.iterate(linearised)).z == pytest.approx([9, -5])
     assert "linearises" in problem.explain(linearised) and "linearises" not in problem.explain(kept)
+
+
+def test_constraints_written_in_a_loop_are_one_block(monkeypatch, no_conic_steps):
+    x, ascend, counts = cp.Variable(10), Epigraph.ascend, set()
+    monkeypatch.setattr(
+        Epigraph, "ascend", lambda *args: counts.add(args[0].count) or ascend(*args)
+    )
+    cones = [cp.norm(x[i : i + 3]) <= x[-1] for i in range(7)]
+    z = cu.Subproblem(cu.Euclidean(x), cones).argmin(-P)
+    monkeypatch.undo()
+    reference(cp.sum_squares(x - P), cones)
+    assert max(counts) >= 6  # the base may hold one
+    np.testing.assert_allclose(z, x.value, atol=1e-5)

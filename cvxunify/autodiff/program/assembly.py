@@ -24,12 +24,14 @@ class Placed(NamedTuple):
 Piece = tuple[Operator, Array, Array]  # with its rows and its columns
 
 
-def entries_in(operator: Operator) -> float:
-    """About how many its matrix has."""
+def entries_in(operator: Operator, by_cvxpy: bool = False) -> float:
+    """About how many its matrix has, or CVXPY's statement of it."""
+    if by_cvxpy and isinstance(operator, Implicit) and operator.is_recurrence:
+        return 3 * operator.shape[0]
     if isinstance(operator, Total):
-        return sum(map(entries_in, operator.terms))
+        return sum(entries_in(each, by_cvxpy) for each in operator.terms)
     if isinstance(operator, Chain):
-        outer, inner = entries_in(operator.outer), entries_in(operator.inner)
+        outer, inner = entries_in(operator.outer, by_cvxpy), entries_in(operator.inner, by_cvxpy)
         return min(
             outer * max(inner / operator.inner.shape[0], 1.0), np.prod(operator.shape, dtype=float)
         )

@@ -33,17 +33,21 @@ class Ascent:
                     age = 0
                 there = dual.at(new + age / (age + 3) * move if age else new)
                 change = there.u - ahead.u
-                bend = float((ahead.y - there.y).dot(dual.weights * change))
+                curvature = float((ahead.y - there.y).dot(dual.weights * change))
                 length = dual.squared_distance(there.u, ahead.u)
-                if there.is_finite and not self.step * bend > 2 * length > 0:
+                if there.is_finite and not self.step * curvature > 2 * length > 0:
                     break
-                self.step = min(self.step / 2, length / bend) if bend > 0 else self.step / 4
+                self.step = (
+                    min(self.step / 2, length / curvature) if curvature > 0 else self.step / 4
+                )
                 age = 0
             else:
                 raise Stalled
-            if self.step * bend > _UNSTABLE * length > 0:
-                self.step = length / bend
-            elif not age and self.step * bend < length:  # only a plain step feels all of it
-                self.step = min(2 * self.step, length / bend if bend > 0 else np.inf, _LONGEST)
+            if self.step * curvature > _UNSTABLE * length > 0:
+                self.step = length / curvature
+            elif not age and self.step * curvature < length:  # only a plain step feels all of it
+                self.step = min(
+                    2 * self.step, length / curvature if curvature > 0 else np.inf, _LONGEST
+                )
             u, ahead, age = new, there, (age + 1) * dual.stack.is_euclidean
             yield u, there

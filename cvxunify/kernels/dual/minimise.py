@@ -22,6 +22,7 @@ EXACT_GAP, _EXACT_VIOLATION, _FINER = 1e-8, 1e-10, 1e-6
 # loses all of that gap, whereas elsewhere the gap overstates the loss.
 _MARGIN, _INSIDE = 0.05, 1e-3
 _NEARLY_EXACT, _LONG_STEP = 1e4, 1e4
+_NOISE = 10.0  # tolerances, which will do if Newton steps no longer gain
 _SMALL = 1000  # rows and columns
 _UNITS_OF_ROUNDING = 30
 _AT_ROUNDING = 3  # measurements in a row with no gain, which end such a try
@@ -29,7 +30,7 @@ _AT_ROUNDING = 3  # measurements in a row with no gain, which end such a try
 # subproblem needed Newton's method.
 _CAUTION = {False: 1.5, True: 6.0}
 _MOST_NEWTON_STEPS, _BARRIER_STEPS, _MOST_SKIPS = 100, 20, 15
-_DEAR = 15  # first-order steps; a Newton step that costs so many is worth measuring each time
+_ALWAYS_MEASURED = 15  # a Newton step that costs so many first-order ones
 _WORTH_A_LOOK = 10  # first-order steps still to go, before Newton's method is considered
 
 
@@ -39,10 +40,10 @@ class Allowed(NamedTuple):
     gap: Callable[[Array, Array], float]
     """Given z and ∇d(z)."""
     is_binding: bool
-    """Whether it holds even where it is less than an exact step's."""
+    """Whether it is aimed at even where it is less than an exact step's."""
 
 
-Barrier = Callable[[Dual, Point], Iterator[tuple[Point, float]] | None]
+Barrier = Callable[[Dual, Point], Iterator[tuple[Point, float, float]] | None]
 """An interior-point method, for where Newton's is slow: its points and their seconds."""
 
 
@@ -54,7 +55,7 @@ class Memory:
         self.skips = self.next_skips = 0
         """How many subproblems go straight to the barrier."""
         self.ascent, self.newton_steps, self.needed_newton = Ascent(0.5), 3.0, False
-        self.opening = 0
+        self.opening_steps = 0
         """How many first-order steps an exact step has taken."""
 
 
@@ -74,7 +75,8 @@ class Minimisation:
         self.dual, self.memory, self.allowed = dual, memory, allowed
         self.budget, self.deadline, self.spent = budget, deadline, 0.0
         self._exact_gap = exact_gap
-        self._margin, self._tolerance, self._is_inside = np.inf, 0.0, False
+        self._margin, self._tolerance = np.inf, 0.0
+        self._is_finishing = self._is_on_path = False
         self._aim = (
             _FINER if dual.stack.height + dual.stack.width <= _SMALL and not allowed else 1.0
         )
@@ -83,20 +85,22 @@ class Minimisation:
 
     def from_start(self, start: Point) -> tuple[Point, Gap]:
         """Raises `Stalled` if the budget is not enough."""
-        best, least, until, misses = None, 1.0, self.budget, 0
+        best, least, until, misses = None, np.inf, np.inf, 0
         points = self._points(start)
         with suppress(Stalled, StopIteration):
-            while self.spent <= (until if best else self.budget) and misses < _AT_ROUNDING:
+            while self.spent <= (until if least <= 1 else self.budget) and misses < _AT_ROUNDING:
                 if perf_counter() > self.deadline:
                     raise OutOfTime
                 gap = self._measure(point := next(points))
                 misses = misses + 1 if best and self.error > least / 2 else 0
-                if self.error <= least:
-                    if best is None:
-                        until = min(3 * self.spent + 40 * self.dual.seconds, 2 * self.budget)
+                may_be_noise = self._is_finishing and self._is_exact
+                if self.error <= min(least, _NOISE if may_be_noise else 1.0):
                     best, least = (point, gap), self.error
-                    if least <= self._aim:
-                        break
+                    if least <= 1:
+                        little = np.inf if self.allowed else 3 * self.spent + 40 * self.dual.seconds
+                        until = min(until, little, 2 * self.budget)
+                        if least <= self._aim or gap.value <= self._tolerance > 0:
+                            break
                 elif self._tighten(point):
                     points = self._points(self.dual.at(point.u, point.slope))
         if best is None:
@@ -106,11 +110,12 @@ class Minimisation:
     def _measure(self, point: Point) -> Gap:
         gap, allowed = self.dual.gap(point), self.allowed
         self._tolerance = allowed.gap(point.z, point.mirror) if allowed else 0.0
-        self._tolerance *= _INSIDE if self._is_inside else 1.0
+        self._tolerance *= _INSIDE if self._is_on_path else 1.0
         exact = self._exact_gap * gap.terms + _UNITS_OF_ROUNDING * gap.rounding
-        if allowed and allowed.is_binding and self._tolerance:
-            exact = max(_FINER * exact, _UNITS_OF_ROUNDING * gap.rounding)
-        exact = max(exact, self._tolerance)
+        if allowed and allowed.is_binding:
+            asked = max(self._tolerance, gap.rounding)
+            self._aim = asked / exact if 0 < asked < exact else 1.0
+        self._is_exact, exact = self._tolerance <= exact, max(exact, self._tolerance)
         self.error = max(gap.value / (exact + TINY), gap.violation / _EXACT_VIOLATION)
         self.error = self.error if point.is_finite and self.error < np.inf else np.inf
         return gap
@@ -119,13 +124,13 @@ class Minimisation:
         """A constraint has a gap only where it holds. So an inexact step aims inside it, by a
         margin whose product with the multipliers is a small part of what is allowed."""
         dual = self.dual
-        if self._is_inside or not self._tolerance or (inward := dual.stack.inward) is None:
+        if self._is_on_path or not self._tolerance or (outward := dual.stack.outward) is None:
             return False
-        price = float((dual.weights * point.u).dot(inward))
+        price = float((dual.weights * point.u).dot(outward))
         if not (price > 0 and price * self._margin > self._tolerance / 2):
             return False
         self._margin = _MARGIN * self._tolerance / price
-        dual.tighten(self._margin * inward)
+        dual.tighten(self._margin * outward)
         return True
 
     def _points(self, point: Point) -> Iterator[Point]:
@@ -134,13 +139,13 @@ class Minimisation:
         yield point
         errors, may_finish = [(0, self.error / self._aim)], True
         # A measurement costs two steps, so the first waits for most of what was needed last time.
-        due = 1 if self.allowed else min(2 * memory.opening // 3, 3 * _WORTH_A_LOOK)
+        due = 1 if self.allowed else min(2 * memory.opening_steps // 3, 3 * _WORTH_A_LOOK)
         caution, memory.needed_newton = _CAUTION[memory.needed_newton], False
         for k, (u, ahead) in enumerate(memory.ascent.iterates(dual, point), 1):
             self.spent += dual.seconds
             if k < due:
                 continue
-            memory.opening = k
+            memory.opening_steps = k
             yield (point := ahead if ahead.u is u else dual.at(u))
             self.spent += dual.seconds
             errors.append((k, min(self.error / self._aim, errors[-1][1])))
@@ -164,7 +169,7 @@ class Minimisation:
     def _finish(self, newton: Newton) -> Iterator[Point]:
         """By Newton's method, unless it costs more than the barrier does, or has lately."""
         memory = self.memory
-        memory.needed_newton = True
+        memory.needed_newton = self._is_finishing = True
         if (path := memory.barrier(self.dual, newton.point)) is None:
             yield from self._by_newton(newton, np.inf)
             return
@@ -176,12 +181,12 @@ class Minimisation:
                 usual = max(memory.barrier_seconds, _BARRIER_STEPS * newton.seconds)
                 yield from self._by_newton(newton, 1.5 * usual)
             memory.skips = memory.next_skips = min(2 * skips + 3, _MOST_SKIPS)
-        self._is_inside, memory.barrier_seconds = True, 0.0
+        self._is_on_path, memory.barrier_seconds = True, 0.0
         self.dual.tighten(None)
         best, least, since = newton.point, np.inf, 0
-        for k, (point, seconds) in enumerate(path):
-            self.spent, self.budget = self.spent + seconds, self.budget + seconds
-            memory.barrier_seconds += seconds
+        for k, (point, factorising, rest) in enumerate(path):
+            self._charge(factorising, factorising + rest)
+            memory.barrier_seconds += factorising + rest
             yield point
             if self.error < least:
                 best, least, since = point, self.error, k
@@ -190,11 +195,15 @@ class Minimisation:
         # From where the path has run out of digits, Newton's method is quick.
         yield from self._by_newton(Newton(self.dual, best, _LONG_STEP), memory.barrier_seconds)
 
+    def _charge(self, factorising: float, seconds: float) -> None:
+        """A conic solver would have to factorise too, which the budget has left out."""
+        self.spent, self.budget = self.spent + seconds, self.budget + factorising
+
     def _by_newton(self, newton: Newton, seconds: float) -> Iterator[Point]:
         dual, memory, until = self.dual, self.memory, self.spent + seconds
-        before, is_dear = memory.newton_steps, newton.seconds > _DEAR * dual.seconds
+        before, is_dear = memory.newton_steps, newton.seconds > _ALWAYS_MEASURED * dual.seconds
         for k, point in zip(range(1, _MOST_NEWTON_STEPS), newton.iterates(), strict=False):
-            self.spent, self.budget = self.spent + newton.seconds, self.budget + newton.seconds
+            self._charge(newton.factor_seconds, newton.seconds)
             memory.newton_steps = (before + k) / 2
             if is_dear or newton.ends_a_stage or self.error <= 1 or not k % 4:
                 # One short step puts u in the domain of g*; a long one would amplify rounding.

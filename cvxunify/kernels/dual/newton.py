@@ -21,6 +21,7 @@ _FULL_STEPS = 2  # at the start of a stage, where the merit would refuse steps t
 _GROWTH = 10.0  # the most by which those may raise the squared residual
 _OF_RESIDUAL = 1e-3  # its weight in the merit, which matters only where z does not move
 _MOST_TRIALS = 25
+_PASSES = 8  # first-order steps that the vector work of an iteration is worth
 
 
 class Newton:
@@ -34,15 +35,18 @@ class Newton:
 
     def _recentre(self, centre: Array) -> None:
         self.centre, self.steps, self.taken = centre, self.step * self.dual.metric, 0
-        self.aim = self.dual.ascend(centre, self.point.y, self.steps)
-        self._residual = self._least_residual = self.dual.length(self.aim - self.point.u)
+        self.target = self.dual.ascend(centre, self.point.y, self.steps)
+        self._residual = self._least_residual = self.dual.squared_norm(self.target - self.point.u)
 
     def _linearise(self) -> None:
         point, steps = self.point, self.steps
-        derivative = self.dual.derivative(self.centre + steps * point.y, steps, self.aim, point.u)
+        derivative = self.dual.derivative(
+            self.centre + steps * point.y, steps, self.target, point.u
+        )
         if derivative is None:
             raise Stalled
-        self.seconds, self._solve = self.system.prepared(point, derivative, steps)
+        self.factor_seconds, self._solve = self.system.prepared(point, derivative, steps)
+        self.seconds = self.factor_seconds + _PASSES * self.dual.seconds
         """An estimate, for the next iteration."""
 
     def iterates(self) -> Iterator[Point]:
@@ -50,31 +54,33 @@ class Newton:
         dual = self.dual
         while True:
             self.taken += 1
-            self.point, self.aim = self._search(self._solve(self.aim - self.point.u))
-            moved = dual.length(self.aim - self.centre)
+            self.point, self.target = self._search(self._solve(self.target - self.point.u))
+            moved = dual.squared_norm(self.target - self.centre)
             ratio = (self._residual / moved) ** 0.5 if moved else 0.0
             self.ends_a_stage = ratio <= _STAGE_DONE
             yield self.point
             if self.ends_a_stage:
                 self.step = min(self.step * 2 / max(ratio, 0.04) ** 0.5, _LONGEST_STEP)
-                self._recentre(self.aim)
+                self._recentre(self.target)
             self._linearise()
 
     def _search(self, change: Array) -> tuple[Point, Array]:
-        point, aim, centre, steps = self.point, self.aim, self.centre, self.steps
+        point, target, centre, steps = self.point, self.target, self.centre, self.steps
         dual, weights, length = self.dual, self.dual.weights, 1.0
-        turn, cost = dual.stack.adjoint(weights * change), dual.cost(aim)
+        slope_change, cost = dual.stack.adjoint(weights * change), dual.cost(target)
         residual = self._residual
         for _ in range(_MOST_TRIALS):
-            there = dual.at(point.u + length * change, point.slope + length * turn)
+            there = dual.at(point.u + length * change, point.slope + length * slope_change)
             if not there.is_finite:
                 length /= 4
                 continue
             new = dual.ascend(centre, there.y, steps)
-            left = dual.length(new - there.u)
+            left = dual.squared_norm(new - there.u)
             # The merit's change, in terms that do not cancel. The base's is by the trapezoid rule.
             rise = float((weights * (new - (point.u + there.u) / 2)).dot(there.y - point.y))
-            rise += float((weights * (new - aim)).dot(point.y - ((new + aim) / 2 - centre) / steps))
+            rise += float(
+                (weights * (new - target)).dot(point.y - ((new + target) / 2 - centre) / steps)
+            )
             rise += cost - dual.cost(new) + _OF_RESIDUAL * (left - residual) / self.step
             growth = _GROWTH if self.taken <= _FULL_STEPS else 1 / 4
             if rise < 0 or left <= growth * self._least_residual:

@@ -19,7 +19,7 @@ from cvxunify.linalg.factorisations import Solve
 from cvxunify.linalg.normal_equations import NormalEquations
 
 _PAIRED_UP_TO = 12  # entries in a term of rank one; a longer one costs a solve instead
-_NOT_WORTH_A_LOOK = 2e-3  # seconds
+_ANALYSIS_SECONDS = 2e-3  # for the ordering of a pattern, at least
 _MOST_DENSE = 4000  # rows
 _HELD = 1e-14  # of the largest entry of D: such an entry of z does not move
 
@@ -73,7 +73,7 @@ class NewtonSystem:
         self.dual, self.stack = dual, dual.stack
 
     def prepared(self, point: Point, P: Derivative, steps: Array) -> tuple[float, Solve]:
-        """An estimate of its seconds, and the map from the residual to the change in u."""
+        """An estimate for the factorisation, and the map from the residual to the change in u."""
         dual, scale = self.dual, steps * self.dual.weights
         ranks = [r._replace(vectors=r.vectors * np.sqrt(scale[r.places[:, :1]])) for r in P.ranks]
         D, is_diagonal = dual.diagonal(point)
@@ -86,7 +86,7 @@ class NewtonSystem:
             except np.linalg.LinAlgError:
                 raise Stalled from None
 
-        return seconds + 8 * dual.seconds, solve
+        return seconds, solve
 
     def _cheaper(
         self, point: Point, W: Derivative, D: Array | None
@@ -107,7 +107,7 @@ class NewtonSystem:
             building + FLOP * count**3 + 4 * ENTRY * count**2 if count <= _MOST_DENSE else np.inf
         )
         # The analysis of a pattern pays for itself only if the stack lasts, or the system is large.
-        analysis = _NOT_WORTH_A_LOOK + (0.0 if stack.is_reused else 100 * MOVE * stack.A.size)
+        analysis = _ANALYSIS_SECONDS + (0.0 if stack.is_reused else 100 * MOVE * stack.A.size)
         may_pair = has_matrix and (_pattern(W) in stack.kept or seconds > analysis)
         if may_pair and D is not None and (paired := self.paired(W)).seconds(W) < seconds:
             return paired.seconds(W), lambda right: self._in_x(paired, W, D, right)

@@ -5,8 +5,9 @@ A multiplier u is that of g itself. Its weight in ψ stays outside, so u can sta
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Outer:
     is_constraint = False
     is_euclidean = True
     """Whether `ascend` takes a Euclidean step, and not a mirror step."""
-    inward: Array | None = None
+    outward: Array | None = None
     """For a constraint with an interior, the direction of y that leads out of it."""
 
     def __init__(self, count: int, width: int, weights: Numbers = 1.0) -> None:
@@ -55,6 +56,14 @@ class Outer:
 
     def rows(self, flat: Array) -> Array:
         return flat.reshape(self.width, self.count).T
+
+    @property
+    def kind(self) -> Hashable:
+        """Those of one kind can be `joined`."""
+        return self
+
+    def joined(self, outers: list[Any]) -> Outer:
+        raise NotImplementedError
 
     def start(self) -> Array:
         return self.ascend(np.zeros(self.size), np.zeros(self.size), np.ones(self.size))
@@ -93,9 +102,17 @@ class OfFunction(Outer):
         if isinstance(function, Spectral):
             self.seconds += 2 * DECOMPOSITION * count * (max(function.shape) ** 3 + 3e4)
         if function == NONPOSITIVE:
-            self.inward = np.ones(self.size)
+            self.outward = np.ones(self.size)
         elif isinstance(function, Eigenvalues) and self.is_constraint:
-            self.inward = np.repeat(np.eye(function.order).ravel(), count)
+            self.outward = np.repeat(np.eye(function.order).ravel(), count)
+
+    @property
+    def kind(self) -> Hashable:
+        return self.function, self.width
+
+    def joined(self, outers: list[Any]) -> Outer:
+        weights = np.concatenate([each.weights for each in outers])
+        return OfFunction(self.function, len(weights), self.width, weights)
 
     def ascend(self, u: Array, y: Array, step: Array) -> Array:
         point = self.rows(u + step * y)
@@ -131,7 +148,7 @@ class OfFunction(Outer):
 
 
 class Epigraph(Outer):
-    """Σ weight·h(use) ≤ height in each row, which holds its uses and then its height."""
+    """Σ weight·h(use) ≤ height in each row, which holds its uses, or arguments, and its height."""
 
     is_constraint = True
 
@@ -140,10 +157,18 @@ class Epigraph(Outer):
         count, self.uses = weights.shape
         super().__init__(count, self.uses * width + 1)
         self.function, self.inner_weights = function, weights.reshape(-1, 1)
-        self.inward = np.where(np.arange(self.size) < self.size - count, 0.0, -1.0)
-        self.is_cone = function.is_euclidean_norm and self.uses == 1
-        self.seconds *= 3 if self.is_cone else 20 * function.prox_passes
+        self.outward = np.where(np.arange(self.size) < self.size - count, 0.0, -1.0)
+        self.is_second_order = function.is_euclidean_norm and self.uses == 1
+        self.seconds *= 3 if self.is_second_order else 20 * function.prox_passes
         self._levels = np.zeros(count)
+
+    @property
+    def kind(self) -> Hashable:
+        return self.function, self.width, self.uses
+
+    def joined(self, outers: list[Any]) -> Outer:
+        weights = np.vstack([each.inner_weights.reshape(each.count, -1) for each in outers])
+        return Epigraph(self.function, weights, (self.width - 1) // self.uses)
 
     def _split(self, rows: Array) -> tuple[Array, Array]:
         return rows[:, :-1].reshape(self.count * self.uses, -1), rows[:, -1]
@@ -157,7 +182,7 @@ class Epigraph(Outer):
 
     def _level(self, v: Array, heights: Array) -> Array:
         """The multiplier λ of the projection: the prox of λh, with its height raised by λ."""
-        if self.is_cone:
+        if self.is_second_order:
             weights = self.inner_weights[:, 0]
             on_surface = (weights * row_norms(v)[:, 0] - heights) / (1 + weights**2)
             return np.asarray(np.maximum(np.maximum(on_surface, -heights), 0.0))

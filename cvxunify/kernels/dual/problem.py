@@ -1,7 +1,7 @@
 """The dual of  base(x) + Σ weight·g(Ax + b),  where the base has a closed form.
 
 For any u, ⟨u,y⟩ − g*(u) lies below g(y). With that in the place of g, the minimiser z(u) is the
-base's reply to the slope Aᵀu, and y(u) = Az(u) + b is the gradient of the dual's smooth part.
+base's for the slope Aᵀu, and y(u) = Az(u) + b is the gradient of the dual's smooth part.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from cvxunify.kernels.dual.outer import Derivative, Outer, RankOne
 from cvxunify.kernels.dual.stack import Stack
 from cvxunify.kernels.mirror_map import DIFFERENCE_STEP
 
-_OF_SLOPE = 1e-3
+_OF_SLOPE = 1e-3  # of what the slope alone would make z: the least size that z counts as having
 
 
 class Point(NamedTuple):
@@ -46,21 +46,21 @@ class Gap(NamedTuple):
 
 
 class Dual:
-    """One subproblem. `reply` takes a slope to the base's minimiser and ∇d there."""
+    """One subproblem. `minimiser` takes a slope to the base's z and ∇d there."""
 
     def __init__(
         self,
         stack: Stack,
         factors: Sequence[float],
         slope: Array,
-        reply: Callable[[Array], tuple[Array, Array]],
+        minimiser: Callable[[Array], tuple[Array, Array]],
         scaling: float,
-        reply_seconds: float = 0.0,
+        base_seconds: float = 0.0,
     ) -> None:
         """`factors` are the blocks' weights in ψ, and `scaling` is that of d."""
-        self.seconds = stack.seconds + reply_seconds
+        self.seconds = stack.seconds + base_seconds
         """An estimate, for a first-order step."""
-        self.stack, self.slope, self.reply, self.scaling = stack, slope, reply, scaling
+        self.stack, self.slope, self.minimiser, self.scaling = stack, slope, minimiser, scaling
         self.weights = stack.weights * stack.spread(factors)
         self.offset = stack.offset
         self.margin: Array | None = None
@@ -69,12 +69,12 @@ class Dual:
         """The step for each multiplier that its own curvature suggests."""
         self.known_diagonal: Array | None = None
         """For a base that is a sum of squares."""
-        self._moves = np.ones(stack.width)
+        self._sensitivities = np.ones(stack.width)
 
     def at(self, u: Array, slope: Array | None = None) -> Point:
         if slope is None:
             slope = self.slope + self.stack.adjoint(self.weights * u)
-        z, mirror = self.reply(slope)
+        z, mirror = self.minimiser(slope)
         return Point(u, slope, z, mirror, self.stack.apply(z) + self.offset)
 
     def ascend(self, u: Array, y: Array, steps: Array) -> Array:
@@ -88,8 +88,8 @@ class Dual:
     def _sum(self, outer: Outer, span: slice, by_rows: Array) -> float:
         return float(self.weights[span][: outer.count].dot(by_rows))
 
-    def length(self, change: Array) -> float:
-        """Its square, in the metric."""
+    def squared_norm(self, change: Array) -> float:
+        """In the metric."""
         return float(change.dot(change * self._inverse_metric))
 
     def squared_distance(self, u: Array, other: Array) -> float:
@@ -101,14 +101,14 @@ class Dual:
                 found += (
                     outer.squared_distance(u[span], other[span]) * self._inverse_metric[span][0]
                 )
-        return found + self.length(change)
+        return found + self.squared_norm(change)
 
     def response(self, point: Point, change: Array) -> Array:
         """−dz for a change in the slope, by a difference."""
         slope = np.abs(point.slope)
         sizes = slope + (float(slope.mean()) or self.scaling)
         step = DIFFERENCE_STEP / (largest(change / sizes) or 1.0)
-        return np.asarray((point.z - self.reply(point.slope + step * change)[0]) / step)
+        return np.asarray((point.z - self.minimiser(point.slope + step * change)[0]) / step)
 
     def diagonal(self, point: Point) -> tuple[Array, bool]:
         """Of −dz/d(slope), roughly; and whether that is all there is to it."""
@@ -125,8 +125,8 @@ class Dual:
 
     def choose_metric(self, diagonal: Array) -> None:
         """Jacobi's, with one step for the entries of a row, since a prox needs that."""
-        self._moves = diagonal + (diagonal.mean() / 10 or 1 / self.scaling)
-        squares = self.stack.row_squares(self._moves)
+        self._sensitivities = diagonal + (diagonal.mean() / 10 or 1 / self.scaling)
+        squares = self.stack.row_squares(self._sensitivities)
         for outer, span in self.stack.each():
             own = squares[span].reshape(outer.width, -1)
             own[:] = own.mean(axis=0)
@@ -142,7 +142,7 @@ class Dual:
         y = point.y if self.margin is None else point.y - self.margin
         weighted, value, terms, violation = self.weights * point.u, 0.0, 0.0, 0.0
         # Rounding in z goes with the slope, if that has mostly cancelled.
-        reach = largest(self._moves * self.slope)
+        reach = largest(self._sensitivities * self.slope)
         sizes = self.stack.lengths * max(largest(point.z), _OF_SLOPE * reach) + np.abs(
             self.stack.offset
         )
@@ -157,7 +157,7 @@ class Dual:
             else:
                 rounding += EPS * float(self.weights[span].dot(sizes[span])) / outer.width
                 terms += self._sum(outer, span, np.abs(values))
-        terms += float(((point.slope - self.slope) ** 2).dot(self._moves))
+        terms += float(((point.slope - self.slope) ** 2).dot(self._sensitivities))
         return Gap(value if value < np.inf else np.inf, terms, rounding, violation)
 
     def derivative(self, point: Array, steps: Array, result: Array, u: Array) -> Derivative | None:

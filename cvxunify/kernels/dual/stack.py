@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import Array, Numbers
-from cvxunify.kernels.dual.outer import OfFunction, Outer
+from cvxunify.kernels.dual.outer import Outer
 from cvxunify.linalg.costs import ENTRY, ROW
 
 _DENSE_FROM, _ALWAYS_DENSE = 0.15, 20_000  # the share of nonzeros, and a number of cells
@@ -36,8 +36,7 @@ class Stack:
     def __init__(self, blocks: Sequence[Block], width: int) -> None:
         batches: dict[Hashable, list[int]] = {}
         for i, (outer, matrix, *_) in enumerate(blocks):
-            key = (outer.function, outer.width) if isinstance(outer, OfFunction) else i
-            batches.setdefault(key if _is_explicit(matrix) else i, []).append(i)
+            batches.setdefault(outer.kind if _is_explicit(matrix) else i, []).append(i)
         self.outers: list[Outer] = []
         self.spans: list[slice] = []
         self.places: list[Any] = [None] * len(blocks)
@@ -59,7 +58,7 @@ class Stack:
             order = np.argsort(np.concatenate([np.arange(self.height)[p] for p in self.places]))
             self.A, self.offset = self.A[order], self.offset[order]
         self._transposed = self.A.T
-        self.entries: int = self.A.size + (0 if self.is_explicit else self.height * width)
+        self.operators = [operator for operator, _ in self._implicit]
         work = self.A.size / (1 if sparse.issparse(self.A) else 4)
         work += sum(operator.work for operator, _ in self._implicit)
         self.seconds = 3e-5 + 2 * ENTRY * work + ROW * (self.height + width) / 2
@@ -73,9 +72,8 @@ class Stack:
         """Uses of one function become one outer function, so that a step treats them at once."""
         outer, start = outers[0], self.height
         self.places[members[0]] = slice(start, start + outer.size)
-        if len(outers) > 1 and isinstance(outer, OfFunction):
-            weights = np.concatenate([each.weights for each in outers])
-            outer = OfFunction(outer.function, len(weights), outer.width, weights)
+        if len(outers) > 1:
+            outer = outer.joined(outers)
             ends = np.cumsum([each.count for each in outers])[:-1]
             for i, own in zip(members, np.split(outer.places, ends), strict=True):
                 self.places[i] = start + own.T.ravel()
@@ -124,13 +122,13 @@ class Stack:
         return np.sqrt(self.row_squares(np.ones(self.width)))
 
     @cached_property
-    def inward(self) -> Array | None:
+    def outward(self) -> Array | None:
         """A tightening of the constraints that have an interior, in proportion to their rows."""
         found = np.zeros(self.height)
         for outer, span in self.each():
-            if outer.inward is not None:
+            if outer.outward is not None:
                 lengths = self.lengths[span].reshape(outer.width, -1).max(axis=0)
-                found[span] = outer.inward * np.tile(lengths, outer.width)
+                found[span] = outer.outward * np.tile(lengths, outer.width)
         return found if found.any() else None
 
     @cached_property

@@ -137,7 +137,7 @@ def _epigraphs(form: Form, size: int, owner: Rows) -> list[Block]:
     return found
 
 
-class OnU(Outer):
+class SupportOfU(Outer):
     """The maximum over a Saddle's U, whose conjugate's prox is a step on U."""
 
     def __init__(self, inner: Any) -> None:
@@ -199,7 +199,7 @@ def blocks_of_piece(piece: Piece, size: int) -> PieceBlocks:
     if isinstance(piece, SaddlePiece):
         if not piece.inner.has_step:
             raise NoClosedForm("a Saddle's U has no step of its own")
-        return PieceBlocks([Block(OnU(piece.inner), piece.rows, piece.constants)])
+        return PieceBlocks([Block(SupportOfU(piece.inner), piece.rows, piece.constants)])
     assert isinstance(piece, MaxPiece)
     if len(piece.starts) == 1:
         outer = OfFunction(Largest(), 1, len(piece.constants))

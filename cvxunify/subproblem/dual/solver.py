@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxunify.arrays import EPS, Array
 from cvxunify.autodiff.parts import diagonal_quadratic
+from cvxunify.autodiff.program.assembly import entries_in
 from cvxunify.errors import NoMinimiser
 from cvxunify.functions.spectral import Spectral
 from cvxunify.kernels.dual.minimise import EXACT_GAP, Allowed, Memory, Minimisation
@@ -32,7 +33,7 @@ from cvxunify.subproblem.program.lowered import KnownRows
 
 _OVERHEAD = 1e-3  # seconds in a step, beside the iterations
 _LONGEST_BACKOFF = 256  # steps that go straight to the next way, after repeated stalls
-_CONIC_SOLVES = 3  # the most that first-order steps may cost, by estimate
+_CONIC_SOLVES, _ALWAYS_ALLOWED = 3, 0.02  # the most that a step may cost, and seconds more
 _WITHOUT_ALTERNATIVE = 300.0  # times that
 
 
@@ -52,6 +53,8 @@ class _Way:
         """The same by the kind of block."""
         self.stack: tuple[list[Hashable], Stack] | None = None
         self.backoff = self.next_backoff = 0
+        self.was_dear = False
+        """Whether its latest step took over half of its budget."""
 
 
 class DualSteps:
@@ -100,10 +103,13 @@ class DualSteps:
                 with np.errstate(all="ignore"):
                     found = self._by(way, slope, prox, simple, pieces, allowed)
             except Stalled:
+                found = None
+            if found is None or way.was_dear:
                 way.backoff = way.next_backoff if self._patience == 1 else 0
                 way.next_backoff = min(2 * way.next_backoff + 1, _LONGEST_BACKOFF)
             else:
                 way.next_backoff = max(way.next_backoff - 1, 0)  # a stall costs many successes
+            if found is not None:
                 return found
         self.stalls, self.seconds, self._last = (
             self.stalls + 1,
@@ -167,7 +173,7 @@ class DualSteps:
             found = base.argmin(slope, prox, simple)
             return found._replace(multipliers=[p.multiplier_at(found.z) for _, p in pieces])
 
-        def reply(tilted: Array) -> tuple[Array, Array]:
+        def minimiser(tilted: Array) -> tuple[Array, Array]:
             try:
                 return base.argmin(tilted, prox, simple)[:2]
             except (NoMinimiser, Stalled):
@@ -179,20 +185,22 @@ class DualSteps:
         else:
             way.stack[1].is_reused = True
         stack = way.stack[1]
-        dual = Dual(stack, factors, slope, reply, prox, self._reply_seconds(base))
+        dual = Dual(stack, factors, slope, minimiser, prox, self._base_seconds(base))
         start = self._start(dual, way, keys, blocks)
         d = self._squares_of_d
         diagonal = dual.diagonal(start)[0] if d is None else 1 / (prox * d[0])
         dual.choose_metric(diagonal)
         if d is not None and isinstance(base, ClosedForm) and base.is_only_d:
             dual.known_diagonal = diagonal
-        self.conic_seconds = self._conic_seconds(stack.entries, stack.height)
-        limits = _CONIC_SOLVES * self.conic_seconds * self._patience, self.generic.deadline
-        run = Minimisation(dual, way.memory, self.exact_gap, allowed, *limits)
+        entries = stack.A.size + sum(entries_in(each, by_cvxpy=True) for each in stack.operators)
+        self.conic_seconds = self._conic_seconds(entries, stack.height)
+        budget = (_CONIC_SOLVES * self.conic_seconds + _ALWAYS_ALLOWED) * self._patience
+        run = Minimisation(dual, way.memory, self.exact_gap, allowed, budget, self.generic.deadline)
         try:
             point, gap = run.from_start(start)
         finally:
             self.seconds += run.spent
+        way.was_dear = run.spent > run.budget - budget / 2
         way.multipliers = {key: point.u[own] for key, own in zip(keys, stack.places, strict=True)}
         way.latest = {_kind(b.outer): way.multipliers[k] for k, b in zip(keys, blocks, strict=True)}
         self._last = way
@@ -232,7 +240,7 @@ class DualSteps:
         u = np.concatenate(found)
         return u if own.order is None else u[own.order]
 
-    def _reply_seconds(self, base: ClosedForm | Derived) -> float:
+    def _base_seconds(self, base: ClosedForm | Derived) -> float:
         passes = 1 if base.rules == ("separable",) else 4
         if isinstance(base, Derived):
             passes = 40 if base.iterative else 8
@@ -250,7 +258,7 @@ class DualSteps:
         orders = [rows.order for rows in specification.feasible.rows if rows.order]
         return [(max(shape), sum(shape)) for shape in shapes] + [(n, n) for n in orders]
 
-    def _conic_seconds(self, entries: int, height: int) -> float:
+    def _conic_seconds(self, entries: float, height: int) -> float:
         """From below, since it leaves out the fill of a factorisation."""
         entries, rows = entries + self.specification.size, height + self.specification.size
         cones = sum(
