@@ -5,105 +5,104 @@ import numpy as np
 from scipy import sparse
 
 import cvxunify as cu
-from benchmarks.composites import masked_fit, of_squares
+from benchmarks.composites import masked_fit, of_squares, sparse_regression
 
 
 def _rng():
-    return np.random.default_rng(24)
+    return np.random.default_rng(25)
 
 
-def boxed_total_variation():
-    X, (i, j) = cp.Variable((56, 56)), np.indices((56, 56))
-    return masked_fit(X, (i // 14 + j // 19) % 2 * 1.0, 0.08 * cp.tv(X), [X >= 0, X <= 1])
+def colour_total_variation():
+    X, (i, j) = cp.Variable((3 * 32, 32)), np.indices((3 * 32, 32))
+    planes = (X[32 * c : 32 * (c + 1)] for c in range(3))
+    return masked_fit(X, (i % 32 + j > 30) * (1 + i // 32) / 3, 0.05 * cp.tv(*planes))
 
 
-def thin_plate():
-    X, (i, j) = cp.Variable((40, 40)), np.indices((40, 40))
-    bends = sum(cp.sum(cp.abs(cp.diff(X, 2, axis=axis))) for axis in (0, 1))
-    return masked_fit(X, np.abs(i - 15) / 20 + np.abs(j - 25) / 30, 0.1 * bends)
+def huber_total_variation():
+    X, (i, j) = cp.Variable((50, 50)), np.indices((50, 50))
+    edges = sum(cp.sum(cp.huber(cp.diff(X, axis=axis), 0.02)) for axis in (0, 1))
+    return masked_fit(X, np.hypot(i - 22, j - 28) < 14, 2 * edges)
 
 
-def quantile_loss():
-    rng, x = _rng(), cp.Variable(60)
-    A = rng.normal(size=(800, 60))
-    residual = A @ x - A[:, :6].sum(axis=1) - rng.standard_t(3, 800)
-    return masked_fit(x, 0.0, cp.sum(cp.maximum(0.9 * residual, -0.1 * residual)) / 200)
+def nonnegative_trend():
+    x, t = cp.Variable(2500), np.arange(2500)
+    return masked_fit(x, np.abs(t % 200 / 50 - 2) - 0.5, cp.norm1(cp.diff(x, 2)), [x >= 0])
 
 
-def network_lasso():
-    rng, X, heads = _rng(), cp.Variable((400, 4)), np.repeat(np.arange(400), 3)
-    tails = (heads + rng.integers(1, 15, len(heads))) % 400
-    truth = rng.normal(size=(5, 4))[np.arange(400) // 80]
-    return masked_fit(X, truth, 0.05 * cp.sum(cp.norm(X[heads] - X[tails], axis=1)))
+def tree_of_groups():
+    x = cp.Variable(2048)
+    levels = (cp.reshape(x, (-1, size), order="C") for size in (4, 16, 64))
+    penalty = sum(cp.sum(cp.norm(level, axis=1)) for level in levels)
+    return masked_fit(x, np.arange(2048) % 300 < 40, 0.05 * penalty)
 
 
-def differences_at_three_scales():
-    x = cp.Variable(4000)
-    penalty = sum(cp.norm1(x[lag:] - x[:-lag]) / lag for lag in (1, 4, 16))
-    return masked_fit(x, np.sign(np.sin(np.arange(4000) / 90)), 0.05 * penalty)
+def least_deviations():
+    rng, x = _rng(), cp.Variable(120)
+    A = rng.normal(size=(700, 120))
+    b = A[:, :12].sum(axis=1) + rng.laplace(size=700)
+    return masked_fit(x, 0.0, cp.norm1(A @ x - b) / 100 + 0.05 * cp.norm1(x))
 
 
-def lipschitz_curve():
-    x = cp.Variable(3000)
-    return masked_fit(x, np.sin(np.arange(3000) / 60), constraints=[cp.abs(cp.diff(x)) <= 0.02])
+def order_on_a_graph():
+    rng, x, heads = _rng(), cp.Variable(2500), np.repeat(np.arange(2460), 2)
+    tails = heads + rng.integers(1, 40, len(heads))
+    return masked_fit(x, np.arange(2500) / 400, constraints=[x[heads] <= x[tails]])
 
 
-def bounded_correlations():
-    X, factor = cp.Variable((40, 40), symmetric=True), _rng().normal(size=(40, 5))
-    Q = [X >> 0, cp.diag(X) == 1, X >= -0.3]
-    return masked_fit(X, np.corrcoef(factor), constraints=Q)
+def forty_ellipsoids():
+    rng, x = _rng(), cp.Variable(120)
+    Q = [cp.norm(rng.normal(size=(6, 120)) @ x) <= 2 for _ in range(40)]
+    return masked_fit(x, np.ones(120), constraints=Q)
 
 
-def hankel_rank():
-    x, t = cp.Variable(49), np.arange(49)
-    hankel = x[np.add.outer(np.arange(20), np.arange(30))]
-    return masked_fit(x, np.exp(-t / 30) * np.cos(t / 3), 0.05 * cp.normNuc(hankel))
+def sparse_covariance():
+    X, factor = cp.Variable((35, 35), symmetric=True), _rng().integers(0, 5, (35, 3)) // 4
+    return masked_fit(X, factor @ factor.T, 0.05 * cp.sum(cp.abs(X)), [X >> 0.05 * np.eye(35)])
 
 
-def moments_entropy():
-    x, rows = cp.Variable(800), _rng().normal(size=(200, 800))
-    Q = [x >= 0, cp.sum(x) == 1, rows @ x <= 0.08]
-    return masked_fit(x, np.arange(800) % 40 == 0, constraints=Q, entropy=True)
+def tracking_portfolio_entropy():
+    rng, x = _rng(), cp.Variable(600)
+    shortfall = cp.sum(cp.pos(rng.normal(size=(250, 600)) @ x)) / 25
+    return masked_fit(x, rng.random(600), shortfall, [x >= 0, cp.sum(x) == 1], entropy=True)
 
 
-def largest_residuals():
-    rng, x = _rng(), cp.Variable(80)
-    A, b = rng.normal(size=(600, 80)), rng.normal(size=600)
-    return masked_fit(x, 0.0, cp.sum_largest(A @ x - b, 30) / 30)
+def worst_of_twelve_in_a_box():
+    x, A, b, L = sparse_regression(3000, 1500)
+    parts = sparse.kron(np.ones((1, 250)), sparse.eye_array(12), format="csr")
+    term = cu.Max(parts @ cp.square(A @ x - b) / 2, L=L)
+    structure = of_squares(x, A, b, term, lambda v: cp.max(parts @ v))
+    structure.constraints = [cp.abs(x) <= 0.2]
+    return structure
 
 
-def _regression(rows, columns):
-    rng = _rng()
-    A = sparse.random_array(
-        (rows, columns), density=8 / columns, rng=rng, data_sampler=rng.standard_normal
-    ).tocsr()
-    return cp.Variable(columns), A, rng.normal(size=rows), sparse.linalg.norm(A.T @ A, 1)
+def trimmed_adversary():
+    (x, A, b, L), u = sparse_regression(1200, 400), cp.Variable(1200)
+    U = [u >= 0.2 / 1200, u <= 4.2 / 1200, cp.sum(u) == 1]
+    term = cu.Saddle(u @ (cp.square(A @ x - b) / 2), u, U, L=4.2 / 1200 * L)
+    return of_squares(
+        x, A, b, term, lambda v: (0.2 * cp.sum(v) + 4 * cp.sum_largest(v, 240)) / 1200
+    )
 
 
-def worst_of_forty_sites():
-    x, A, b, L = _regression(2000, 1000)
-    sites = sparse.kron(sparse.eye_array(40), np.ones((1, 50)), format="csr")
-    term = cu.Max(sites @ cp.square(A @ x - b) / 2, L=L)
-    return of_squares(x, A, b, term, lambda v: cp.max(sites @ v))
-
-
-def chi_square_adversary():
-    (x, A, b, L), u = _regression(1500, 600), cp.Variable(1500)
-    term = cu.Saddle(u @ (cp.square(A @ x - b) / 2), u, [u >= 0, cp.norm(u) <= 1], L=L)
-    return of_squares(x, A, b, term, lambda v: cp.norm(cp.pos(v)))
+def hinges_of_squares():
+    (x, A, b, L), y = sparse_regression(1500, 800), cp.Parameter(800)
+    residual = A @ y - b
+    tangents = cp.square(residual) / 2 + cp.multiply(residual, A @ (x - y))
+    f, model = (cp.sum(cp.pos(v)) for v in (cp.square(A @ x - b) / 2, tangents))
+    return of_squares(x, A, b, cu.LowerModel(f, model, at=y, L=L), lambda v: cp.sum(cp.pos(v)))
 
 
 STRUCTURES = [
-    boxed_total_variation,
-    thin_plate,
-    quantile_loss,
-    network_lasso,
-    differences_at_three_scales,
-    lipschitz_curve,
-    bounded_correlations,
-    hankel_rank,
-    moments_entropy,
-    largest_residuals,
-    worst_of_forty_sites,
-    chi_square_adversary,
+    colour_total_variation,
+    huber_total_variation,
+    nonnegative_trend,
+    tree_of_groups,
+    least_deviations,
+    order_on_a_graph,
+    forty_ellipsoids,
+    sparse_covariance,
+    tracking_portfolio_entropy,
+    worst_of_twelve_in_a_box,
+    trimmed_adversary,
+    hinges_of_squares,
 ]

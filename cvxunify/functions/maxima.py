@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from cvxunify.arrays import Array, Numbers
+from cvxunify.arrays import EPS, Array, Numbers
 from cvxunify.functions.base import Function, NewtonModel, Sublinear
 from cvxunify.functions.cones import Use
 from cvxunify.functions.norms import face_normal, one_hot
@@ -16,6 +16,9 @@ from cvxunify.functions.projections import project_monotone, project_simplex
 def _as_shares(g: Array) -> Array:
     shares = np.where((g > 0).any(axis=1, keepdims=True), np.maximum(g, 0.0), 1.0)
     return np.asarray(shares / shares.sum(axis=1, keepdims=True))
+
+
+_ROUNDING = 16 * EPS  # of a projection that is a difference of g and a prox
 
 
 @dataclass(frozen=True)
@@ -130,6 +133,20 @@ class SortedSum(Sublinear):
         x, moved = v.copy(), np.take_along_axis(v, order, axis=1) - weights[..., : order.shape[1]]
         np.put_along_axis(x, order, project_monotone(moved, increasing=False), axis=1)
         return x
+
+    def can(self, ability: str) -> bool:
+        if (
+            ability == "dual_derivative"
+        ):  # for the k largest, whose multipliers are a capped simplex
+            weights = self.weights
+            return bool(weights[-1] == 0 and ((weights > 0) & (weights < weights[0])).sum() <= 1)
+        return super().can(ability)
+
+    def dual_derivative(self, g: Array, step: Numbers, result: Array) -> tuple[Array, Array]:
+        noise = _ROUNDING * (np.abs(g) + self.weights[0])
+        free = (np.abs(result) > noise) & (np.abs(result) < self.weights[0] - noise)
+        left = self.weights.sum() - np.abs(result).sum(axis=1, keepdims=True)
+        return 1.0 * free, face_normal(result * free) * (left <= noise.sum(axis=1, keepdims=True))
 
 
 class SortedL1(SortedSum):

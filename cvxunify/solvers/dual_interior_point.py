@@ -29,7 +29,7 @@ _REGULARISATION = 1e-13
 _PASSES = {False: 8, True: 16}  # first-order steps that a step's vector work is worth, by cones
 
 
-def _has_barrier(outer: Outer) -> bool:
+def has_barrier(outer: Outer) -> bool:
     if isinstance(outer, Epigraph):
         return outer.is_second_order
     function = outer.function if isinstance(outer, OfFunction) else None
@@ -41,7 +41,7 @@ def _has_barrier(outer: Outer) -> bool:
 def central_path(dual: Dual, near: Point) -> Iterator[tuple[Point, float, float]] | None:
     """Its points, each with estimates for its factorisation and its other work. None if a
     function has no barrier."""
-    if not (dual.stack.is_explicit and all(map(_has_barrier, dual.stack.outers))):
+    if not (dual.stack.is_explicit and all(map(has_barrier, dual.stack.outers))):
         return None
     return _Path(dual).iterates(near)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cvxunify.functions.maxima import Largest
+from cvxunify.functions.maxima import Largest, SortedL1, SortedSum
 from cvxunify.functions.norms import norm
 from cvxunify.functions.scalars import SQUARES, Huber, Logistic
 from cvxunify.functions.separable import ABS, HINGE, NONPOSITIVE, ZERO, Separable
@@ -16,6 +16,7 @@ OF_ROWS = [norm(2), norm(np.inf), Largest()]
 OUTERS = [
     *(OfFunction(each, 7, 1) for each in [*ENTRYWISE, ZERO, NONPOSITIVE]),
     *(OfFunction(each, 3, 4) for each in OF_ROWS),
+    *(OfFunction(each(np.array([1, 1, 0.5, 0, 0])), 3, 5) for each in (SortedSum, SortedL1)),
     *(Epigraph(each, _WEIGHTS, 1) for each in ENTRYWISE),
     *(Epigraph(each, _WEIGHTS[:, :uses], 3) for each in OF_ROWS for uses in (1, 3)),
 ]

@@ -86,6 +86,17 @@ def test_the_interior_point_method_takes_over_on_a_long_chain(cone, monkeypatch,
     assert distance.value == pytest.approx(least, rel=1e-6) and chain.violation().max() < 1e-9
 
 
+def test_bounds_join_the_blocks_where_the_interior_point_method_needs_that(no_conic_steps):
+    x, t = cp.Variable(400), np.linspace(-1, 1, 400)
+    penalty, box = 300 * cp.norm1(cp.diff(x, 2)), [x >= -0.2, x <= 0.2]
+    step = cu.Subproblem(cu.Euclidean(x), box, penalty)
+    z = step.argmin(-np.cos(9 * t))
+    least = reference(psi := cp.sum_squares(x - np.cos(9 * t)) / 2 + penalty, box)
+    x.value = z
+    assert step._current().dual._last.splitting.base.is_only_d
+    assert psi.value == pytest.approx(least, rel=1e-6) and np.abs(z).max() <= 0.2
+
+
 def test_an_operator_is_never_written_out(no_conic_steps):
     n, products = 3000, []
     x, signal = cp.Variable(n), np.sin(np.arange(n) / 40)

@@ -23,7 +23,7 @@ EXACT_GAP, _EXACT_VIOLATION, _FINER = 1e-8, 1e-10, 1e-6
 _MARGIN, _INSIDE = 0.05, 1e-3
 _NEARLY_EXACT, _LONG_STEP = 1e4, 1e4
 _NOISE = 10.0  # tolerances, which will do if Newton steps no longer gain
-_SMALL = 1000  # rows and columns
+_TINY, _SMALL = 200, 1000  # rows and columns
 _UNITS_OF_ROUNDING = 30
 _AT_ROUNDING = 3  # measurements in a row with no gain, which end such a try
 # First-order steps slow down, so they take more than their rate foretells; the more so if the last
@@ -97,8 +97,7 @@ class Minimisation:
                 if self.error <= min(least, _NOISE if may_be_noise else 1.0):
                     best, least = (point, gap), self.error
                     if least <= 1:
-                        little = np.inf if self.allowed else 3 * self.spent + 40 * self.dual.seconds
-                        until = min(until, little, 2 * self.budget)
+                        until = min(until, self.spent + self._for_more_digits(), 2 * self.budget)
                         if least <= self._aim or gap.value <= self._tolerance > 0:
                             break
                 elif self._tighten(point):
@@ -106,6 +105,14 @@ class Minimisation:
         if best is None:
             raise Stalled
         return best
+
+    def _for_more_digits(self) -> float:
+        """Seconds. Newton's method has them in a step or two, whereas FISTA takes as long again."""
+        if self.allowed:
+            return np.inf
+        stack = self.dual.stack
+        share = 2.0 if stack.height + stack.width <= _TINY else 0.4 * self._is_finishing
+        return float(share * self.spent + 40 * self.dual.seconds)
 
     def _measure(self, point: Point) -> Gap:
         gap, allowed = self.dual.gap(point), self.allowed
@@ -150,7 +157,7 @@ class Minimisation:
             self.spent += dual.seconds
             errors.append((k, min(self.error / self._aim, errors[-1][1])))
             left = _steps_left(errors)
-            due = k + int(np.clip(left, 1, 2 + k // 2))
+            due = k + int(np.clip(left, 1, 2 + k // (2 if self.error > _NEARLY_EXACT / 100 else 6)))
             if not may_finish or left < _WORTH_A_LOOK or k < 2:
                 continue
             try:

@@ -90,3 +90,16 @@ def splittings(specification: Specification) -> Iterator[Splitting]:
     if base is not None:
         yield splitting(held, base)
     yield splitting(bounds, catalogued(bounds) or derive(with_only(bounds), _stall, False))
+
+
+def bare_splitting(specification: Specification) -> Splitting | None:
+    """With d alone as the base, which then has no kinks to upset an interior-point method."""
+    simple, size = joint_form(specification.simple), specification.size
+    base = [Summand(1.0, None, replace(simple, nodes={}))]
+    everywhere = FeasibleSet(specification.feasible.compiler, [])
+    with suppress(NoClosedForm):
+        closed = recognise(replace(specification, feasible=everywhere, simple=base))
+        terms = blocks_of_terms(simple.weights(), size)
+        constraints = blocks_of_constraints(specification.feasible.rows, size)
+        return Splitting(closed, terms, constraints, list(simple.nodes))
+    return None

@@ -12,7 +12,7 @@ from cvxunify.autodiff.parts import diagonal_quadratic
 from cvxunify.autodiff.program.assembly import entries_in
 from cvxunify.errors import NoMinimiser
 from cvxunify.functions.spectral import Spectral
-from cvxunify.kernels.dual.minimise import EXACT_GAP, Allowed, Memory, Minimisation
+from cvxunify.kernels.dual.minimise import EXACT_GAP, Allowed, Barrier, Memory, Minimisation
 from cvxunify.kernels.dual.outer import OfFunction, Outer
 from cvxunify.kernels.dual.problem import Dual, Point
 from cvxunify.kernels.dual.stack import Block, Stack
@@ -22,12 +22,12 @@ from cvxunify.methods.objective import Piece, Pieces
 from cvxunify.methods.setting import Solution
 from cvxunify.modeling.lower_models.pieces import ExpressionPiece
 from cvxunify.modeling.summands import joint_form
-from cvxunify.solvers.dual_interior_point import central_path
+from cvxunify.solvers.dual_interior_point import central_path, has_barrier
 from cvxunify.subproblem.closed.normal_form import NoClosedForm
 from cvxunify.subproblem.closed.solver import ClosedForm
 from cvxunify.subproblem.conic.generic import GenericSolver
 from cvxunify.subproblem.derived.solver import Derived
-from cvxunify.subproblem.dual.bases import Splitting, splittings
+from cvxunify.subproblem.dual.bases import Splitting, bare_splitting, splittings
 from cvxunify.subproblem.dual.blocks import PieceBlocks, blocks_of_piece
 from cvxunify.subproblem.program.lowered import KnownRows
 
@@ -43,11 +43,15 @@ def _kind(outer: Outer) -> Hashable:
     return owner, outer.count, outer.width
 
 
+class _HasKinks(Exception):
+    """The base does, which an interior-point method cannot follow."""
+
+
 class _Way:
     """One splitting, with what it has learnt."""
 
-    def __init__(self, splitting: Splitting) -> None:
-        self.splitting, self.memory = splitting, Memory(central_path)
+    def __init__(self, splitting: Splitting, barrier: Barrier) -> None:
+        self.splitting, self.memory = splitting, Memory(barrier)
         self.multipliers: dict[Hashable, Array] = {}
         self.latest: dict[Hashable, Array] = {}
         """The same by the kind of block."""
@@ -55,6 +59,12 @@ class _Way:
         self.backoff = self.next_backoff = 0
         self.was_dear = False
         """Whether its latest step took over half of its budget."""
+
+
+def _refusal() -> Iterator[tuple[Point, float, float]]:
+    """Raises only once Newton's method has had its turn."""
+    yield from ()
+    raise _HasKinks
 
 
 class DualSteps:
@@ -68,8 +78,10 @@ class DualSteps:
         self._patience = _WITHOUT_ALTERNATIVE if must_succeed else 1.0
         self._splittings = splittings(self.specification)
         first = next(self._splittings) if closed is None else Splitting(closed, [], [], [])
-        self._ways = [_Way(first)]
+        self._ways = [_Way(first, self._central_path)]
         self.rules = tuple(dict.fromkeys((*first.base.rules, "multipliers")))
+        self.holds_entries = not (isinstance(first.base, ClosedForm) and first.base.is_only_d)
+        """Whether Q or Ψ has bounds or kinks, which can take up a slope."""
         self._pieces: dict[Hashable, PieceBlocks] = {}
         self._last: _Way | None = None
         self.steps, self.seconds = 0, 0.0
@@ -85,7 +97,7 @@ class DualSteps:
         with suppress(NoClosedForm):
             for splitting in self._splittings:
                 if splitting.terms or splitting.constraints:
-                    self._ways.append(_Way(splitting))
+                    self._ways.append(_Way(splitting, self._central_path))
                     yield self._ways[-1]
 
     def argmin(
@@ -102,6 +114,10 @@ class DualSteps:
             try:
                 with np.errstate(all="ignore"):
                     found = self._by(way, slope, prox, simple, pieces, allowed)
+            except _HasKinks:
+                assert self._bare is not None
+                self._ways[self._ways.index(way)] = self._bare
+                return self.argmin(slope, prox, simple, pieces, allowed)
             except Stalled:
                 found = None
             if found is None or way.was_dear:
@@ -118,15 +134,25 @@ class DualSteps:
         )
         return None
 
+    @cached_property
+    def _bare(self) -> _Way | None:
+        if self._squares_of_d is None or (found := bare_splitting(self.specification)) is None:
+            return None
+        way = _Way(found, central_path)
+        way.memory.skips = way.memory.next_skips = 1
+        return way
+
+    def _central_path(self, dual: Dual, near: Point) -> Iterator[tuple[Point, float, float]] | None:
+        path = central_path(dual, near)
+        if path and dual.known_diagonal is None and self._bare and self._bare not in self._ways:
+            blocks = (*self._bare.splitting.terms, *self._bare.splitting.constraints)
+            if all(has_barrier(block.outer) for block in blocks):
+                return _refusal()
+        return path
+
     @property
     def step_seconds(self) -> float:
         return self.seconds / self.steps
-
-    @property
-    def holds_entries(self) -> bool:
-        """Whether the base has bounds or kinks, which can take up a slope."""
-        base = self._ways[0].splitting.base
-        return not (isinstance(base, ClosedForm) and base.is_only_d)
 
     def known_multipliers(self) -> KnownRows:
         """Those of Ψ's terms and of the constraints in the latest step, for a weight of 1."""
@@ -205,7 +231,9 @@ class DualSteps:
         way.latest = {_kind(b.outer): way.multipliers[k] for k, b in zip(keys, blocks, strict=True)}
         self._last = way
         multipliers = [self._multiplier(piece, way, point) for _, piece in pieces]
-        return Solution(point.z.copy(), point.mirror, multipliers, gap.value)
+        box = self.generic.domains.box if way.memory.barrier is central_path else None
+        z = point.z.copy() if box is None else point.z.clip(box.lower, box.upper)
+        return Solution(z, point.mirror, multipliers, gap.value)
 
     def _as_multiple_of_d(self, piece: Piece) -> tuple[float, Array] | None:
         """If a piece is a multiple of a quadratic d and some slope, it joins the base."""
