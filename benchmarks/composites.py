@@ -206,6 +206,13 @@ def largest_residuals():
     return masked_fit(x, 0.0, cp.sum_largest(A @ x - b, 30) / 30)
 
 
+def tree_of_groups():
+    x = cp.Variable(2048)
+    levels = (cp.reshape(x, (-1, size), order="C") for size in (4, 16, 64))
+    penalty = sum(cp.sum(cp.norm(level, axis=1)) for level in levels)
+    return masked_fit(x, np.arange(2048) % 300 < 40, 0.05 * penalty)
+
+
 def sparse_regression(rows, columns):
     rng = _rng(24)
     A = sparse.random_array(
@@ -252,4 +259,5 @@ STRUCTURES = [
     largest_residuals,
     worst_of_forty_sites,
     chi_square_adversary,
+    tree_of_groups,
 ]

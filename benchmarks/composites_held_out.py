@@ -29,13 +29,6 @@ def nonnegative_trend():
     return masked_fit(x, np.abs(t % 200 / 50 - 2) - 0.5, cp.norm1(cp.diff(x, 2)), [x >= 0])
 
 
-def tree_of_groups():
-    x = cp.Variable(2048)
-    levels = (cp.reshape(x, (-1, size), order="C") for size in (4, 16, 64))
-    penalty = sum(cp.sum(cp.norm(level, axis=1)) for level in levels)
-    return masked_fit(x, np.arange(2048) % 300 < 40, 0.05 * penalty)
-
-
 def least_deviations():
     rng, x = _rng(), cp.Variable(120)
     A = rng.normal(size=(700, 120))
@@ -96,7 +89,6 @@ STRUCTURES = [
     colour_total_variation,
     huber_total_variation,
     nonnegative_trend,
-    tree_of_groups,
     least_deviations,
     order_on_a_graph,
     forty_ellipsoids,

@@ -19,8 +19,8 @@ MAX_PIECES = 2000
 MAX_PIECE_ENTRIES = 20_000_000
 
 # For step_tol="auto". An early gap stays in every later average, and first steps are long, so the
-# gaps are spread over some dozens of steps. Their sum is below a quarter of β·max ξ(x0,z).
-_OF_THE_STEP, _OF_THE_REACH, _SPREAD = 4.0, 0.03, 30
+# gaps are spread over some dozens of steps. Their sum is below half of β·max ξ(x0,z).
+_OF_THE_STEP, _OF_THE_REACH, _SPREAD = 8.0, 0.06, 30
 
 Weighted = dict[Hashable, tuple[float, Piece]]
 

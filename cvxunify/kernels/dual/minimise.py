@@ -23,6 +23,7 @@ EXACT_GAP, _EXACT_VIOLATION, _FINER = 1e-8, 1e-10, 1e-6
 _MARGIN, _INSIDE = 0.05, 1e-3
 _NEARLY_EXACT, _LONG_STEP = 1e4, 1e4
 _NOISE = 10.0  # tolerances, which will do if Newton steps no longer gain
+_CHEAP = 10  # first-order steps
 _TINY, _SMALL = 200, 1000  # rows and columns
 _UNITS_OF_ROUNDING = 30
 _AT_ROUNDING = 3  # measurements in a row with no gain, which end such a try
@@ -55,6 +56,7 @@ class Memory:
         self.skips = self.next_skips = 0
         """How many subproblems go straight to the barrier."""
         self.ascent, self.newton_steps, self.needed_newton = Ascent(0.5), 3.0, False
+        self.cheap_steps = 3 * _CHEAP  # the first subproblem has no warm start
         self.opening_steps = 0
         """How many first-order steps an exact step has taken."""
 
@@ -76,7 +78,7 @@ class Minimisation:
         self.budget, self.deadline, self.spent = budget, deadline, 0.0
         self._exact_gap = exact_gap
         self._margin, self._tolerance = np.inf, 0.0
-        self._is_finishing = self._is_on_path = False
+        self._is_finishing = self._is_on_path = self._was_loose = False
         self._aim = (
             _FINER if dual.stack.height + dual.stack.width <= _SMALL and not allowed else 1.0
         )
@@ -104,19 +106,25 @@ class Minimisation:
                     points = self._points(self.dual.at(point.u, point.slope))
         if best is None:
             raise Stalled
+        if self.allowed:
+            self.memory.cheap_steps = 0 if self._was_loose else _CHEAP
         return best
 
     def _for_more_digits(self) -> float:
         """Seconds. Newton's method has them in a step or two, whereas FISTA takes as long again."""
         if self.allowed:
-            return np.inf
+            return np.inf if self.allowed.is_binding else 0.0
         stack = self.dual.stack
         share = 2.0 if stack.height + stack.width <= _TINY else 0.4 * self._is_finishing
         return float(share * self.spent + 40 * self.dual.seconds)
 
     def _measure(self, point: Point) -> Gap:
         gap, allowed = self.dual.gap(point), self.allowed
-        self._tolerance = allowed.gap(point.z, point.mirror) if allowed else 0.0
+        # While exact steps are this cheap, inexact ones would only mean more steps.
+        is_cheap = self.spent < self.memory.cheap_steps * self.dual.seconds
+        is_loose = allowed is not None and (allowed.is_binding or not is_cheap)
+        self._tolerance = allowed.gap(point.z, point.mirror) if allowed and is_loose else 0.0
+        self._was_loose |= is_loose
         self._tolerance *= _INSIDE if self._is_on_path else 1.0
         exact = self._exact_gap * gap.terms + _UNITS_OF_ROUNDING * gap.rounding
         if allowed and allowed.is_binding:

@@ -220,7 +220,9 @@ class DualSteps:
             dual.known_diagonal = diagonal
         entries = stack.A.size + sum(entries_in(each, by_cvxpy=True) for each in stack.operators)
         self.conic_seconds = self._conic_seconds(entries, stack.height)
-        budget = (_CONIC_SOLVES * self.conic_seconds + _ALWAYS_ALLOWED) * self._patience
+        is_nested = isinstance(base, Derived) and base.iterative  # and so its cost is a poor guess
+        budget = _CONIC_SOLVES * self.conic_seconds + (0.0 if is_nested else _ALWAYS_ALLOWED)
+        budget *= self._patience
         run = Minimisation(dual, way.memory, self.exact_gap, allowed, budget, self.generic.deadline)
         try:
             point, gap = run.from_start(start)
