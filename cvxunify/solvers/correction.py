@@ -22,7 +22,8 @@ _PINNED = EPS**2  # of the largest multiplier: the size at which a 0 is taken to
 _AS_PLANNED = 0.01  # a step that leaves more of its slope, or is more refused, needs a new model
 _SHORTENING = 0.8  # after the first three, Newton steps that shorten less are not converging
 _CANCELLED = 1e-6  # of what it was before a step: the step meant 0, which only an exact 0 can prove
-_DENSE_UP_TO = 4e6  # entries of A for which a QR factorisation is affordable
+_DENSE_UP_TO = 4e6  # entries of A up to which a factorisation is the first thing to try
+_QR_UP_TO = 3e7  # multiplications in a dense QR factorisation
 
 
 def _slope(units: Scaling, u: Array) -> Array:
@@ -37,6 +38,10 @@ def _moved(old: Array, change: Array) -> Array:
 
 def is_small(program: Program) -> bool:
     return program.is_explicit and len(program.b) * len(program.c) <= _DENSE_UP_TO
+
+
+def affords_qr(program: Program) -> bool:
+    return program.is_explicit and len(program.b) * len(program.c) ** 2 <= _QR_UP_TO
 
 
 def corrected(
@@ -58,7 +63,9 @@ def corrected(
     ):
         best = max(best, certify(program, taken, point), key=Certificate.merit)
     for orthogonal in (False, True):
-        if best.bound >= enough or (orthogonal and (best.bound > -np.inf or not is_small(program))):
+        if best.bound >= enough or (
+            orthogonal and (best.bound > -np.inf or not affords_qr(program))
+        ):
             break
         try:
             for found in _corrections(units, point, v, fitted(program, u), stiffness, orthogonal):

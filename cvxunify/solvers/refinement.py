@@ -21,8 +21,9 @@ from cvxunify.proof.certificates import (
 )
 from cvxunify.proof.program import Program
 from cvxunify.proof.tolerance import BACKWARD_ERROR, FEASIBLE, ROUNDING
-from cvxunify.solvers.correction import corrected, is_small, polished, purified, repaired
+from cvxunify.solvers.correction import affords_qr, corrected, polished, purified, repaired
 from cvxunify.solvers.equilibration import Scaling
+from cvxunify.solvers.face import onto_face
 from cvxunify.solvers.goals import AnyPoint, Goal
 from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Candidate, Posed
 
@@ -72,7 +73,7 @@ class Refinement:
         """The candidate as it is, and then ever dearer ways to mend it. Each of these three
         returns why it has failed, if it has."""
         units, point, u = candidate.units, candidate.point, candidate.multipliers
-        inside = self._offer(point, units)
+        inside = self._offer(point, units) or self._offer_on_face(point, units)
         remedies: list[tuple[bool, Callable[[Scaling, Array, Array], bool]]] = [
             (inside, self._meets),
             (candidate.final and inside, self._reach_floor),
@@ -100,7 +101,7 @@ class Refinement:
 
     def _polish(self, units: Scaling, point: Array, u: Array) -> bool:
         last = None
-        for orthogonal in (False, True) if is_small(self.program) else (False,):
+        for orthogonal in (False, True) if affords_qr(self.program) else (False,):
             for nearer, better in polished(units, point, u, orthogonal):
                 if self._offer(nearer, units) and self._meets(units, nearer, better, correct=False):
                     return True
@@ -121,6 +122,9 @@ class Refinement:
         inside = _is_accurate(units, point, self._doubts) and self.goal.offer(point, units)
         self._has_point |= inside
         return inside
+
+    def _offer_on_face(self, point: Array, units: Scaling) -> bool:
+        return any(self._offer(each, units) for each in onto_face(self.program, point))
 
     def _snap(self, units: Scaling, point: Array, u: Array) -> bool:
         """Only exact zeros make a sum of zeros hold, or a value that is 0 with all of its terms."""

@@ -9,7 +9,7 @@ from cvxunify.arrays import SOLVER_TOLERANCE, Array, largest
 from cvxunify.functions.cones import RESTING
 from cvxunify.linalg.normal_equations import OrthogonalEquations
 from cvxunify.proof.program import Program
-from cvxunify.solvers.correction import is_small
+from cvxunify.solvers.correction import affords_qr
 from cvxunify.solvers.equilibration import Equilibration, Scaling, is_ordinary_program, plain_units
 from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Candidate, Candidates
 from cvxunify.subproblem.conic.checked_solve import attempt
@@ -53,7 +53,7 @@ class Passes:
         tolerance, settled, failures = max(accuracy / _MARGIN, SOLVER_TOLERANCE), False, 0
         for number in range(PASSES):
             cones = expanded(units, centre, settled)
-            if number % 3 == 2 and is_small(program) and cones.b.size:
+            if number % 3 == 2 and affords_qr(program) and cones.b.size:
                 cones.orthogonalise(OrthogonalEquations(units.matrix))
             kinds = by_preference(cones, self.named if number < 2 else None, program.deadline)
             if Highs.accepts(cones.cones) and not cones.P.nnz:
