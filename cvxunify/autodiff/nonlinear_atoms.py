@@ -108,10 +108,11 @@ def _maximum(forms: list[Form]) -> Form:
     if len(forms) == 2 and affine:
         base = min(affine, key=lambda form: not form.is_constant)
         other = forms[forms[0] is base]
-        if (endless := base.offset == -np.inf).any() and base.is_constant:  # no floor at all
-            kept, idle = np.flatnonzero(~endless), np.flatnonzero(endless)
-            capped = [_maximum([base.select(kept), other.select(kept)])] if len(kept) else []
-            return stack([*capped, other.select(idle)]).select(np.argsort(np.append(kept, idle)))
+        for floor, rest in ((base, other), (other, base)):
+            if (endless := floor.offset == -np.inf).any() and not floor.nodes:  # no floor at all
+                kept, idle = np.flatnonzero(~endless), np.flatnonzero(endless)
+                capped = [_maximum([base.select(kept), other.select(kept)])] if len(kept) else []
+                return stack([*capped, rest.select(idle)]).select(np.argsort(np.append(kept, idle)))
         would_cancel = -base.offset > np.abs(other.offset)
         if not base.is_constant:  # then a large constant of either sign may be idle
             would_cancel = np.abs(base.offset) > np.abs(other.offset)

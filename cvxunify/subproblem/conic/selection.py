@@ -34,7 +34,9 @@ def free_memory() -> float:
     return free
 
 
-def by_preference(program: Any, first: str | None, deadline: float) -> list[type[Adapter]]:
+def by_preference(
+    program: Any, first: str | None, deadline: float, P: Any = None
+) -> list[type[Adapter]]:
     """`program` has a matrix `A` and its `cones`. `first` goes first if it can take them."""
     cones, seconds = program.cones, deadline - perf_counter()
     order: list[type[Adapter]] = [Clarabel, CautiousClarabel, Ecos, Scs, Osqp]
@@ -49,7 +51,9 @@ def by_preference(program: Any, first: str | None, deadline: float) -> list[type
             )
         slow = _SECONDS_PER_FLOP * (sides**3).sum() > _SHARE_OF_TIME_LEFT * seconds
         order = [Scs] if needed > free or (slow and first != Clarabel.name) else [Scs, *order[:2]]
-    if seconds < np.inf and program.A.nnz > _QUICK_WITHOUT_A_CLOCK and first != Ecos.name:
+    squared = 0 if P is None else np.count_nonzero(P.diagonal())
+    entries = program.A.nnz + (squared**2 if squared and P.nnz > squared else 0)  # P's dense root
+    if seconds < np.inf and entries > _QUICK_WITHOUT_A_CLOCK and first != Ecos.name:
         order = [each for each in order if each is not Ecos]
     return sorted(
         (each for each in order if each.accepts(cones)), key=lambda each: each.name != first

@@ -10,7 +10,12 @@ from cvxunify.functions.cones import RESTING
 from cvxunify.linalg.normal_equations import OrthogonalEquations
 from cvxunify.proof.program import Program
 from cvxunify.solvers.correction import affords_qr
-from cvxunify.solvers.equilibration import Equilibration, Scaling, is_ordinary_program, plain_units
+from cvxunify.solvers.equilibration import (
+    Equilibration,
+    Scaling,
+    is_worth_trying_plain,
+    plain_units,
+)
 from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Candidate, Candidates
 from cvxunify.subproblem.conic.checked_solve import attempt
 from cvxunify.subproblem.conic.named import options_for
@@ -44,7 +49,7 @@ class Passes:
 
     @cached_property
     def first_scaling(self) -> tuple[Scaling, Array]:
-        if is_ordinary_program(self.program):
+        if is_worth_trying_plain(self.program):
             return plain_units(self.program), np.zeros(len(self.program.c))
         return self._fresh()
 
@@ -55,7 +60,9 @@ class Passes:
             cones = expanded(units, centre, settled)
             if number % 3 == 2 and affords_qr(program) and cones.b.size:
                 cones.orthogonalise(OrthogonalEquations(units.matrix))
-            kinds = by_preference(cones, self.named if number < 2 else None, program.deadline)
+            kinds = by_preference(
+                cones, self.named if number < 2 else None, program.deadline, cones.P
+            )
             if Highs.accepts(cones.cones) and not cones.P.nnz:
                 kinds.insert(1, Highs)  # its vertices settle what is degenerate
             kind = kinds[max(failures, number // 3) % len(kinds)]
@@ -82,7 +89,7 @@ class Passes:
                     failures += answer.status != SOLVED
                     continue
             # Nothing to go on: start afresh, in units that are by turns larger and smaller.
-            failures += number > 0 or not is_ordinary_program(program)
+            failures += number > 0 or not is_worth_trying_plain(program)
             (units, centre), settled = self._fresh(), False
             units = _zoomed(units, _ZOOM ** ((failures + 1) // 2 * (-1) ** (failures + 1)))
         return f"{PASSES} solves were not enough ({'; '.join(self.reports)})"
