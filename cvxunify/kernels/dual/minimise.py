@@ -78,6 +78,8 @@ class Minimisation:
         self.budget, self.deadline, self.spent = budget, deadline, 0.0
         self._exact_gap = exact_gap
         self._margin, self._tolerance = np.inf, 0.0
+        self._record, self._misses = np.inf, 0
+        """The least error of the current method, and its measurements since one that gained."""
         self._is_finishing = self._is_on_path = self._was_loose = False
         self._aim = (
             _FINER if dual.stack.height + dual.stack.width <= _SMALL and not allowed else 1.0
@@ -87,14 +89,15 @@ class Minimisation:
 
     def from_start(self, start: Point) -> tuple[Point, Gap]:
         """Raises `Stalled` if the budget is not enough."""
-        best, least, until, misses = None, np.inf, np.inf, 0
+        best, least, until = None, np.inf, np.inf
         points = self._points(start)
         with suppress(Stalled, StopIteration):
-            while self.spent <= (until if least <= 1 else self.budget) and misses < _AT_ROUNDING:
+            while self.spent <= (until if least <= 1 else self.budget):
                 if perf_counter() > self.deadline:
                     raise OutOfTime
                 gap = self._measure(point := next(points))
-                misses = misses + 1 if best and self.error > least / 2 else 0
+                self._misses = self._misses + 1 if best and self.error > self._record / 2 else 0
+                self._record = min(self._record, self.error)
                 may_be_noise = self._is_finishing and self._is_exact
                 if self.error <= min(least, _NOISE if may_be_noise else 1.0):
                     best, least = (point, gap), self.error
@@ -104,6 +107,8 @@ class Minimisation:
                             break
                 elif self._tighten(point):
                     points = self._points(self.dual.at(point.u, point.slope))
+                if self._misses >= _AT_ROUNDING:
+                    break
         if best is None:
             raise Stalled
         if self.allowed:
@@ -205,9 +210,11 @@ class Minimisation:
             yield point
             if self.error < least:
                 best, least, since = point, self.error, k
-            elif k - since > _AT_ROUNDING and least < _NEARLY_EXACT:
+            elif self._misses or (k - since > _AT_ROUNDING and least < _NEARLY_EXACT):
                 break
-        # From where the path has run out of digits, Newton's method is quick.
+        # From where the path has run out of digits, Newton's method is quick. At a tie the path
+        # has only half of them.
+        self._record, self._misses = np.inf, 0
         yield from self._by_newton(Newton(self.dual, best, _LONG_STEP), memory.barrier_seconds)
 
     def _charge(self, factorising: float, seconds: float) -> None:
