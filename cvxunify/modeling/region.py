@@ -39,14 +39,15 @@ class Region:
         ]
 
     @cached_property
-    def distance_from_origin(self) -> float:
-        """Roughly, by the row that 0 violates most."""
-        origin, found = np.zeros(self.feasible.layout.size), 0.0
+    def at_origin(self) -> tuple[float, float]:
+        """The largest violation at 0, and roughly how far 0 is from Q."""
+        origin, worst, distance = np.zeros(self.feasible.layout.size), 0.0, 0.0
         for own, error_bound in self.groups:
             value, slopes = error_bound.form.at(origin), error_bound.by_moves(origin, 1.0)
             violation, slopes = _violations(self.rows[own[0]], value, slopes)
-            found = max(found, largest(np.nan_to_num(violation / slopes, posinf=0.0)))
-        return found
+            worst = max(worst, largest(np.nan_to_num(violation, posinf=0.0)))
+            distance = max(distance, largest(np.nan_to_num(violation / slopes, posinf=0.0)))
+        return worst, distance
 
     def residuals(self, x: Array, fraction: float = FEASIBLE) -> Residuals | None:
         """By how much the rows of some constraints are violated, where that is more than rounding.
@@ -56,10 +57,8 @@ class Region:
         if x.shape != (layout.size,) or not np.isfinite(x).all():
             return None
         if any(map(is_symmetric, layout.variables)):
-            size = largest(x)
-            if largest(x - layout.symmetrised(x)) > min(
-                FEASIBLE * size, LARGEST_MOVE + UNAVOIDABLE * size
-            ):
+            allowed = min(FEASIBLE * largest(x), LARGEST_MOVE + UNAVOIDABLE * largest(x))
+            if largest(x - layout.symmetrised(x)) > allowed:
                 return None
         for own, error_bound in self.groups:
             first = self.rows[own[0]]

@@ -128,7 +128,7 @@ class CompiledStatement:
         )
         if largest(x) > FAR_FROM_THE_DATA:
             # Far out along a ray on which f is level, rounding could excuse any value.
-            reach = FAR_FROM_THE_DATA * max(self.region.distance_from_origin, 1.0)
+            reach = FAR_FROM_THE_DATA * max(self.region.at_origin[1], 1.0)
             rise = np.nan_to_num(abs(self.form.at(0 * x) - self.form.at(x))[0], nan=np.inf)
             found = min(found, max(found * reach / largest(x), rise / FAR_FROM_THE_DATA))
         if self._code and start is not None:  # towards the start, since Q may be all it knows
@@ -137,8 +137,11 @@ class CompiledStatement:
         return found if found < np.inf else 0.0
 
     def swallows_constants(self, x: Array) -> bool:
-        far = largest(x) * BACKWARD_ERROR / OF_ITS_CONSTANT
-        return far > 1 and 0 < self.region.distance_from_origin < far
+        """In the units of x and in those of the rows, since either may be misleading."""
+        region, share = self.region, BACKWARD_ERROR / OF_ITS_CONSTANT
+        if not ((far := share * largest(x)) > 1 and 0 < region.at_origin[1] < far):
+            return False
+        return not all(largest(e.at(x, share)[1]) < region.at_origin[0] for _, e in region.groups)
 
     def residuals(self, x: Array) -> Residuals | None:
         return self.region.residuals(x)

@@ -9,6 +9,7 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
+import restated
 import tiny_problems
 from programs import whole
 from scipy import sparse
@@ -331,3 +332,8 @@ def test_the_log_says_why_each_attempt_gave_way(capsys):
     lines = [line.strip() for line in capsys.readouterr().out.splitlines()]
     assert "conic: its multipliers leave a gap" in lines
     assert any(line.startswith("the whole problem: ") for line in lines)
+
+
+@pytest.mark.parametrize("seed", [675, 708, 860])
+def test_an_entry_in_tiny_units_is_not_taken_for_one_that_has_run_off(seed):
+    assert restated.check(seed)
