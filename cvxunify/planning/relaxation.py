@@ -21,7 +21,7 @@ from cvxunify.modeling.declaration import Declaration
 from cvxunify.planning.plan import Plan
 from cvxunify.proof.statement import ConstraintDuals
 from cvxunify.proof.tolerance import BACKWARD_ERROR, FEASIBLE
-from cvxunify.solvers.equilibration import WELL_SCALED, WORTH_A_TRY, is_well_scaled
+from cvxunify.solvers.equilibration import is_well_scaled
 from cvxunify.solvers.proposals import SOLVED
 from cvxunify.solvers.refinement import phase_one
 from cvxunify.subproblem.program.posed import Posed
@@ -39,10 +39,9 @@ def relaxation_of(plan: Plan, refutation: list[ConstraintDuals] | None) -> Relax
     try:
         bare = Posed(plan.repair.bare.lowered, deadline=plan.backend.generic.deadline)
         program = bare.program
-        if not (program.is_explicit and is_well_scaled(program.A, factor=WORTH_A_TRY)):
+        if not (program.is_explicit and is_well_scaled(program.A)):
             return None
-        share = FEASIBLE if is_well_scaled(program.A) else FEASIBLE * WELL_SCALED / WORTH_A_TRY
-        allowed = max(share * min(largest(program.b), 1.0), BACKWARD_ERROR)
+        allowed = max(FEASIBLE * min(largest(program.b), 1.0), BACKWARD_ERROR)
         soft = bare.with_program(phase_one(program, np.ones(len(program.b))))
         own = plan.repair.region.rows[: len(plan.declaration.constraints)]
         for claim, _, point, *_ in islice(soft.candidates(0.0), 3):

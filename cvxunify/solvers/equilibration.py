@@ -18,7 +18,7 @@ from cvxunify.linalg.normal_equations import NormalEquations
 from cvxunify.proof.program import Program, Term
 
 WELL_SCALED = 1e3  # solvers cope by themselves with data within this factor of 1
-WORTH_A_TRY = 1e5
+_LOOSEST = 1e6  # a bound that solvers cope with, beside data near 1
 _WIDEST = 250.0  # in natural logarithms, so that a product of two units is still a float
 # The weights of the hints beside that of a coefficient. The objective is the poorest guide, since
 # a penalty may be of any size.
@@ -64,13 +64,13 @@ def plain_units(program: Program) -> Scaling:
     return Scaling(program, np.ones(len(program.c)), np.ones(len(program.b)))
 
 
-def is_well_scaled(A: Any, b: Array | float = 0.0, factor: float = WELL_SCALED) -> bool:
+def is_well_scaled(A: Any, b: Array | float = 0.0) -> bool:
     """Whether every row and column of a sparse matrix is near 1 as it stands, and b as a whole."""
     starts, sizes, across = A.indptr[:-1], np.abs(A.data), np.zeros(max(A.shape))
     np.maximum.at(across, A.indices, sizes)
     along = np.maximum.reduceat(sizes, starts[starts < A.indptr[1:]])
     tops = np.hstack([along, across, np.abs(b).max(initial=0.0)])
-    return bool(((tops == 0) | ((tops > 1 / factor) & (tops < factor))).all())
+    return bool(((tops == 0) | ((tops > 1 / WELL_SCALED) & (tops < WELL_SCALED))).all())
 
 
 def is_ordinary_program(program: Program) -> bool:
@@ -84,8 +84,12 @@ def is_ordinary_program(program: Program) -> bool:
 
 
 def is_worth_trying_plain(program: Program) -> bool:
-    """Equilibrating can cost more than a solve, and a loose bound is no reason for it."""
-    return is_ordinary_program(program) or is_well_scaled(program.A, program.b, WORTH_A_TRY)
+    """Loose bounds are no reason to equilibrate."""
+    if is_ordinary_program(program):
+        return True
+    b = program.b
+    loose = program.marks(lambda term: term.function == NONPOSITIVE) & (b < 0) & (b > -_LOOSEST)
+    return bool(b[~loose].any()) and is_well_scaled(program.A, b[~loose])
 
 
 def _significant(program: Program) -> Any:
