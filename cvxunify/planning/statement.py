@@ -139,9 +139,9 @@ class CompiledStatement:
     def swallows_constants(self, x: Array) -> bool:
         """In the units of x and in those of the rows, since either may be misleading."""
         region, share = self.region, BACKWARD_ERROR / OF_ITS_CONSTANT
-        if not ((far := share * largest(x)) > 1 and 0 < region.at_origin[1] < far):
-            return False
-        return not all(largest(e.at(x, share)[1]) < region.at_origin[0] for _, e in region.groups)
+        is_far = (far := share * largest(x)) > 1 and 0 < region.at_origin[1] < far
+        roundings = (largest(each.at(x, share)[1]) for _, each in region.groups)
+        return is_far and not all(each < region.at_origin[0] for each in roundings)
 
     def residuals(self, x: Array) -> Residuals | None:
         return self.region.residuals(x)
