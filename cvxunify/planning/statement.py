@@ -29,10 +29,8 @@ from cvxunify.planning.split import Split
 from cvxunify.proof.minorants import Minorant, ball_minorant, minorant_of, quadratic_minorant
 from cvxunify.proof.statement import Cuts, Residuals
 from cvxunify.proof.tolerance import (
-    BACKWARD_ERROR,
     FAR_FROM_THE_DATA,
     FEASIBLE,
-    OF_ITS_CONSTANT,
     Tolerance,
 )
 from cvxunify.subproblem.program.lowered import Lowered
@@ -136,12 +134,12 @@ class CompiledStatement:
             found += abs(self._of_code(moved) - (here := self._of_code(x))) + fraction * abs(here)
         return found if found < np.inf else 0.0
 
-    def swallows_constants(self, x: Array) -> bool:
+    def swallows_constants(self, x: Array, share: float) -> bool:
         """In the units of x and in those of the rows, since either may be misleading."""
-        region, share = self.region, BACKWARD_ERROR / OF_ITS_CONSTANT
-        is_far = (far := share * largest(x)) > 1 and 0 < region.at_origin[1] < far
-        roundings = (largest(each.at(x, share)[1]) for _, each in region.groups)
-        return is_far and not all(each < region.at_origin[0] for each in roundings)
+        region, far = self.region, share * largest(x)
+        is_far = far > 1 and 0 < region.at_origin[1] < far
+        rows = (each.at(x, share) for _, each in region.groups)  # a slack one hides nothing
+        return is_far and any((room[v > -room] >= region.at_origin[0]).any() for v, room in rows)
 
     def residuals(self, x: Array) -> Residuals | None:
         return self.region.residuals(x)

@@ -94,8 +94,8 @@ class Statement(Protocol):
     def value(self, x: Array) -> float:
         """No less than f(x). It is +∞ outside the domain, and NaN if f cannot be evaluated."""
 
-    def swallows_constants(self, x: Array) -> bool:
-        """Whether x is so far out that the rounding of Q's rows could be all of their constants."""
+    def swallows_constants(self, x: Array, share: float) -> bool:
+        """Whether x is so far out that this share of its rows' terms is all of Q's constants."""
 
     def rounding(self, x: Array, fraction: float, start: Array | None) -> float:
         """How far f(x) moves if each of its terms moves by this fraction."""

@@ -15,6 +15,7 @@ FEASIBLE = 1e-8
 # moving each entry of x this far would explain, beside the rounding that no point can avoid.
 LARGEST_MOVE, UNAVOIDABLE = 1e-6, 16 * EPS
 OF_ITS_CONSTANT = 1e-2  # nor may a residual swallow its row's constant, as in t₂ − t₁ ≥ 3e-9
+OF_A_START = 400 * EPS  # of its terms, beside Q's constants: time stamps in milliseconds pass
 DUAL_FEASIBLE = 1e-11  # for a Saddle's u in U, whose residuals no multiplier pays for
 
 # An optimum that may be 0 is met once the gap is what f changes by when each of its terms moves by

@@ -30,11 +30,13 @@ from cvxunify.proof.statement import (
 )
 from cvxunify.proof.status import Status
 from cvxunify.proof.tolerance import (
-    FAR_FROM_THE_DATA,
+    BACKWARD_ERROR,
     FEASIBLE,
     LARGEST_MOVE,
     NEAR,
     NEAR_ENOUGH,
+    OF_A_START,
+    OF_ITS_CONSTANT,
     SOLVER_ZERO,
     UNAVOIDABLE,
     ZERO_WHEN_STALLED,
@@ -103,9 +105,8 @@ def _infeasible(problem: Statement, proposal: Proposal) -> Verdict | None:
 def _of_point(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> Verdict:
     x, multipliers = proposal.x, proposal.multipliers
     residuals = None if x is None else problem.residuals(x)
-    if (start := tolerance.start) is not None and x is not None:
-        has_run_off = largest(x) > FAR_FROM_THE_DATA * largest(start)
-        residuals = None if has_run_off and not _shows_a_point(problem, x, start) else residuals
+    if tolerance.start is not None and not _shows_a_point(problem, x, tolerance.start):
+        residuals = None
     value = np.inf if x is None or residuals is None else problem.value(x)
     assumed = problem.assumptions(multipliers and multipliers.cuts)
     if x is None or residuals is None or value == np.inf:
@@ -185,7 +186,8 @@ def _of_point(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> V
 
 def _shows_a_point(problem: Statement, x: Array | None, start: Array | None) -> bool:
     """Whether Q has a point so near that rounding cannot have swallowed a contradiction."""
-    near = (p for p in (x, start) if p is not None and not problem.swallows_constants(p))
+    shares = (x, BACKWARD_ERROR / OF_ITS_CONSTANT), (start, OF_A_START)
+    near = (p for p, share in shares if p is not None and not problem.swallows_constants(p, share))
     return any(p is x or problem.residuals(p) is not None for p in near)
 
 

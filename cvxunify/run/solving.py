@@ -18,8 +18,8 @@ from cvxunify.proof.verdict import Verdict
 from cvxunify.result import Result
 from cvxunify.run.attempts import FirstOrder, OnTask, Task, Whole, attempts
 from cvxunify.run.display import Display, Log, ProgressBar
-from cvxunify.run.driver import HISTORY_COLUMNS, Attempt, Run
-from cvxunify.solvers.auto import Auto
+from cvxunify.run.driver import Attempt, Run
+from cvxunify.run.history import history_of
 
 
 class Solve:
@@ -106,7 +106,7 @@ class Solve:
             backend=plan.backend.name
             if isinstance(attempt, FirstOrder) and attempt.incumbent
             else "generic",
-            history=self._history(verdict),
+            history=history_of(run, self.task.plan, verdict),
             time=perf_counter() - run.began,
             abs_tol=verdict.abs_tol,
             route=attempt.route,
@@ -116,21 +116,6 @@ class Solve:
         if self.display is not None:
             self.display.close(result)
         return result
-
-    def _history(self, verdict: Verdict) -> dict[str, Array]:
-        table, plan = np.array(self.run.history).reshape(-1, len(HISTORY_COLUMNS)), self.task.plan
-        if len(table) and verdict.x is not None:
-            table[-1, 0] = verdict.value
-        # The run's bounds were estimates, and only those below the verdict's are known to hold.
-        table[-1:, 1] = verdict.bound if verdict.bound < np.inf else table[-1:, 1]
-        table[:, 1] = np.minimum.accumulate(table[::-1, 1])[::-1]
-        history = dict(zip(HISTORY_COLUMNS, table.T.copy(), strict=True))
-        history["gap"] = np.maximum(history["value"] - history["bound"], 0.0)
-        for name in ("value", "bound", "x_hat_value"):
-            history[name] *= self.sign
-        if isinstance(plan.choices.method, Auto) and not plan.objective.sampled:
-            del history["x_hat_value"]
-        return history
 
     def _store(self, attempt: OnTask, verdict: Verdict) -> None:
         plan, constraints = attempt.plan, attempt.plan.declaration.constraints

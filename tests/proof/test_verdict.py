@@ -100,6 +100,17 @@ def test_a_ray_needs_a_point_that_rounding_has_not_put_in_q():
     assert tiny_problems.check(19053)[0] == "infeasible"
 
 
+def test_a_start_that_rounding_has_put_in_q_shows_nothing():
+    assert tiny_problems.check(2332)[0] not in ("optimal", "converged")
+
+
+@pytest.mark.parametrize("method", ["auto", "tseng2"])
+def test_a_far_optimum_needs_no_near_point_where_the_rows_are_slack(method):
+    x = cp.Variable(2)
+    problem = cu.Problem(cp.sum_squares(x / 1e13 - 1) + 1, [x >= 1], x0=np.full(2, 3e13))
+    assert problem.solve(method).status == "optimal"
+
+
 def test_a_norm_does_not_underflow():
     x = cp.Variable(2)
     result = cu.Problem(1e170 * cp.norm(1e-170 * (x - 1)), [x <= 0]).solve(max_iter=200)
