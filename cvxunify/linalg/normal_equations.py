@@ -13,10 +13,18 @@ import numpy as np
 from scipy import linalg, sparse
 
 from cvxunify.arrays import EPS, TINY, AnyMatrix, Array, Numbers
-from cvxunify.linalg.factorisations import ArrowGram, Gram, Solve, dense_solver, gram_of
+from cvxunify.linalg.factorisations import (
+    ArrowGram,
+    Gram,
+    Solve,
+    dense_solver,
+    gram_of,
+    symmetric_lu,
+)
 
 _SMALL = 60  # columns; any choice would cost more than the factorisation
 _FEW = 200  # dense rows that are worth a solve each
+_SPARSE_PAIRS = 200  # products for each row and column, up to which no analysis pays
 _LEAST_DIAGONAL = 1e-12  # of the border's share: where only the border holds a column
 
 
@@ -115,6 +123,21 @@ class NormalEquations:
             return x, y
 
         return both
+
+
+def least_norm(A: Any, right: Array, ridge: float) -> Array:
+    """The x that minimises ‖Ax − right‖² + ridge·‖x‖², for a CSR array that is used only once."""
+    A.eliminate_zeros()
+    if (np.bincount(A.indices).astype(float) ** 2).sum() > _SPARSE_PAIRS * sum(A.shape):
+        weights = np.full(len(right), 1 / ridge)
+        return (
+            NormalEquations(A).factor(weights, 1.0).both(np.zeros(A.shape[1]), -weights * right)[0]
+        )
+    try:
+        solve = symmetric_lu(A @ A.T + ridge * sparse.eye_array(len(right))).solve
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from None
+    return np.asarray(solve(right) @ A)
 
 
 class OrthogonalEquations:

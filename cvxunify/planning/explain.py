@@ -95,7 +95,7 @@ def _route(plan: Plan, whole: WholeProblem | None) -> str:
     if reason is None and not (isinstance(plan.choices.method, Auto) and whole.is_affordable):
         return f"{STEPS}, the method's own steps"
     routes = ", then ".join(
-        f"{route.name} (about {float(f'{seconds:.1g}'):g} s)" for seconds, route in whole.routes
+        f"{name} (about {float(f'{seconds:.1g}'):g} s)" for seconds, name in whole.routes
     )
     if reason is not None:
         return f"{routes}, on the whole problem, since {reason}; failing that, {STEPS} as above"

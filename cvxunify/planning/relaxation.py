@@ -30,6 +30,18 @@ from cvxunify.subproblem.program.posed import Posed
 class Relaxation(NamedTuple):
     declaration: Declaration
     note: str
+    point: Array | None = None
+    """One that is known to lie in the new Q."""
+
+
+def relaxation_to(plan: Plan, x: Array) -> Relaxation | None:
+    """For a point that is known to miss Q by noise alone."""
+    moves = [
+        _move(rows, x) for rows in plan.repair.region.rows[: len(plan.declaration.constraints)]
+    ]
+    return (
+        _relaxed_by(plan.declaration, moves)._replace(point=x) if any(map(np.any, moves)) else None
+    )
 
 
 def relaxation_of(plan: Plan, refutation: list[ConstraintDuals] | None) -> Relaxation | None:

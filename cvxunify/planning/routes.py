@@ -1,6 +1,6 @@
 """The ways to an answer: what each needs, and how many seconds it is estimated to cost."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,10 +12,14 @@ from cvxunify.linalg.costs import DECOMPOSITION, ENTRY, FLOP, ROW
 from cvxunify.methods.objective import Objective
 from cvxunify.proof.program import Program
 from cvxunify.solvers import admm, interior_point
+from cvxunify.solvers.equilibration import is_ordinary_program, plain_units
+from cvxunify.solvers.semidefinite import Semidefinite, suits_semidefinite
 from cvxunify.subproblem.conic.selection import LARGE_MATRIX_CONE
-from cvxunify.subproblem.program.posed import Posed
+from cvxunify.subproblem.program.plain import PlainSolve, is_within_reach
 
 CONIC = "conic"
+_EQUILIBRATING = 3.0  # times a route's estimate, where it has to find its units first
+_SURER = 3.0  # times the estimate for splitting, whose steps may be many more
 _OVERRUN = 1.5  # times the estimate for the conic route
 _TINY = 1500  # coefficients and rows, below which a compiled solver is done before NumPy has begun
 
@@ -79,25 +83,55 @@ ROUTES = (
 )
 
 
-def ranked(posed: Posed, conic_only: bool) -> list[tuple[float, Route]]:
-    """The cheapest first, as far as the conic route, which is the last to be tried."""
-    program, orders = posed.program, []
+def _orders(program: Program) -> list[tuple[int, int]]:
+    orders = []
     for term in program.terms:
         if isinstance(function := term.function, Eigenvalues):
-            orders += [
-                (function.order, function.order * (1 if function.is_cone else 2))
-            ] * term.count
+            orders += [(function.order, function.order * (2 - function.is_cone))] * term.count
         elif isinstance(function, SingularValues):
             orders += [(max(function.shape), sum(function.shape))] * term.count
-    tiny = program.A.nnz + len(program.b) < _TINY and all(
-        cone < LARGE_MATRIX_CONE / 2 for _, cone in orders
-    )
-    factor = 0.0 if tiny else posed.passes.first_scaling[0].equations.seconds
-    sizes = Sizes(program.A.nnz, len(program.b), factor, orders)
+    return orders
+
+
+def _has_large_matrix(program: Program) -> bool:
+    return any(cone >= LARGE_MATRIX_CONE / 2 for _, cone in _orders(program))
+
+
+def _is_tiny(program: Program) -> bool:
+    return program.A.nnz + len(program.b) < _TINY and not _has_large_matrix(program)
+
+
+def ranked(program: Program, conic_only: bool) -> list[tuple[float, Route]]:
+    """The cheapest first, as far as the conic route, which is the last to be tried."""
+    tiny = _is_tiny(program)
+    factor = 0.0 if tiny else plain_units(program).equations.seconds
+    sizes = Sizes(program.A.nnz, len(program.b), factor, _orders(program))
     usable = ROUTES[:1] if tiny or conic_only else [r for r in ROUTES if r.suits(program)]
     found = [(route.seconds(sizes), _limited(route, sizes)) for route in usable]
     found.sort(key=lambda pair: pair[0])
     return found[: 1 + [route.name for _, route in found].index(CONIC)]
+
+
+def openings(
+    program: Program, accuracy: float, rival: Callable[[], float]
+) -> Iterator[tuple[float, str, PlainSolve | Semidefinite]]:
+    """What needs no equilibration and is worth trying first, with its estimate and its name.
+    `rival` gives the estimate for the best of the other routes."""
+    if not is_within_reach(program):
+        return
+    plain, has_schur = PlainSolve(program, accuracy), suits_semidefinite(program)
+    if _is_tiny(program) or plain.by_simplex:
+        # On ordinary data the conic route opens in the same way.
+        if plain.by_simplex or has_schur or not is_ordinary_program(program):
+            yield plain.least_seconds, CONIC, plain
+    elif not _has_large_matrix(program) and not has_schur:
+        unfactorised = _by_interior_point(Sizes(program.A.nnz, len(program.b), 0.0, []))
+        factor = 1 if is_ordinary_program(program) else _EQUILIBRATING
+        # Ranking the others has a cost too.
+        if plain.takes_less_than(factor * unfactorised) or plain.takes_less_than(factor * rival()):
+            yield plain.seconds, CONIC, plain
+    if has_schur and (own := Semidefinite(program)).seconds < _SURER * rival() + 0.1:
+        yield own.seconds, interior_point.ROUTE, own
 
 
 def _limited(route: Route, sizes: Sizes) -> Route:

@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import groupby, islice
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +18,16 @@ from cvxunify.methods.setting import Centre, Setting, Solution
 from cvxunify.modeling.summands import joint_form
 from cvxunify.modeling.terms import Plain
 from cvxunify.planning.plan import Plan
-from cvxunify.planning.routes import Route, Sizes, ranked, rough_seconds, rough_sizes, step_seconds
+from cvxunify.planning.routes import (
+    Route,
+    Sizes,
+    openings,
+    ranked,
+    rough_seconds,
+    rough_sizes,
+    step_seconds,
+)
+from cvxunify.proof.program import Program
 from cvxunify.proof.statement import Multipliers
 from cvxunify.proof.tolerance import Tolerance
 from cvxunify.solvers.dual_recovery import from_point
@@ -64,19 +75,50 @@ class WholeProblem:
         posed = Posed(
             statement.whole, lambda: statement.constraints, deadline, self.log, statement.offset
         )
-        posed.passes.named = self.solver
+        posed.passes.named, posed.openings = self.solver, self._openings_of
+        posed.routes = lambda: [(route.name, route.proposer) for _, route in self._ranked[:-1]]
         return posed
 
+    @property
+    def _is_conic_only(self) -> bool:
+        return self.solver is not None or self.plan.choices.backend == "generic"
+
     @cached_property
-    def routes(self) -> list[tuple[float, Route]]:
-        """With their estimates, in the order in which they are tried."""
+    def _ranked(self) -> list[tuple[float, Route]]:
+        assert self.posed is not None
+        return ranked(self.posed.program, self._is_conic_only)
+
+    def _openings(self, program: Program) -> Iterator[tuple[float, str, Any]]:
+        if not self._is_conic_only:
+            yield from openings(program, self.tolerance.relative, lambda: self._ranked[0][0])
+
+    @cached_property
+    def _opening(self) -> tuple[float, str, Any] | None:
+        assert self.posed is not None
+        return next(self._openings(self.posed.program), None)
+
+    def _openings_of(self, program: Program) -> Iterator[tuple[str, Any]]:
+        """The first for the whole has been set up already."""
+        is_whole = self.posed is not None and program is self.posed.program
+        if is_whole and self._opening is not None:
+            yield self._opening[1:]
+        yield from (each[1:] for each in islice(self._openings(program), is_whole, None))
+
+    @property
+    def first(self) -> tuple[float, str] | None:
+        """The estimate and the name of the route that is tried first."""
         if self.posed is None or not self.posed.program.is_explicit:
+            return None
+        return self._opening[:2] if self._opening else (self._ranked[0][0], self._ranked[0][1].name)
+
+    @property
+    def routes(self) -> list[tuple[float, str]]:
+        """All of them, in the order in which they are tried."""
+        if self.posed is None or self.first is None:
             return []
-        found = ranked(
-            self.posed, self.solver is not None or self.plan.choices.backend == "generic"
-        )
-        self.posed.routes = [(route.name, route.proposer) for _, route in found[:-1]]
-        return found
+        found = [each[:2] for each in self._openings(self.posed.program)]
+        found += [(seconds, route.name) for seconds, route in self._ranked]
+        return [next(same) for _, same in groupby(found, key=lambda each: each[1])]
 
     @cached_property
     def _sizes(self) -> Sizes:
@@ -98,15 +140,10 @@ class WholeProblem:
         )
 
     def costs_less_than(self, steps: float) -> bool:
-        dual = self.plan.backend.dual
         seconds = min(
-            steps * (dual.step_seconds if dual and dual.steps else self.step_seconds), _LONGEST
+            steps * (self.plan.backend.measured_step_seconds or self.step_seconds), _LONGEST
         )
-        return (
-            rough_seconds(self._sizes) <= seconds
-            and bool(self.routes)
-            and self.routes[0][0] <= seconds
-        )
+        return rough_seconds(self._sizes) <= seconds and (self.first or (np.inf,))[0] <= seconds
 
     @property
     def is_affordable(self) -> bool:
@@ -155,8 +192,8 @@ class WholeProblem:
         return reason if self.costs_less_than(steps) else None
 
     def refinement(self, incumbent: Incumbent) -> Refinement:
-        assert self.posed is not None and self.routes
-        return Refinement(self.posed, ForVerdict(self.posed, incumbent), self.routes[0][1].name)
+        assert self.posed is not None and self.first
+        return Refinement(self.posed, ForVerdict(self.posed, incumbent), self.first[1])
 
     def passes(self, refinement: Refinement, incumbent: Incumbent) -> Iterator[None]:
         """The refinement's, with a verdict on any certificate that it finds."""
@@ -169,7 +206,10 @@ class WholeProblem:
         """For another method's sake: what it has found, and by which route. None if it would cost
         more than that many of the method's steps."""
         seconds_left = self.plan.backend.generic.deadline - perf_counter()
-        if not self.costs_less_than(steps) or self.routes[0][0] > _HOPELESS * seconds_left:
+        if (
+            not (self.costs_less_than(steps) and self.first)
+            or self.first[0] > _HOPELESS * seconds_left
+        ):
             return None
         asked = self.tolerance
         tighter = replace(

@@ -18,7 +18,7 @@ from cvxunify.methods.step import OutsideDomain, Step
 from cvxunify.modeling.declaration import depth_limit
 from cvxunify.options import STEPS_AFTER_WHOLE, STEPS_OF_AUTO, STEPS_OTHERWISE, Options
 from cvxunify.planning.plan import Plan
-from cvxunify.planning.relaxation import relaxation_of
+from cvxunify.planning.relaxation import relaxation_of, relaxation_to
 from cvxunify.planning.start import NoInterior
 from cvxunify.planning.whole import WholeProblem, idle_incumbent, whole_of
 from cvxunify.proof.statement import Proposal, Stage
@@ -36,6 +36,7 @@ from cvxunify.solvers.refinement import Refinement
 from cvxunify.subproblem.program.posed import Posed
 
 _OF_TOL = 1e-2  # the gap of an exact step, so that it cannot hold the run up
+_SOLVES_AFTER_AN_ANSWER = 3  # that is near enough to be called converged, or of moved rows
 SEEMS_EMPTY = "a conic solver finds the problem infeasible, but no certificate of that holds"
 
 
@@ -51,6 +52,8 @@ class Task:
     whole: WholeProblem | None
     note: str = ""
     """What the result has to say of an answer to this plan."""
+    known: Array | None = None
+    """A point of Q."""
 
     @staticmethod
     def of(plan: Plan, options: Options, run: Run, x0: Array | None, warm: Array | None) -> "Task":
@@ -66,11 +69,16 @@ class Task:
         if ended and ended.status is not Status.INFEASIBLE:
             return None
         with depth_limit():
-            if (found := relaxation_of(plan, ended.constraint_duals() if ended else None)) is None:
+            last, refutation = done[-1], ended.constraint_duals() if ended else None
+            x = last.refinement.near_miss if isinstance(last, Whole) and last.incumbent else None
+            found = None if x is None or ended else relaxation_to(plan, x)
+            if (found := found or relaxation_of(plan, refutation)) is None:
                 return None
             relaxed = Plan(found.declaration, plan.choices, {})
             return replace(
-                Task.of(relaxed, self.options, self.run, self.x0, self.warm), note=found.note
+                Task.of(relaxed, self.options, self.run, self.x0, self.warm),
+                note=found.note,
+                known=found.point,
             )
 
 
@@ -97,7 +105,7 @@ def _successor(
 ) -> Attempt | None:
     plan, whole = task.plan, task.whole
     is_automatic = plan.choices.method.split == "auto"
-    if last is solved and setback is Setback.EXHAUSTED and not has_failed:
+    if last is solved and setback is Setback.EXHAUSTED and not (has_failed or task.note):
         return FirstOrder(task, solved)
     if setback is Setback.NO_INTERIOR and is_automatic and last.plan is plan:
         with depth_limit():
@@ -150,10 +158,16 @@ class Whole(OnTask):
             self.plan.check_start(task.x0)
         self.incumbent = best = idle_incumbent(self.plan, task.options.tolerance)
         self.refinement = refinement = whole.refinement(best)
-        if task.x0 is not None:
-            best.consider(task.x0)
+        for x in (task.x0, task.known):
+            if x is not None:
+                best.consider(x, centred=x is task.known)
+        left = _SOLVES_AFTER_AN_ANSWER
         for _ in islice(whole.passes(refinement, best), task.run.steps_left(maxsize)):
             yield None, np.nan
+            left -= bool(task.note) or best.looks_near()
+            is_noise = refinement.near_miss is not None and not (best.has_point or task.note)
+            if left < 0 or is_noise:
+                break
         if refinement.seems_empty and not best.has_point and not best.verdict:
             self.note = SEEMS_EMPTY
             return Reason(Setback.SEEMS_EMPTY, SEEMS_EMPTY)

@@ -18,7 +18,6 @@ from cvxunify.linalg.normal_equations import NormalEquations
 from cvxunify.proof.program import Program, Term
 
 WELL_SCALED = 1e3  # solvers cope by themselves with data within this factor of 1
-_LOOSEST = 1e6  # a bound that solvers cope with, beside data near 1
 _WIDEST = 250.0  # in natural logarithms, so that a product of two units is still a float
 # The weights of the hints beside that of a coefficient. The objective is the poorest guide, since
 # a penalty may be of any size.
@@ -81,15 +80,6 @@ def is_ordinary_program(program: Program) -> bool:
         ),
     )
     return bool(found)
-
-
-def is_worth_trying_plain(program: Program) -> bool:
-    """Loose bounds are no reason to equilibrate."""
-    if is_ordinary_program(program):
-        return True
-    b = program.b
-    loose = program.marks(lambda term: term.function == NONPOSITIVE) & (b < 0) & (b > -_LOOSEST)
-    return bool(b[~loose].any()) and is_well_scaled(program.A, b[~loose])
 
 
 def _significant(program: Program) -> Any:

@@ -1,4 +1,4 @@
-"""Moves a point onto its linear constraints by affine scaling (Dikin, 1967).
+"""Moves a point, or multipliers, onto their linear rows by affine scaling (Dikin, 1967).
 
 At a degenerate optimum many rows have terms that should all be 0, and no small numbers in their
 place will do. So each row is measured against its own terms, and each entry moves in proportion to
@@ -6,48 +6,75 @@ its room. Those that a row forces to 0 then get there exactly, and the others ha
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from cvxunify.arrays import EPS, Array
-from cvxunify.functions.separable import ZERO
-from cvxunify.linalg.normal_equations import NormalEquations
+from cvxunify.arrays import Array
+from cvxunify.functions.separable import ZERO, Separable
+from cvxunify.linalg.normal_equations import least_norm
+from cvxunify.proof.certificates import fitted
 from cvxunify.proof.program import Program
+from cvxunify.proof.tolerance import BACKWARD_ERROR
 
-_ROUNDS = 8
+_ROUNDS = 12
 _RIDGE = 1e-12
 _USED_UP = 1e-3  # of an entry's room: what is left of it is then taken for 0
-_HELD = 1e-11  # of a row's terms
+_HELD = 1e-11  # of the terms of a row of Q
 
 
 def onto_face(program: Program, point: Array) -> Iterator[Array]:
     """Ever nearer. There are none unless Q has explicit linear rows."""
     linear = program.marks(lambda term: term.is_linear_constraint)
     linear[program.box.rows] = False
-    if not (program.is_explicit and linear.any()):
-        return
-    A, b, box, like = program.A[linear], program.b[linear], program.box, None
-    active = is_equation = program.marks(lambda term: term.function == ZERO)[linear]
-    point = program.clipped(point)
-    for _ in range(_ROUNDS):
-        v, terms = A @ point + b, abs(A) @ np.abs(point) + np.abs(b)
-        misses = np.where(is_equation, np.abs(v), v)
-        if not (misses > _HELD * terms).any():
-            return
-        active = active | (v > -_HELD * terms)
-        ends = np.array([np.zeros(len(point)), box.lower, box.upper])
-        nearest = np.take_along_axis(ends, np.abs(point - ends).argmin(axis=0)[None], 0)[0]
-        room, rows = np.abs(point - nearest), np.where(terms > 0, terms, 1.0)
-        scales = room[A.indices] / np.repeat(rows, np.diff(A.indptr))
-        like = NormalEquations(
-            sparse.csr_array((A.data * scales, A.indices, A.indptr), A.shape), like
+    if program.is_explicit and linear.any():
+        is_equation = program.marks(lambda term: term.function == ZERO)[linear]
+        rows, ends = (program.A[linear], program.b[linear]), program.box[:2]
+        yield from map(
+            program.clipped, _scaled(*rows, is_equation, ends, program.clipped(point), _HELD)
         )
-        weights = np.where(active, 1 / _RIDGE, EPS)
+
+
+def onto_dual_face(program: Program, u: Array) -> Iterator[Array]:
+    """Until no slope points to a side without a bound. There are none unless each multiplier is
+    confined to an interval of its own."""
+    if not program.is_explicit:
+        return
+    ends, box, u = np.zeros((2, len(u))), program.box, fitted(program, u)
+    for term in program.terms:
+        if not isinstance(term.function, Separable) or term.weights is None:
+            return
+        ends[:, term.rows] = np.outer(term.function.scalar.slopes, term.weights)
+    ends[:, box.rows] = u[box.rows] = 0.0
+    has_lower, has_upper = box.lower > -np.inf, box.upper < np.inf
+    signs = np.where(has_lower, -1.0, 1.0)[kept := ~(has_lower & has_upper)]
+    A = sparse.diags_array(signs) @ program.transposed.tocsr()[kept]
+    is_free = ~(has_lower | has_upper)[kept]
+    yield from _scaled(A, signs * program.c[kept], is_free, ends, u, BACKWARD_ERROR / 2)
+
+
+def _scaled(
+    A: Any, b: Array, is_equation: Array, ends: Any, point: Array, held: float
+) -> Iterator[Array]:
+    """Towards Ax + b = 0 or ≤ 0, between the ends, to this fraction of each row's terms."""
+    magnitudes, active, edges = abs(A), is_equation, np.array([0 * point, *ends])
+    missed = np.zeros(0)
+    for _ in range(_ROUNDS):
+        v, terms = A @ point + b, magnitudes @ np.abs(point) + np.abs(b)
+        misses = np.where(is_equation, np.abs(v), v)
+        before, missed = missed, misses[misses > held * terms]
+        if not len(missed) or (len(missed) == len(before) and missed.sum() > before.sum() / 2):
+            return
+        active = active | (v > -held * terms)
+        nearest = np.take_along_axis(edges, np.abs(point - edges).argmin(axis=0)[None], 0)[0]
+        room, rows = np.abs(point - nearest), np.flatnonzero(active & (terms > 0))
+        own = A[rows]
+        own.data = own.data * room[own.indices] / np.repeat(terms[rows], np.diff(own.indptr))
         try:
-            move = like.factor(weights, 1.0).both(0 * point, weights * v / rows)[0]
+            move = least_norm(own, -v[rows] / terms[rows], _RIDGE)
         except np.linalg.LinAlgError:
             return
-        point = program.clipped(point + move * room)
+        point = (point + move * room).clip(*ends)
         point = np.where(np.abs(point - nearest) <= _USED_UP * room, nearest, point)
         yield point

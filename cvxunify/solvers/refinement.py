@@ -23,12 +23,13 @@ from cvxunify.proof.program import Program
 from cvxunify.proof.tolerance import BACKWARD_ERROR, FEASIBLE, ROUNDING
 from cvxunify.solvers.correction import affords_qr, corrected, polished, purified, repaired
 from cvxunify.solvers.equilibration import Scaling
-from cvxunify.solvers.face import onto_face
+from cvxunify.solvers.face import onto_dual_face, onto_face
 from cvxunify.solvers.goals import AnyPoint, Goal
 from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Candidate, Posed
 
 # In units: entries this near to 0 or to a bound may be a solver's way of saying so.
 _NOISE_LEVELS = (1e-10, 1e-6)
+_NOISE, _PLAIN = 1e-11, 1e6
 _SHARE_OF_DOUBT = 1e-3  # of a suspected contradiction, which a point's misses may add up to
 
 
@@ -44,6 +45,8 @@ class Refinement:
         """Multipliers that show the constraints alone to have no point, and a point near."""
         self.ray: tuple[Array, Array] | None = None
         """A point x of Q, and a direction of the program along which it falls without end."""
+        self.near_miss: Array | None = None
+        """A solver's x that misses Q by no more than what rounding leaves in its constants."""
         self._has_point = False
         self._doubts: list[Array] = []
         """Rays that were said to prove Q empty and did not, each scaled to a contradiction of 1."""
@@ -75,6 +78,7 @@ class Refinement:
         units, point, u = candidate.units, candidate.point, candidate.multipliers
         inside = self._offer(point, units) or self._offer_on_face(point, units)
         remedies: list[tuple[bool, Callable[[Scaling, Array, Array], bool]]] = [
+            (inside, self._meets_on_face),
             (inside, self._meets),
             (candidate.final and inside, self._reach_floor),
             (candidate.final, self._polish),
@@ -111,6 +115,10 @@ class Refinement:
                 return True
         return False
 
+    def _meets_on_face(self, units: Scaling, point: Array, u: Array) -> bool:
+        nearer = chain([u], onto_dual_face(self.program, u))
+        return any(self._meets(units, point, each, correct=False) for each in nearer)
+
     def _meets(self, units: Scaling, point: Array, u: Array, correct: bool = True) -> bool:
         goal = self.goal
         if not goal.is_met():
@@ -124,7 +132,12 @@ class Refinement:
         return inside
 
     def _offer_on_face(self, point: Array, units: Scaling) -> bool:
-        return any(self._offer(each, units) for each in onto_face(self.program, point))
+        for nearer in onto_face(self.program, point):
+            if self._offer(point := nearer, units):
+                return True
+        if not self._has_point and _misses_by_noise(self.program, point):
+            self.near_miss = point[self.program.columns]
+        return False
 
     def _snap(self, units: Scaling, point: Array, u: Array) -> bool:
         """Only exact zeros make a sum of zeros hold, or a value that is 0 with all of its terms."""
@@ -144,8 +157,16 @@ class Refinement:
         return refinement
 
     def _refute(self, candidate: Candidate) -> str:
-        if self._feasibility is not None:
-            self.farkas = self._feasibility.farkas
+        if (alone := self.posed.constraints_alone()) is not self.posed:
+            # As a rule its rows are the first of the whole's, which saves a solve.
+            ray, near = candidate.multipliers[: len(alone.program.b)], 0 * alone.program.c
+            fits = candidate.claim == INFEASIBLE and len(ray) == len(alone.program.b)
+            rays = chain([ray], onto_dual_face(alone.program, ray)) if fits else ()
+            proofs = (certify(alone.program, each, near) for each in rays)
+            if proof := next((each for each in proofs if emptiness(alone.program, each)), None):
+                self.farkas = proof.multipliers, near
+            elif self._feasibility is not None:
+                self.farkas = self._feasibility.farkas
         else:
             found = (each for each in self._rays(candidate) if emptiness(self.program, each[0]))
             self.farkas = next(((proof.multipliers, near) for proof, near in found), None)
@@ -161,6 +182,8 @@ class Refinement:
         """The solver's own, and then the multipliers of the least total violation."""
         (units, centre, ray), positive = candidate[1:4], float(np.nextafter(0, 1))
         scaled = units.per(largest(ray * units.rows) or 1.0)
+        for each in chain([ray], onto_dual_face(self.program, ray)):
+            yield certify(self.program, each, centre), centre
         yield corrected(scaled, centre, ray, positive, 0 * ray), centre
         for level in _NOISE_LEVELS:
             yield from ((each, centre) for each in purified(units, centre, ray, level))
@@ -223,6 +246,23 @@ def _is_accurate(units: Scaling, point: Array, doubts: list[Array]) -> bool:
             ):
                 return False
     return True
+
+
+def _misses_by_noise(program: Program, point: Array) -> bool:
+    """Among data near 1 a constant of 1e-16 is a 0 that was computed, and may leave Q empty."""
+    if not program.is_explicit or not program.A.nnz:
+        return False
+    linear = program.marks(lambda term: term.is_linear_constraint)
+    sizes, constants = np.abs(program.A.data), np.abs(program.b[linear])
+    noise, v = _NOISE * min(largest(constants), 1.0), program.image(point)
+    misses = np.where(program.marks(lambda term: term.function == ZERO), np.abs(v), v)
+    misses = (misses - FEASIBLE * program.sizes(point))[linear]
+    is_plain = sizes.max() < _PLAIN and np.median(sizes) > 1 / _PLAIN**0.5
+    return bool(
+        is_plain
+        and 0 < misses.max(initial=0.0) <= noise
+        and ((constants > 0) & (constants < noise / 1e3)).any()
+    )
 
 
 def _descent(units: Scaling, direction: Array) -> Array | None:

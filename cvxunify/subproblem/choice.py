@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -75,8 +75,8 @@ class Backend:
     """Why the steps are not all in closed form."""
     empty: EmptySet | None = field(default=None, kw_only=True)
     """What any step raises, if Q is already known to be empty."""
-    dual: DualSteps | None = field(default=None, kw_only=True)
-    """Takes the steps in spite of the obstacle, with no conic solver."""
+    pieces: Callable[[], Pieces] | None = field(default=None, kw_only=True)
+    must_succeed: bool = field(default=False, kw_only=True)
     in_numpy: bool = field(default=False, kw_only=True)
 
     @staticmethod
@@ -99,27 +99,43 @@ class Backend:
             step = _derived_or_reason(generic, in_numpy) if isinstance(step, str) else step
         closed, obstacle = (None, step) if isinstance(step, str) else (step, None)
         obstacle = obstacle or ("the lower model is not affine" if pieces else None)
+        chosen = Backend(generic, closed, obstacle, in_numpy=in_numpy, pieces=pieces)
         # A user who names a conic solver gets it.
-        if obstacle and backend != "generic" and (solver is None or backend == "closed_form"):
-            direct = None if isinstance(closed, Derived) and closed.iterative else closed
-            try:
-                dual = DualSteps(generic, direct, in_numpy or backend == "closed_form")
-                for _, piece in pieces() if pieces else ():
-                    blocks_of_piece(piece, specification.size)
-                return Backend(generic, closed, obstacle, dual=dual, in_numpy=in_numpy)
-            except NoClosedForm as reason:
-                obstacle += "" if str(reason) in obstacle else f", and {reason}"
-        if obstacle and in_numpy:
-            try:
-                generic.least_value(np.zeros(specification.size))
-            except EmptySet as empty:  # the deeper cause
-                return Backend(generic, None, obstacle, empty=empty)
-            raise _needs_conic_solver(obstacle)
-        if obstacle and backend == "closed_form":
+        if not (obstacle and backend != "generic" and (solver is None or backend == "closed_form")):
+            chosen.dual = None
+        chosen.must_succeed = in_numpy or backend == "closed_form"
+        if not (obstacle and chosen.must_succeed) or chosen.dual:
+            return chosen
+        if not in_numpy:
             raise ModelError(
-                f"There is no closed form: {obstacle}. Use backend='auto' or 'generic'."
+                f"There is no closed form: {chosen.obstacle}. Use backend='auto' or 'generic'."
             )
-        return Backend(generic, closed, obstacle)
+        try:
+            generic.least_value(np.zeros(specification.size))
+        except EmptySet as empty:  # the deeper cause
+            chosen.closed, chosen.empty = None, empty
+            return chosen
+        raise _needs_conic_solver(str(chosen.obstacle))
+
+    @cached_property
+    def dual(self) -> DualSteps | None:
+        """Takes the steps in spite of the obstacle, with no conic solver. It is made on first use,
+        since a solve of the whole needs none."""
+        if self.obstacle is None:
+            return None
+        try:
+            dual = DualSteps(self.generic, self.direct, self.must_succeed)
+            for _, piece in self.pieces() if self.pieces else ():
+                blocks_of_piece(piece, self.generic.specification.size)
+        except NoClosedForm as reason:
+            self.obstacle += "" if str(reason) in self.obstacle else f", and {reason}"
+            return None
+        return dual
+
+    @property
+    def measured_step_seconds(self) -> float | None:
+        dual = vars(self).get("dual")
+        return dual.step_seconds if dual and dual.steps else None
 
     @property
     def name(self) -> str:

@@ -76,6 +76,7 @@ class Clarabel(Adapter):
     refines_below = 500.0
     """With more exponential cones, refining its linear solves costs a third of a step, and adds no
     digit that the caller's check can see."""
+    _is_set_up = False
     _STATUSES = {
         "PrimalInfeasible": INFEASIBLE,
         "DualInfeasible": UNBOUNDED,
@@ -83,32 +84,42 @@ class Clarabel(Adapter):
     }
 
     def _solve(self, P: Any, c: Array, b: Array, seconds: float, unchanged: bool) -> Answer:
-        import clarabel
-
         if unchanged and seconds == _NO_TIME_LIMIT and self._solver.is_data_update_allowed():
             self._solver.update(q=c)
-        else:
-            settings = clarabel.DefaultSettings()
-            settings.verbose, settings.time_limit = False, seconds
-            settings.tol_gap_abs = settings.tol_gap_rel = self.tolerance / 10
-            settings.tol_feas = min(self.tolerance, _FEASIBLE)
-            settings.max_step_fraction = self.step_fraction
-            settings.iterative_refinement_enable = (
-                self.once or self.program.cones.exp < self.refines_below
-            )
-            settings.presolve_enable = False  # it bars updates, as the decomposition does
-            settings.chordal_decomposition_enable = self.once
-            for name, value in self.options.items():
-                setattr(settings, name, value)
-            upper = sparse.triu(P, format="csc")
-            self._solver = clarabel.DefaultSolver(
-                upper, c, self.program.A, b, self._cones(clarabel), settings
-            )
+        elif not self._is_set_up:
+            self._set_up(P, c, b, seconds)
+        self._is_set_up = False
         found = self._solver.solve()
         status = self._STATUSES.get(str(found.status).removeprefix("Almost"), str(found.status))
         # When it stops short, its last iterate is often good enough, which the caller checks.
         status = SOLVED if status.endswith("Solved") else status
         return Answer(status, np.array(found.x), np.array(found.z), np.array(found.s))
+
+    def _set_up(self, P: Any, c: Array, b: Array, seconds: float) -> None:
+        import clarabel
+
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.time_limit = False, seconds
+        settings.tol_gap_abs = settings.tol_gap_rel = self.tolerance / 10
+        settings.tol_feas = min(self.tolerance, _FEASIBLE)
+        settings.max_step_fraction = self.step_fraction
+        settings.iterative_refinement_enable = (
+            self.once or self.program.cones.exp < self.refines_below
+        )
+        settings.presolve_enable = False  # it bars updates, as the decomposition does
+        settings.chordal_decomposition_enable = self.once
+        for name, value in self.options.items():
+            setattr(settings, name, value)
+        upper = sparse.triu(P, format="csc") if P.nnz else P
+        self._solver = clarabel.DefaultSolver(
+            upper, c, self.program.A, b, self._cones(clarabel), settings
+        )
+
+    def factor_entries(self, P: Any, c: Array, b: Array, seconds: float) -> int:
+        """By its symbolic factorisation, which the next solve of these data uses."""
+        self._set_up(P, c, b, min(max(seconds, 0.0), _NO_TIME_LIMIT))
+        self._is_set_up = True
+        return int(self._solver.get_info().linsolver.nnzL)
 
     def _cones(self, clarabel: Any) -> list[Any]:
         cones = self.program.cones
@@ -282,21 +293,61 @@ class Ecos(Adapter):
 
 
 class Highs(Adapter):
-    """SciPy's, for linear programs. It gives no rays."""
+    """The simplex method, for linear programs. Its vertices settle what is degenerate."""
 
     name = "HIGHS"
     accepts = staticmethod(Osqp.accepts)
+    _STATUSES = {"kOptimal": SOLVED, "kInfeasible": INFEASIBLE, "kUnbounded": UNBOUNDED}
 
     def _solve(self, P: Any, c: Array, b: Array, seconds: float, unchanged: bool) -> Answer:
-        from scipy.optimize import linprog
+        import highspy
 
-        A, split = self.program.A.tocsr(), self.program.cones.zero
-        rows = A[split:], b[split:], A[:split], b[:split]
-        found = linprog(c, *rows, bounds=(None, None), options={"time_limit": seconds})
-        if found.status:
-            return Answer(found.message)
-        y = -np.append(found.eqlin.marginals, found.ineqlin.marginals)
-        return Answer(SOLVED, found.x, y, b - A @ found.x)
+        solver: Any = highspy.Highs()  # type: ignore[no-untyped-call]
+        settings = {
+            "output_flag": False,
+            "time_limit": seconds,
+            "primal_feasibility_tolerance": _FEASIBLE,
+            "dual_feasibility_tolerance": _FEASIBLE,
+            "simplex_iteration_limit": 100 + 3 * (len(b) + len(c)),
+        }
+        for name, value in settings.items():
+            solver.setOptionValue(name, value)
+        # An inequality in one entry is a bound, which the simplex method handles without a row.
+        A, is_equation = self.program.A.tocsr(), np.arange(len(b)) < self.program.cones.zero
+        A.eliminate_zeros()
+        is_bound = (np.diff(A.indptr) == 1) & ~is_equation
+        single, rows, ends = A[is_bound], A[~is_bound], np.full((2, len(c)), np.inf)
+        places, limits = (1 * (single.data > 0), single.indices), b[is_bound] / np.abs(single.data)
+        np.minimum.at(ends, places, limits)
+        sides = np.where(is_equation, b, -np.inf)[~is_bound], b[~is_bound]
+        form = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0
+        matrix = rows.indptr, rows.indices, rows.data, np.zeros(len(c), np.int32)
+        solver.passModel(
+            len(c), rows.shape[0], rows.nnz, *form, c, -ends[0], ends[1], *sides, *matrix
+        )
+        solver.run()
+
+        def multipliers(of_rows: Any, cost: Array) -> Array:
+            y, sources = np.zeros(len(b)), np.full(ends.shape, -1)
+            y[~is_bound] = -np.array(of_rows)
+            binding = np.flatnonzero(limits == ends[places])
+            sources[places[0][binding], places[1][binding]] = binding
+            own = sources[sources >= 0]
+            left = -(cost + y @ A)[single.indices[own]] / single.data[own]
+            y[np.flatnonzero(is_bound)[own]] = np.maximum(left, 0.0)
+            return y
+
+        status = self._STATUSES.get(name := solver.getModelStatus().name, name)
+        if status == SOLVED:
+            found = solver.getSolution()
+            xi = np.array(found.col_value)
+            return Answer(SOLVED, xi, multipliers(found.row_dual, c), b - A @ xi)
+        if status == INFEASIBLE:
+            _, has_ray, ray = solver.getDualRay()
+            return Answer(status, y=multipliers(ray, 0 * c) if has_ray else 0 * b)
+        if status == UNBOUNDED and (ray := solver.getPrimalRay())[1]:
+            return Answer(status, np.array(ray[2]))
+        return Answer(name)
 
 
 def _square_root(P: Any) -> Any:

@@ -13,7 +13,7 @@ from cvxunify.solvers.correction import affords_qr
 from cvxunify.solvers.equilibration import (
     Equilibration,
     Scaling,
-    is_worth_trying_plain,
+    is_ordinary_program,
     plain_units,
 )
 from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Candidate, Candidates
@@ -49,7 +49,7 @@ class Passes:
 
     @cached_property
     def first_scaling(self) -> tuple[Scaling, Array]:
-        if is_worth_trying_plain(self.program):
+        if is_ordinary_program(self.program):
             return plain_units(self.program), np.zeros(len(self.program.c))
         return self._fresh()
 
@@ -64,7 +64,7 @@ class Passes:
                 cones, self.named if number < 2 else None, program.deadline, cones.P
             )
             if Highs.accepts(cones.cones) and not cones.P.nnz:
-                kinds.insert(1, Highs)  # its vertices settle what is degenerate
+                kinds.insert(1, Highs)
             kind = kinds[max(failures, number // 3) % len(kinds)]
             adapter = kind(cones, tolerance, once=True, options=options_for(kind.name, self.named))
             answer = attempt(adapter, cones.P, cones.c, cones.b, program.deadline)
@@ -89,7 +89,7 @@ class Passes:
                     failures += answer.status != SOLVED
                     continue
             # Nothing to go on: start afresh, in units that are by turns larger and smaller.
-            failures += number > 0 or not is_worth_trying_plain(program)
+            failures += number > 0 or not is_ordinary_program(program)
             (units, centre), settled = self._fresh(), False
             units = _zoomed(units, _ZOOM ** ((failures + 1) // 2 * (-1) ** (failures + 1)))
         return f"{PASSES} solves were not enough ({'; '.join(self.reports)})"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -22,8 +22,12 @@ from cvxunify.subproblem.program.passes import Passes
 class Posed:
     """What `Refinement` draws its candidates from."""
 
-    routes: Sequence[tuple[str, Callable[[Scaling, Array], Any]]] = ()
-    """What proposes before the conic solvers do, in turn, by name."""
+    openings: Callable[[Program], Iterable[tuple[str, Any]]] = staticmethod(lambda program: ())
+    """What proposes first, by name, since it needs no equilibration."""
+    routes: Callable[[], Iterable[tuple[str, Callable[[Scaling, Array], Any]]]] = staticmethod(
+        tuple
+    )
+    """What proposes next, before the conic solvers do."""
 
     def __init__(
         self,
@@ -47,7 +51,9 @@ class Posed:
 
     def candidates(self, accuracy: float) -> Iterator[Candidate]:
         if self.program.is_explicit:
-            for name, route in self.routes:
+            for name, opening in self.openings(self.program):
+                self.log(name, (yield from opening.candidates(accuracy, self.program.deadline)))
+            for name, route in self.routes():
                 steps = route(*self.passes.first_scaling).candidates(
                     accuracy, self.program.deadline
                 )
@@ -65,8 +71,11 @@ class Posed:
 
     @cached_property
     def _alone(self) -> Posed:
-        lowered = self._constraints()
-        return self if lowered is None else Posed(lowered, deadline=self.program.deadline)
+        if (lowered := self._constraints()) is None:
+            return self
+        alone = Posed(lowered, deadline=self.program.deadline)
+        alone.openings = self.openings
+        return alone
 
     def constraints_alone(self) -> Posed:
         return self._alone

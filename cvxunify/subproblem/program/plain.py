@@ -1,0 +1,80 @@
+"""The plain thing: one solve by a compiled solver, in the user's own units."""
+
+from functools import cached_property
+from time import perf_counter
+
+import numpy as np
+
+from cvxunify.arrays import SOLVER_TOLERANCE, largest
+from cvxunify.linalg.costs import ENTRY, FLOP
+from cvxunify.proof.program import Program
+from cvxunify.solvers.equilibration import is_ordinary_program, plain_units
+from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Candidate, Candidates
+from cvxunify.subproblem.conic.checked_solve import attempt
+from cvxunify.subproblem.conic.selection import free_memory
+from cvxunify.subproblem.conic.solvers import Clarabel, Highs
+from cvxunify.subproblem.program.cone_builder import Expanded, expanded
+
+_STEPS, _PER_ENTRY = 18, 50 * ENTRY  # of Clarabel, and its seconds in each for an entry of a factor
+_SIMPLEX_UP_TO, _SPARSE = 30_000, 10  # coefficients, and as many in a row or column on average
+_WIDEST = 1e9  # data further from 1 are beyond a solver's own scaling
+_TOLERANCE = 1e-9
+
+
+def is_within_reach(program: Program) -> bool:
+    A = program.A
+    tops = largest(A.data), largest(program.b), largest(program.c)
+    return all(1 / _WIDEST < top < _WIDEST for top in tops if top) and bool(A.nnz)
+
+
+class PlainSolve:
+    """By the simplex method for a small sparse linear program, and else by Clarabel."""
+
+    def __init__(self, program: Program, accuracy: float) -> None:
+        self.program, self.entries = program, program.A.nnz + len(program.b)
+        self.tolerance = max(min(accuracy / 100, _TOLERANCE), SOLVER_TOLERANCE)
+        self.least_seconds = 1e-3 + 2 * _STEPS * _PER_ENTRY * self.entries
+        """If its factor has no fill."""
+
+    @cached_property
+    def cones(self) -> Expanded:
+        return expanded(plain_units(self.program), np.zeros(len(self.program.c)), False)
+
+    @property
+    def by_simplex(self) -> bool:
+        A = self.program.A
+        is_small = A.nnz <= min(_SIMPLEX_UP_TO, 1000 + _SPARSE * max(A.shape))
+        return is_small and all(term.function.polyhedral for term in self.program.terms)
+
+    @cached_property
+    def _clarabel(self) -> Clarabel:
+        return Clarabel(self.cones, self.tolerance, once=True)
+
+    @cached_property
+    def seconds(self) -> float:
+        """By the fill of a symbolic factorisation."""
+        cones = self.cones
+        if 8 * len(cones.c) ** 2 > free_memory():  # it allocates its factor as it counts it
+            return np.inf
+        left = self.program.deadline - perf_counter()
+        fill = self._clarabel.factor_entries(cones.P, cones.c, cones.b, left)
+        return float(_STEPS * (_PER_ENTRY * (cones.A.nnz + fill) + 2 * FLOP * fill**1.5))
+
+    def takes_less_than(self, seconds: float) -> bool:
+        return self.least_seconds < seconds and self.seconds < seconds
+
+    def candidates(self, accuracy: float, deadline: float) -> Candidates:
+        cones = self.cones
+        adapter = Highs(cones, once=True) if self.by_simplex else self._clarabel
+        answer = attempt(adapter, cones.P, cones.c, cones.b, deadline)
+        move = cones.move(answer.xi) if len(answer.xi) else np.full(len(cones.centre), np.nan)
+        if answer.status == INFEASIBLE and len(answer.y):
+            yield Candidate(
+                INFEASIBLE, cones.units, cones.centre, cones.multipliers(None, answer.y)
+            )
+        elif answer.status == UNBOUNDED and np.isfinite(move).all():
+            yield Candidate(UNBOUNDED, cones.units, move, np.zeros(len(self.program.b)))
+        elif answer.status == SOLVED and np.isfinite(move).all():
+            u = cones.multipliers(answer.xi, answer.y)
+            yield Candidate(SOLVED, cones.units, move, u, final=is_ordinary_program(self.program))
+        return f"one solve in the user's units was not enough ({adapter.name}: {answer.status})"
