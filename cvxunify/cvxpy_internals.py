@@ -1,6 +1,7 @@
 """Every use of CVXPY's non-public parts, so that a new CVXPY release is checked in one place."""
 
 from collections import defaultdict
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -31,7 +32,12 @@ class UnexpectedInternals(Exception):
 
 def kind(node: Any) -> str:
     """The name under which an atom or a constraint is looked up in the library's tables."""
-    cls = type(node)
+    cls: type = type(node)
+    return _kind_of(cls)
+
+
+@cache
+def _kind_of(cls: type) -> str:
     if not cls.__module__.startswith("cvxpy."):
         return f"{cls.__module__}.{cls.__name__.lower()}"
     return cls.__name__.removesuffix("Approx").removesuffix("Atom").lower()

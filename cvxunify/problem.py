@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import count
 from time import perf_counter
 from typing import Any
@@ -21,7 +22,9 @@ from cvxunify.process_state import quiet_arithmetic
 from cvxunify.proof.tolerance import Tolerance
 from cvxunify.result import Result, State
 from cvxunify.run.attempts import guarded, state_of
+from cvxunify.run.packing import Packed, packed
 from cvxunify.run.solving import Solve
+from cvxunify.solvers.auto import Auto
 from cvxunify.subproblem.conic.generic import BlockCache
 from cvxunify.subproblem.conic.named import with_options
 
@@ -34,6 +37,9 @@ class Problem:
     minimiser of d. `argmin(s, beta, weight)` is your own formula for `Subproblem.argmin`, with
     which every step is then taken.
     """
+
+    _obstacle: str | None = None
+    """Why the last solve took no steps of its own. It holds for other parameters too, as a rule."""
 
     def __init__(
         self,
@@ -51,16 +57,16 @@ class Problem:
         with depth_limit():
             self._declaration = declaration = Declaration(objective, constraints, prox_function)
             declaration.argmin = argmin
-            if not declaration.has_parameters:
+            self._x0 = None if x0 is None else declaration.layout.flatten(x0, "The start x0").copy()
+            if not (declaration.has_parameters or self._packed):
                 declaration.compiled()
-        self._x0 = None if x0 is None else declaration.layout.flatten(x0, "The start x0").copy()
         self._blocks: BlockCache = {}
         self._last_point: Array | None = None
         self.result: Result | None = None
         """The latest result, also after an interruption or an exception."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_blocks": {}}
+        return {k: v for k, v in vars(self).items() if k != "_packed"} | {"_blocks": {}}
 
     def __repr__(self) -> str:
         declaration = self._declaration
@@ -101,22 +107,41 @@ class Problem:
             )
         options = Options(Tolerance(tol, abs_tol, radius), max_iter, time_limit, callback, verbose)
         solver = with_options(solver, unknown) if solver and unknown else solver
-        choices, declaration = (
-            Choices(resolve(method), backend, solver, step_tol),
-            self._declaration,
+        choices = Choices(resolve(method), backend, solver, step_tol)
+        if callback is None and self._packed is not None:
+            own = self._packed.problem
+            try:
+                own._run(choices, options, began, warm_start)
+            finally:
+                self.result = own.result and self._packed.unpacked(own.result)
+        else:
+            self._run(choices, options, began, warm_start)
+        assert self.result is not None
+        return self.result
+
+    @cached_property
+    def _packed(self) -> "Packed[Problem] | None":
+        with depth_limit():
+            return packed(self._declaration, Problem) if self._x0 is None else None
+
+    def _run(self, choices: Choices, options: Options, began: float, warm_start: bool) -> None:
+        is_default = isinstance(choices.method, Auto) and choices == Choices(choices.method)
+        obstacle = (
+            self._obstacle
+            if is_default and options.max_iter is None and options.tolerance.asks_for_an_end
+            else None
         )
         with quiet_arithmetic():
             warm = self._last_point if warm_start else None
             with depth_limit():
-                plan = Plan(declaration, choices, self._blocks)
+                plan = Plan(self._declaration, choices, self._blocks, obstacle=obstacle)
                 solve = Solve(plan, options, began, self._x0, warm)
             try:
                 solve.drive()
             finally:
                 if solve.has_begun:
                     self.result, self._last_point = solve.finish(), solve.best
-        assert self.result is not None
-        return self.result
+                    self._obstacle = solve.run.attempts[0].obstacle if is_default else None
 
     def _follow(self, earlier: "Problem") -> None:
         """Start warm from the answer to the same problem with other data."""

@@ -1,14 +1,15 @@
 """Compiles a CVXPY tree, once, into a `Form` on the flat vector."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import Array, all_finite
+from cvxunify.autodiff import algebra
 from cvxunify.autodiff.affine_atoms import AFFINE_ATOMS, as_form, by_probing, positions
 from cvxunify.autodiff.fallback import Fallback
 from cvxunify.autodiff.forms import Form, apply_function, stack
@@ -18,10 +19,12 @@ from cvxunify.autodiff.operators import Sandwich, Select, dense
 from cvxunify.autodiff.perspective import Perspective
 from cvxunify.autodiff.quantum import QuantumRelativeEntropy
 from cvxunify.autodiff.registration import FunctionAtom
-from cvxunify.autodiff.trees import Expression, describe, parameter_value
+from cvxunify.autodiff.trees import Expression, describe, freeze, parameter_value
 from cvxunify.autodiff.usage import pruned
 from cvxunify.cvxpy_internals import is_opaque, kind
 from cvxunify.errors import ModelError
+
+T = TypeVar("T")
 
 
 class BadData(ModelError):
@@ -31,11 +34,28 @@ class BadData(ModelError):
 class Compiler:
     """Remembers each subtree, and reuses those of an `earlier` compiler that still occur."""
 
-    def __init__(self, layout: Layout, earlier: "Compiler | None" = None) -> None:
-        self.layout = layout
+    def __init__(
+        self, layout: Layout, earlier: "Compiler | None" = None, recurs: bool = False
+    ) -> None:
+        """It `recurs` if there will be a later one, for other values of the parameters."""
+        self.layout, self._recurs, self._keeps_nan = layout, recurs, False
+        self._kept: dict[Hashable, tuple[Any, Any]] = {}
+        self._kept_earlier = earlier._kept if earlier else {}
         self._done: dict[int, tuple[Expression, Any]] = {}
         self._earlier = earlier._done if earlier else {}
         self._pruned: dict[Form, Form] = {}
+
+    def once(self, root: Any, name: Hashable, make: Callable[[], T]) -> T:
+        """What is made of an expression or a constraint. Later compilers reuse it, unless that has
+        parameters."""
+        if not self._recurs:
+            return make()
+        key = id(root), name
+        if (known := self._kept.get(key) or self._kept_earlier.get(key)) is None:
+            known = root, None if freeze(root) is not root else make()
+        self._kept[key] = known
+        found: T = make() if known[1] is None else known[1]
+        return found
 
     def assign(self, values: dict[int, Array], dependent: list[Expression]) -> None:
         """Give some parameters, by their `id`, these values. `dependent` is what uses them."""
@@ -73,7 +93,7 @@ class Compiler:
             selection = Select(self.layout.indices([node]), 1.0, self.layout.size)
             return Form(selection, {}, np.zeros(node.size))
         if isinstance(node, (cp.Constant, cp.Parameter)):
-            return _checked(parameter_value(node), allow_infinite)
+            return _checked(parameter_value(node), allow_infinite, self._keeps_nan)
         if node.size == 0:
             return np.zeros(node.shape)
         if is_opaque(node):
@@ -83,9 +103,14 @@ class Compiler:
             scaled = self._around_diagonal(node) or self._times_diagonal(node)
             if scaled is not None:
                 return scaled
-        args = [self._compiled(arg, allow_infinite) for arg in node.args]
+        try:
+            args = [self._compiled(arg, allow_infinite) for arg in node.args]
+        except BadData:
+            if self._keeps_nan or not (name.endswith("index") and node.is_affine()):
+                raise
+            return self._without_missing_data(node, allow_infinite)
         if not any(isinstance(arg, Form) for arg in args):
-            return _checked(_constant_value(node, args), allow_infinite)
+            return _checked(_constant_value(node, args), allow_infinite, self._keeps_nan)
         if isinstance(node, FunctionAtom):
             return node.compiled(args[0])
         lowering = AFFINE_ATOMS.get(name) or NONLINEAR_ATOMS.get(name)
@@ -93,6 +118,17 @@ class Compiler:
             lowering = by_probing
         form = lowering(node, args) if lowering else self._fallback(node, node.args)
         return form.offset.reshape(node.shape) if form.is_constant else form
+
+    def _without_missing_data(self, selection: Expression, allow_infinite: bool) -> Any:
+        """As in CVXPY, entries that an index leaves out may be NaN."""
+        lenient = Compiler(self.layout)
+        lenient._keeps_nan = True
+        if not isinstance(found := lenient._compiled(selection, True), Form):
+            return _checked(found, allow_infinite)
+        linear = found.linear
+        if linear is not None and not all_finite(linear.adjoint(np.ones(found.size))):
+            linear = algebra.from_data(_checked(linear.matrix(), False))
+        return Form(linear, found.nodes, _checked(found.offset, allow_infinite))
 
     def _around_diagonal(self, product: Expression) -> Form | None:
         """A @ diag(v) @ B, however it is bracketed."""
@@ -114,10 +150,12 @@ class Compiler:
         """A @ diag(v) and diag(v) @ A scale columns or rows, without the square matrix."""
         for side, factor in enumerate(product.args):
             other = product.args[1 - side]
-            if kind(factor) == "diag_vec" and factor.k == 0 and other.ndim == 2:
+            if kind(factor) == "diag_vec" and factor.k == 0 and other.ndim in (1, 2):
                 vector, data = self._compiled(factor.args[0], False), self._compiled(other, False)
                 if isinstance(vector, Form) and isinstance(data, np.ndarray):
-                    index = positions((1, vector.size) if side else (vector.size, 1))
+                    index = positions(
+                        (vector.size, 1) if data.ndim > 1 and not side else (vector.size,)
+                    )
                     return vector.select(np.broadcast_to(index, data.shape), data.ravel())
         return None
 
@@ -147,7 +185,7 @@ def _constant_value(atom: Expression, args: list[Any]) -> Any:
     return np.reshape(dense(value), atom.shape)
 
 
-def _checked(value: Any, allow_infinite: bool) -> Any:
+def _checked(value: Any, allow_infinite: bool, allow_nan: bool = False) -> Any:
     if np.iscomplexobj(value):
         raise BadData("complex data. Write the real and imaginary parts as separate real arrays.")
     if sparse.issparse(value) and value.ndim == 2:
@@ -157,6 +195,6 @@ def _checked(value: Any, allow_infinite: bool) -> Any:
     else:
         value = np.asarray(dense(value), dtype=float)
         entries = value.ravel(order="K")
-    if not all_finite(entries) and (not allow_infinite or np.isnan(entries).any()):
+    if not (allow_nan or all_finite(entries)) and (not allow_infinite or np.isnan(entries).any()):
         raise BadData("NaN or infinite data. Remove or replace those entries.")
     return value

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -107,7 +107,7 @@ class Declaration:
         return Euclidean(self.geometric)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_compiled": None}
+        return {k: v for k, v in vars(self).items() if k != "_parameters"} | {"_compiled": None}
 
     def _check_inner_variables(self) -> None:
         for _, term in self.terms:
@@ -122,6 +122,10 @@ class Declaration:
 
     def parameters(self) -> list[Any]:
         """Not counting those that stand for y in a lower model."""
+        return self._parameters
+
+    @cached_property
+    def _parameters(self) -> list[Any]:
         roots = [root for _, term in self.terms for root in term.roots()]
         roots += [*self.constraints, *([self.prox_function.expr] if self.chose_prox else [])]
         roots += [
@@ -142,7 +146,7 @@ class Declaration:
         earlier = self._compiled
         if earlier is None or self.has_parameters:
             self._compiled = earlier = self._compile(
-                Compiler(self.layout, earlier.compiler if earlier else None)
+                Compiler(self.layout, earlier.compiler if earlier else None, self.has_parameters)
             )
         return earlier
 
@@ -155,8 +159,9 @@ class Declaration:
                 plain = isinstance(term, terms.Plain)
                 what = "The objective" if plain else f"The term {type(term).__name__}"
                 what = "The negative of the maximised objective" if self.sign < 0 else what
-                sources.append(freeze(source))
-                summands = summands_of(sources[-1], scale * self.sign, compiler, what)
+                sources.append(frozen := compiler.once(source, "frozen", partial(freeze, source)))
+                make = partial(summands_of, frozen, scale * self.sign, compiler, what)
+                summands = compiler.once(source, ("summands", scale), make)
             if isinstance(term, terms.Smooth):
                 _refuse_kinks(summands)
             sources += term.entries() if isinstance(term, terms.Max) else ()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import cvxpy as cp
 import numpy as np
@@ -46,7 +46,8 @@ class FeasibleSet:
     @cached_property
     def rows(self) -> list[Rows]:
         """The one reading of each constraint."""
-        return [rows_of(constraint, self.compiler) for constraint in self.constraints]
+        compiler = self.compiler
+        return [compiler.once(c, "rows", partial(rows_of, c, compiler)) for c in self.constraints]
 
     def worst_violation(self, x: Array) -> tuple[float, Constraint | None]:
         """Relative to the size of the two sides."""
@@ -88,9 +89,13 @@ def feasible_set(
     constraints: Sequence[Constraint], expressions: Iterable[Expression], compiler: Compiler
 ) -> FeasibleSet:
     """The closed domains of the `expressions` join Q, and so do those inside the constraints."""
-    found = [_checked(freeze(constraint), compiler) for constraint in constraints]
-    roots = [*expressions, *(arg for constraint in found for arg in constraint.args)]
-    atoms = list(walk(roots))
+    found = [compiler.once(c, "checked", partial(_checked, c, compiler)) for c in constraints]
+    sources = [*expressions, *found]
+    roots = [*sources[: len(sources) - len(found)], *(arg for c in found for arg in c.args)]
+    each = (
+        compiler.once(root, "atoms", partial(_with_domains, root, compiler)) for root in sources
+    )
+    atoms = list({id(atom): atom for own in each for atom in own}.values())
     for variable in compiler.layout.variables:
         found += map(freeze, [*variable.domain, *pattern_constraints(variable)])
     for atom in atoms:
@@ -98,7 +103,21 @@ def feasible_set(
     return FeasibleSet(compiler, found + _idle_domains(atoms, roots, compiler))
 
 
+def _with_domains(root: Expression, compiler: Compiler) -> list[Expression]:
+    """The atoms that may have one."""
+    found = [
+        n for n in walk([root]) if kind(n) not in AFFINE_ATOMS and isinstance(n, cp.Expression)
+    ]
+    return [n for n in found if _closed_domain(n, compiler) or _is_steep(n, compiler)]
+
+
+def _is_steep(atom: Expression, compiler: Compiler) -> bool:
+    nodes = compiler.whole_form(atom, allow_infinite=True).nodes if isinstance(atom, Atom) else ()
+    return any(node.function.steep for node in nodes)
+
+
 def _checked(constraint: Constraint, compiler: Compiler) -> Constraint:
+    constraint = freeze(constraint)
     for arg in constraint.args:
         compiler.form(arg, allow_infinite=kind(constraint) in INEQUALITIES)
     marked = with_tested_quadratics(constraint)
@@ -158,9 +177,7 @@ def _idle_domains(
     atoms: list[Expression], roots: list[Expression], compiler: Compiler
 ) -> list[Constraint]:
     """As in CVXPY, 0·log x still needs x ≥ 0. No slope keeps x from that edge: a constraint."""
-    nonlinear = (a for a in atoms if isinstance(a, Atom) and kind(a) not in AFFINE_ATOMS)
-    forms = ((atom, compiler.whole_form(atom, allow_infinite=True)) for atom in nonlinear)
-    steep = [(atom, form) for atom, form in forms if any(n.function.steep for n in form.nodes)]
+    steep = [(a, compiler.whole_form(a, True)) for a in atoms if _is_steep(a, compiler)]
     if not steep:
         return []
     used, found = outputs_in_use([compiler.whole_form(root, True) for root in roots]), []

@@ -52,11 +52,17 @@ class Plan:
         choices: Choices,
         blocks: BlockCache,
         all_simple: bool = False,
+        obstacle: str | None = None,
     ) -> None:
+        """An `obstacle` to closed-form steps may be known from a solve with other parameters."""
         self.declaration, self.choices, self.blocks = declaration, choices, blocks
         self.compiled, self.layout = declaration.compiled(), declaration.layout
         splitter = Splitter(
-            self.compiled, choices.method.split, all_simple, declaration.argmin is not None
+            self.compiled,
+            choices.method.split,
+            all_simple,
+            declaration.argmin is not None,
+            obstacle,
         )
         self.split = split = splitter.run()
         self.specification = splitter.specification(split.simple)
@@ -67,8 +73,20 @@ class Plan:
         self.objective = Objective(self.layout.size, parts + split.parts, linearised.offset)
         keeps_pieces = self.objective.has_pieces and not choices.method.linearises
         self._pieces = self._sample_pieces if keeps_pieces else None
-        self.backend = self._given() or Backend.choose(
-            self.specification, choices.backend, choices.solver, split.found, self._pieces, blocks
+        known = obstacle and Backend(
+            GenericSolver(self.specification, None, blocks), None, obstacle, pieces=self._pieces
+        )
+        self.backend = (
+            known
+            or self._given()
+            or Backend.choose(
+                self.specification,
+                choices.backend,
+                choices.solver,
+                split.found,
+                self._pieces,
+                blocks,
+            )
         )
         self.may_choose_d = not declaration.chose_prox and declaration.argmin is None
         """Whether the user left d, and so the subproblem, to the library."""

@@ -36,6 +36,7 @@ class Relaxation(NamedTuple):
 
 def relaxation_to(plan: Plan, x: Array) -> Relaxation | None:
     """For a point that is known to miss Q by noise alone."""
+    x = _within_attributes(x, plan.layout)
     moves = [
         _move(rows, x) for rows in plan.repair.region.rows[: len(plan.declaration.constraints)]
     ]

@@ -66,11 +66,17 @@ class Splitter:
     """Makes one `Split`, term by term."""
 
     def __init__(
-        self, compiled: Compiled, mode: Mode, all_simple: bool = False, given: bool = False
+        self,
+        compiled: Compiled,
+        mode: Mode,
+        all_simple: bool = False,
+        given: bool = False,
+        obstacle: str | None = None,
     ) -> None:
         """With `all_simple`, a plain expression stays in the subproblem whole. If the subproblem's
-        formula is `given`, its Ψ must not depend on what the library would prefer."""
-        self.given = given
+        formula is `given`, its Ψ must not depend on what the library would prefer. With an
+        `obstacle`, no closed form is looked for."""
+        self.given, self.obstacle = given, obstacle
         self.sampled = any(isinstance(each.term, StochasticOracle) for each in compiled.terms)
         # Sampled steps are many and rough: no conic solve pays, and no stages reduce a smoothing.
         self.mode: Mode = "universal" if self.sampled and mode == "auto" else mode
@@ -259,7 +265,7 @@ class Splitter:
         split = self.split
 
         def works(more: list[Summand]) -> bool:
-            found = closed_or_reason(self.specification(split.simple + more))
+            found = self.obstacle or closed_or_reason(self.specification(split.simple + more))
             if not isinstance(found, str) or not more:
                 split.found, split.simple = found, split.simple + more
             return not isinstance(found, str)

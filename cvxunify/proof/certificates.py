@@ -9,11 +9,18 @@ at every feasible ξ. That is affine, with the slope r = c + Aᵀu, so its minim
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from cvxunify.arrays import EPS, TINY, Array, all_finite, largest
 from cvxunify.functions.separable import ZERO, Separable, piecewise_linear
 from cvxunify.proof.program import Program, Term
-from cvxunify.proof.tolerance import BACKWARD_ERROR, HIDDEN_BY_A_CURVE, RAY_MARGIN, ROUNDING
+from cvxunify.proof.tolerance import (
+    BACKWARD_ERROR,
+    FAR_FROM_THE_DATA,
+    HIDDEN_BY_A_CURVE,
+    RAY_MARGIN,
+    ROUNDING,
+)
 
 
 @dataclass(frozen=True)
@@ -84,9 +91,14 @@ def _certify(program: Program, u: Array, near: Array) -> Certificate:
     level = np.where(np.abs(slope) <= BACKWARD_ERROR * own, -np.abs(slope * start), -np.inf)
     moves = np.maximum(to_bound, level)
 
-    charged += terms @ np.abs(near) + np.abs(u) @ np.abs(program.b) + np.abs(moves).sum()
+    image = program.image(near)
+    spent = terms @ np.abs(near) + np.abs(u) @ np.abs(program.b)
+    if largest(near) > FAR_FROM_THE_DATA and program.is_explicit:
+        image, doubts = _far_image(program, near)
+        spent = program.cost_terms @ np.abs(near) + sizes @ doubts
+    charged += spent + np.abs(moves).sum()
     charged += sum(d @ argument(near[program.columns]) ** 2 for d, argument in program.curvatures)
-    bound = program.c @ near + u @ program.image(near) - conjugates + moves.sum()
+    bound = program.c @ near + u @ image - conjugates + moves.sum()
     bound = float(bound - ROUNDING * charged)
 
     free = ~np.isfinite(to_bound)
@@ -96,6 +108,16 @@ def _certify(program: Program, u: Array, near: Array) -> Certificate:
     imbalance = float((np.abs(slope[free]) / own[free]).max(initial=0.0))
     residual = largest(slope[free]) / (largest(terms) or 1.0)
     return Certificate(bound if bound < np.inf else -np.inf, u, imbalance, residual)
+
+
+def _far_image(program: Program, point: Array) -> tuple[Array, Array]:
+    """With the size that each row's rounding goes by. Compiling has rounded no row of integers,
+    such as time stamps, so for those a longer float gives what cancels."""
+    A, b, sizes = program.A, program.b, program.sizes(point)
+    image = (A @ point.astype(np.longdouble) + b).astype(float)
+    fractions = sparse.csr_array((A.data % 1, A.indices, A.indptr), A.shape).sum(axis=1) + b % 1
+    finer = np.abs(image) + sizes * float(np.finfo(np.longdouble).eps / EPS)
+    return image, np.where((fractions == 0) & (sizes < 0.1 / EPS), finer, sizes)
 
 
 def bound_anywhere(program: Program, certificate: Certificate) -> float:

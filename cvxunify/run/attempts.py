@@ -181,6 +181,12 @@ class Whole(OnTask):
         return Reason(Setback.EXHAUSTED, "no route has led to a proof")
 
     @property
+    def obstacle(self) -> str | None:
+        backend = self.plan.backend
+        why = backend.obstacle or ("Q has coupling rows" if backend.iterative else None)
+        return why if self.is_decided and self.plan.declaration.has_parameters else None
+
+    @property
     def route(self) -> str:
         return self.refinement.route if self.incumbent else STEPS
 

@@ -61,6 +61,11 @@ class Attempt:
         return self.incumbent is not None and self.incumbent.verdict is not None
 
     @property
+    def obstacle(self) -> str | None:
+        """Why steps would have been slow, if this attempt has done well without them."""
+        return None
+
+    @property
     def has_point(self) -> bool:
         return self.incumbent is not None and self.incumbent.has_point
 

@@ -7,19 +7,16 @@ import numpy as np
 from cvxunify.arrays import Array
 from cvxunify.autodiff.program.rows import dual_values
 from cvxunify.cvxpy_internals import store_duals
-from cvxunify.methods.step import Step
 from cvxunify.modeling.tiny_rows import tiny_row_note
 from cvxunify.options import Options
-from cvxunify.planning.explain import explain
 from cvxunify.planning.plan import Plan
-from cvxunify.process_state import call_user
 from cvxunify.proof.status import Status
 from cvxunify.proof.verdict import Verdict
 from cvxunify.result import Result
 from cvxunify.run.attempts import FirstOrder, OnTask, Task, Whole, attempts
-from cvxunify.run.display import Display, Log, ProgressBar
-from cvxunify.run.driver import Attempt, Run
+from cvxunify.run.driver import Run
 from cvxunify.run.history import history_of
+from cvxunify.run.watch import Watch
 
 
 class Solve:
@@ -31,19 +28,15 @@ class Solve:
         self.options, self.sign = options, plan.declaration.sign
         deadline = np.inf if options.time_limit is None else began + options.time_limit
         max_iter = None if options.max_iter is None else int(options.max_iter)
-        self.run = Run(began, max_iter, deadline, self._log)
+        self.watch = Watch(options, self.sign)
+        self.run = Run(began, max_iter, deadline, self.watch.log)
         self.task = Task.of(plan, options, self.run, x0, warm)
-        self.display: Display | None = None
         self.best: Array | None = None
 
     def drive(self) -> None:
         """Raises the error that has ended an attempt, unless another has an answer."""
-        options, run = self.options, self.run
-        if options.verbose == "progress":
-            self.display = ProgressBar(run.max_iter)
-        elif options.verbose:
-            self.display = Log(explain(self.task.plan, self.task.whole))
-        run.drive(attempts(self.task), self._watch if options.callback or self.display else None)
+        run = self.run
+        run.drive(attempts(self.task), self.watch.begun(self.task))
         own = [each for each in run.attempts if isinstance(each, OnTask) and not each.task.note]
         errors = [each.reason.error for each in own if each.reason and each.reason.error]
         has_answer = any(isinstance(a, Whole) and (a.has_point or a.note) for a in run.attempts)
@@ -51,19 +44,6 @@ class Solve:
         if errors and not has_answer and run.limit is Status.ITERATION_LIMIT:
             run.limit = Status.STOPPED
             raise errors[-1]
-
-    def _log(self, attempt: str, outcome: str) -> None:
-        if self.display is not None:
-            self.display.attempt(attempt, outcome)
-
-    def _watch(self, attempt: Attempt, step: Step | None) -> bool:
-        best, callback, k = attempt.incumbent, self.options.callback, self.run.steps_taken - 1
-        if self.display is not None and best is not None:
-            value = self.sign * (best.value + best.offset)
-            self.display.step(k, value, best.gap, self.run.history[-1])
-        state = callback and attempt.state(step, k)
-        answer = callback and state and call_user(callback, state)
-        return isinstance(answer, bool | np.bool_) and bool(answer)
 
     @property
     def has_begun(self) -> bool:
@@ -113,8 +93,7 @@ class Solve:
             note="; ".join(filter(None, notes)),
             assumed=verdict.assumed,
         )
-        if self.display is not None:
-            self.display.close(result)
+        self.watch.close(result)
         return result
 
     def _store(self, attempt: OnTask, verdict: Verdict) -> None:

@@ -116,8 +116,11 @@ class Refinement:
         return False
 
     def _meets_on_face(self, units: Scaling, point: Array, u: Array) -> bool:
-        nearer = chain([u], onto_dual_face(self.program, u))
-        return any(self._meets(units, point, each, correct=False) for each in nearer)
+        for each in chain([u], onto_dual_face(self.program, u)):
+            if (found := certify(self.program, each, point)).bound > -np.inf:
+                self.goal.prove(found)
+                return self.goal.is_met()
+        return False
 
     def _meets(self, units: Scaling, point: Array, u: Array, correct: bool = True) -> bool:
         goal = self.goal

@@ -31,7 +31,8 @@ def own_routes():
 def test_a_route_solves_all_that_it_accepts(pose, name, route):
     problem = cu.Problem(*pose(name))
     optimum, own = problem.solve(backend="generic", tol=1e-9).value, whole(problem)
-    own.posed.routes, best = [(route.name, route.proposer)], idle_incumbent(own.plan, own.tolerance)
+    own.posed.openings, own.posed.routes = lambda _: (), lambda: [(route.name, route.proposer)]
+    best = idle_incumbent(own.plan, own.tolerance)
     refinement = Refinement(own.posed, ForVerdict(own.posed, best))
     with np.errstate(all="ignore"):
         refinement.run()

@@ -78,9 +78,9 @@ class Lowering:
             function: Function = Eigenvalues(NONPOSITIVE, (rows.order, rows.order))
         else:
             function = ZERO if rows.sense == "zero" else NONPOSITIVE
-        form = (
-            rows.sense == "nonpositive" and not rows.cone and rewriting.sides(rows.form)
-        ) or rows.form
+        if (form := rows.kept.get("sides")) is None:
+            may_open = rows.sense == "nonpositive" and not rows.cone
+            form = rows.kept["sides"] = (may_open and rewriting.sides(rows.form)) or rows.form
         self._use(rows, function, [form], np.ones(form.size // (rows.order**2 or 1)), 0)
 
     def minimise(self, form: Form) -> None:

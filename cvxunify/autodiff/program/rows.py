@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -35,6 +35,8 @@ class Rows:
     cone: tuple[Node, ...] = ()
     """The functions that a cone's arguments go through."""
     order: int = 0
+    kept: dict[str, Any] = field(default_factory=dict, repr=False)
+    """What has been worked out from these, for the next solve."""
 
 
 def second_order_rows(heights: Form, vectors: Form) -> Rows:
