@@ -24,7 +24,8 @@ from cvxunify.linalg.factorisations import (
 
 _SMALL = 60  # columns; any choice would cost more than the factorisation
 _FEW = 200  # dense rows that are worth a solve each
-_SPARSE_PAIRS = 200  # products for each row and column, up to which no analysis pays
+_FEW_PAIRS = 12  # products for each row and column, up to which no analysis pays
+_FILLS_HARMLESSLY = 1500  # rows
 _LEAST_DIAGONAL = 1e-12  # of the border's share: where only the border holds a column
 
 
@@ -128,7 +129,8 @@ class NormalEquations:
 def least_norm(A: Any, right: Array, ridge: float) -> Array:
     """The x that minimises ‖Ax − right‖² + ridge·‖x‖², for a CSR array that is used only once."""
     A.eliminate_zeros()
-    if (np.bincount(A.indices).astype(float) ** 2).sum() > _SPARSE_PAIRS * sum(A.shape):
+    pairs = (np.bincount(A.indices).astype(float) ** 2).sum() / sum(A.shape)
+    if pairs > (_FEW_PAIRS if len(right) > _FILLS_HARMLESSLY else 15 * _FEW_PAIRS):
         weights = np.full(len(right), 1 / ridge)
         return (
             NormalEquations(A).factor(weights, 1.0).both(np.zeros(A.shape[1]), -weights * right)[0]

@@ -12,12 +12,12 @@ from cvxunify.linalg.costs import DECOMPOSITION, ENTRY, FLOP, ROW
 from cvxunify.methods.objective import Objective
 from cvxunify.proof.program import Program
 from cvxunify.solvers import admm, interior_point
-from cvxunify.solvers.equilibration import is_ordinary_program, plain_units
+from cvxunify.solvers.equilibration import Scaling, is_ordinary_program
+from cvxunify.solvers.proposals import CONIC
 from cvxunify.solvers.semidefinite import Semidefinite, suits_semidefinite
 from cvxunify.subproblem.conic.selection import LARGE_MATRIX_CONE
 from cvxunify.subproblem.program.plain import PlainSolve, is_within_reach
 
-CONIC = "conic"
 _EQUILIBRATING = 3.0  # times a route's estimate, where it has to find its units first
 _SURER = 3.0  # times the estimate for splitting, whose steps may be many more
 _OVERRUN = 1.5  # times the estimate for the conic route
@@ -101,10 +101,10 @@ def _is_tiny(program: Program) -> bool:
     return program.A.nnz + len(program.b) < _TINY and not _has_large_matrix(program)
 
 
-def ranked(program: Program, conic_only: bool) -> list[tuple[float, Route]]:
+def ranked(units: Scaling, conic_only: bool) -> list[tuple[float, Route]]:
     """The cheapest first, as far as the conic route, which is the last to be tried."""
-    tiny = _is_tiny(program)
-    factor = 0.0 if tiny else plain_units(program).equations.seconds
+    tiny = _is_tiny(program := units.program)
+    factor = 0.0 if tiny else units.equations.seconds
     sizes = Sizes(program.A.nnz, len(program.b), factor, _orders(program))
     usable = ROUTES[:1] if tiny or conic_only else [r for r in ROUTES if r.suits(program)]
     found = [(route.seconds(sizes), _limited(route, sizes)) for route in usable]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import groupby, islice
+from itertools import groupby, tee
 from time import perf_counter
 from typing import Any
 
@@ -66,6 +66,7 @@ class WholeProblem:
     def __init__(self, plan: Plan, tolerance: Tolerance, log: Log) -> None:
         self.plan, self.statement, self.tolerance, self.log = plan, plan.statement, tolerance, log
         self.solver = checked_solver_name(plan.choices.solver)
+        self._own_openings: Iterator[tuple[float, str, Any]] | None = None
 
     @cached_property
     def posed(self) -> Posed | None:
@@ -75,7 +76,10 @@ class WholeProblem:
         posed = Posed(
             statement.whole, lambda: statement.constraints, deadline, self.log, statement.offset
         )
-        posed.passes.named, posed.openings = self.solver, self._openings_of
+        posed.passes.named, posed.openings = (
+            self.solver,
+            lambda program: (each[1:] for each in self._openings(program)),
+        )
         posed.routes = lambda: [(route.name, route.proposer) for _, route in self._ranked[:-1]]
         return posed
 
@@ -86,30 +90,24 @@ class WholeProblem:
     @cached_property
     def _ranked(self) -> list[tuple[float, Route]]:
         assert self.posed is not None
-        return ranked(self.posed.program, self._is_conic_only)
+        return ranked(self.posed.passes.plain_units, self._is_conic_only)
 
     def _openings(self, program: Program) -> Iterator[tuple[float, str, Any]]:
-        if not self._is_conic_only:
-            yield from openings(program, self.tolerance.relative, lambda: self._ranked[0][0])
-
-    @cached_property
-    def _opening(self) -> tuple[float, str, Any] | None:
-        assert self.posed is not None
-        return next(self._openings(self.posed.program), None)
-
-    def _openings_of(self, program: Program) -> Iterator[tuple[str, Any]]:
-        """The first for the whole has been set up already."""
-        is_whole = self.posed is not None and program is self.posed.program
-        if is_whole and self._opening is not None:
-            yield self._opening[1:]
-        yield from (each[1:] for each in islice(self._openings(program), is_whole, None))
+        """Those of the whole are set up only once, and only when their turn comes."""
+        if self._is_conic_only:
+            return iter(())
+        found = openings(program, self.tolerance.relative, lambda: self._ranked[0][0])
+        if self.posed is not None and program is self.posed.program:
+            self._own_openings, found = tee(self._own_openings or found)
+        return found
 
     @property
     def first(self) -> tuple[float, str] | None:
         """The estimate and the name of the route that is tried first."""
         if self.posed is None or not self.posed.program.is_explicit:
             return None
-        return self._opening[:2] if self._opening else (self._ranked[0][0], self._ranked[0][1].name)
+        opening = next(self._openings(self.posed.program), None)
+        return opening[:2] if opening else (self._ranked[0][0], self._ranked[0][1].name)
 
     @property
     def routes(self) -> list[tuple[float, str]]:

@@ -13,6 +13,8 @@ from cvxunify.solvers.equilibration import Scaling
 SOLVED, INFEASIBLE, UNBOUNDED = "solved", "infeasible", "unbounded"
 """A solver's word, which decides only which certificate is looked for."""
 
+CONIC = "conic"
+
 Log: TypeAlias = Callable[[str, str], None]
 """Takes the name of an attempt, and what came of it."""
 
@@ -27,7 +29,7 @@ class Candidate(NamedTuple):
     point: Array
     """Or a direction, if the claim is "unbounded"."""
     multipliers: Array
-    route: str = "conic"
+    route: str = CONIC
     final: bool = True
     """False if its route can improve on it more cheaply than Newton steps would."""
 

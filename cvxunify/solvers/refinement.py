@@ -25,7 +25,7 @@ from cvxunify.solvers.correction import affords_qr, corrected, polished, purifie
 from cvxunify.solvers.equilibration import Scaling
 from cvxunify.solvers.face import onto_dual_face, onto_face
 from cvxunify.solvers.goals import AnyPoint, Goal
-from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Candidate, Posed
+from cvxunify.solvers.proposals import CONIC, INFEASIBLE, SOLVED, UNBOUNDED, Candidate, Posed
 
 # In units: entries this near to 0 or to a bound may be a solver's way of saying so.
 _NOISE_LEVELS = (1e-10, 1e-6)
@@ -78,7 +78,7 @@ class Refinement:
         units, point, u = candidate.units, candidate.point, candidate.multipliers
         inside = self._offer(point, units) or self._offer_on_face(point, units)
         remedies: list[tuple[bool, Callable[[Scaling, Array, Array], bool]]] = [
-            (inside, self._meets_on_face),
+            (inside and candidate.route == CONIC, self._meets_on_face),
             (inside, self._meets),
             (candidate.final and inside, self._reach_floor),
             (candidate.final, self._polish),
@@ -116,6 +116,7 @@ class Refinement:
         return False
 
     def _meets_on_face(self, units: Scaling, point: Array, u: Array) -> bool:
+        """The library's own routes have a factorisation at hand, which makes Newton's cheaper."""
         for each in chain([u], onto_dual_face(self.program, u)):
             if (found := certify(self.program, each, point)).bound > -np.inf:
                 self.goal.prove(found)

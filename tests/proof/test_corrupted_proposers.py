@@ -20,7 +20,16 @@ from cvxunify.modeling.lower_models.bregman_smoothed import Simplices
 from cvxunify.planning import routes
 from cvxunify.proof.minorants import Minorant
 from cvxunify.run import bounds, prover
-from cvxunify.solvers import admm, balancing, incumbent, interior_point, pdhg, smoothing
+from cvxunify.solvers import (
+    admm,
+    balancing,
+    incumbent,
+    interior_point,
+    pdhg,
+    refinement,
+    semidefinite,
+    smoothing,
+)
 from cvxunify.subproblem import dual_geometries, inner_maximum
 from cvxunify.subproblem.closed.solver import ClosedForm
 from cvxunify.subproblem.conic import solvers
@@ -31,6 +40,7 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 rng = np.random.default_rng(0)
 A, b, D = rng.normal(size=(12, 5)), rng.normal(size=12), np.diff(np.eye(5), axis=0)
 x, u, X = cp.Variable(5), cp.Variable(12), cp.Variable((3, 3), symmetric=True)
+Y = cp.Variable((18, 18), PSD=True)
 r, box = A @ x - b, [cp.abs(x) <= 0.2]
 squares, ridge = cp.sum_squares(r), cp.sum_squares(x - 0.1)
 oracle = cu.Oracle(x, lambda y: (np.sum((A @ y - b) ** 2), 2 * A.T @ (A @ y - b)))
@@ -46,6 +56,11 @@ PROBLEMS = {
     "coupled": (cu.Smooth(squares), squares, [D @ x <= 0.01, cp.norm(x) <= 0.3]),
     "deviations": (cp.norm1(r), None, [D @ x <= 0.1]),
     "cone": (cp.sum_squares(X - A[:3, :3]), None, [X >> 0, cp.diag(X) == 1]),
+    "matrices": (
+        cp.trace(np.cos(np.add.outer(np.arange(18), np.arange(18))) @ Y),
+        None,
+        [cp.diag(Y) == 1],
+    ),
     "smoothed": (cu.Smoothed(cp.norm(r)) + ridge, cp.norm(r) + ridge, []),
     "softened": (cu.Smoothed(cp.max(r), prox_function=cu.Entropy), cp.max(r), box),
     "maximum": (cu.Max(r**2), cp.max(r**2), box),
@@ -112,6 +127,8 @@ PROPOSERS = {
     "a conic solver": (solvers.Adapter, "solve", [*WHOLE, "maximum", "game"], NAMED[:2]),
     "the interior-point route": (interior_point, "Candidate", ["deviations"], ["auto"]),
     "the splitting route": (admm, "Candidate", ["cone"], ["auto"]),
+    "a Schur complement": (semidefinite, "Candidate", ["matrices"], ["auto"]),
+    "multipliers on a face": (refinement, "certify", ["deviations", "empty"], ["auto"]),
     "recovered multipliers": (balancing.Balance, "_weighted", CLOSED, NAMED[:2]),
     "the whole proposal": (incumbent, "Proposal", list(PROBLEMS), ["auto"]),
     "a named method's proposal": (incumbent, "Proposal", list(PROBLEMS), ["tseng3"]),
@@ -146,6 +163,7 @@ def test_a_corrupted_proposer_gets_no_false_claim(monkeypatch, proposer, factor)
     honest, calls = getattr(owner, attribute), []
     if "route" in proposer:
         monkeypatch.setattr(routes, "_TINY", 0)
+        monkeypatch.setattr(routes, "is_within_reach", lambda program: False)
         route = next(each for each in routes.ROUTES if each.name == owner.ROUTE)
         cheapest = dataclasses.replace(route, seconds=lambda sizes: 0.0)
         monkeypatch.setattr(routes, "ROUTES", (routes.ROUTES[0], cheapest))

@@ -2,12 +2,15 @@
 
 import cvxpy as cp
 import numpy as np
+import pytest
+from programs import whole
 from support import assert_proven, reference
 
 import cvxunify as cu
 from cvxunify.planning.plan import Choices, Plan
+from cvxunify.proof.certificates import certify
 from cvxunify.solvers.auto import Auto
-from cvxunify.solvers.face import onto_face
+from cvxunify.solvers.face import onto_dual_face, onto_face
 
 
 def test_forced_entries_become_0_and_the_others_hardly_move():
@@ -32,3 +35,37 @@ def test_an_infinite_threshold_leaves_its_entry_out_of_a_hinge():
     x = cp.Variable(2)
     excess = cp.sum(cp.pos(x - np.array([np.inf, 1.0])))
     assert_proven(cu.Problem(cp.sum_squares(x - 4), [excess <= 1]).solve(), 4.0)
+
+
+def test_multipliers_that_should_be_0_become_so():
+    x = cp.Variable(3)
+    program = whole(
+        cu.Problem(x[0], [x[0] + x[1] >= 1, x[0] - x[1] >= 1, x[1] + x[2] <= 5])
+    ).posed.program
+    near, u = np.array([1.0, 0, 0]), np.array([0.5 + 1e-9, 0.5 - 3e-9, 1e-10])
+    *_, mended = onto_dual_face(program, u)
+    assert certify(program, u, near).bound == -np.inf and mended[2] == 0
+    assert certify(program, mended, near).bound == pytest.approx(1, abs=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_degenerate_linear_program_takes_one_solve(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(60, nonneg=True)
+    A = (
+        rng.integers(-2, 3, (40, 60))
+        * (rng.random((40, 60)) < 0.1)
+        * 10.0 ** rng.integers(-2, 5, 60)
+    )
+    vertex = rng.integers(1, 4, 60) * (rng.random(60) < 0.2)
+    cost = rng.integers(-2, 3, 40) @ A + rng.integers(0, 2, 60) * (vertex == 0)
+    result = cu.Problem(cost @ x + 1, [A @ x == A @ vertex]).solve()
+    assert_proven(result, cost @ vertex + 1)
+    assert result.iterations == 1
+
+
+def test_constants_that_should_be_0_give_a_prompt_answer_that_says_so():
+    x = cp.Variable(4, nonneg=True)
+    Q = [3e4 * x[0] + x[1] == -2e-16, x[1] + 1e-4 * x[2] + x[3] == 2, x[2] - x[3] <= 1]
+    result = cu.Problem(cp.sum_squares(x - 1), Q).solve()
+    assert result.status == "converged" and "rows were moved" in result.note
+    assert result.iterations <= 4 and result.value == pytest.approx(3, rel=1e-3)

@@ -48,9 +48,13 @@ class Passes:
         return replace(self.scaling.around(centre), program=self.program), centre
 
     @cached_property
+    def plain_units(self) -> Scaling:
+        return plain_units(self.program)
+
+    @cached_property
     def first_scaling(self) -> tuple[Scaling, Array]:
         if is_ordinary_program(self.program):
-            return plain_units(self.program), np.zeros(len(self.program.c))
+            return self.plain_units, np.zeros(len(self.program.c))
         return self._fresh()
 
     def candidates(self, accuracy: float) -> Candidates:

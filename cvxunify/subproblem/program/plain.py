@@ -16,7 +16,8 @@ from cvxunify.subproblem.conic.solvers import Clarabel, Highs
 from cvxunify.subproblem.program.cone_builder import Expanded, expanded
 
 _STEPS, _PER_ENTRY = 18, 50 * ENTRY  # of Clarabel, and its seconds in each for an entry of a factor
-_SIMPLEX_UP_TO, _SPARSE = 30_000, 10  # coefficients, and as many in a row or column on average
+_GAIN = 8.0
+_SMALL, _SPARSE = 30_000, 10  # coefficients, and as many in a row or column on average
 _WIDEST = 1e9  # data further from 1 are beyond a solver's own scaling
 _TOLERANCE = 1e-9
 
@@ -43,7 +44,7 @@ class PlainSolve:
     @property
     def by_simplex(self) -> bool:
         A = self.program.A
-        is_small = A.nnz <= min(_SIMPLEX_UP_TO, 1000 + _SPARSE * max(A.shape))
+        is_small = A.nnz <= min(_SMALL, 1000 + _SPARSE * max(A.shape))
         return is_small and all(term.function.polyhedral for term in self.program.terms)
 
     @cached_property
@@ -61,6 +62,13 @@ class PlainSolve:
         return float(_STEPS * (_PER_ENTRY * (cones.A.nnz + fill) + 2 * FLOP * fill**1.5))
 
     def takes_less_than(self, seconds: float) -> bool:
+        """Ordering a large matrix takes long, above all one with long rows, so it has to promise
+        a large gain."""
+        A, is_large = self.program.A, self.entries > _SMALL
+        if is_large and (
+            A.nnz > _SPARSE * sum(A.shape) / 2 or _GAIN * self.least_seconds > seconds
+        ):
+            return False
         return self.least_seconds < seconds and self.seconds < seconds
 
     def candidates(self, accuracy: float, deadline: float) -> Candidates:
