@@ -164,9 +164,9 @@ class Whole(OnTask):
         left = _SOLVES_AFTER_AN_ANSWER
         for _ in islice(whole.passes(refinement, best), task.run.steps_left(maxsize)):
             yield None, np.nan
-            left -= bool(task.note) or best.looks_near()
-            is_noise = refinement.near_miss is not None and not (best.has_point or task.note)
-            if left < 0 or is_noise:
+            has_near_miss = refinement.near_miss is not None and not best.has_point
+            left -= 2 if has_near_miss else bool(task.note) or best.looks_near()
+            if left < 0:
                 break
         if refinement.seems_empty and not best.has_point and not best.verdict:
             self.note = SEEMS_EMPTY

@@ -18,7 +18,7 @@ from cvxunify.proof.certificates import fitted
 from cvxunify.proof.program import Program
 from cvxunify.proof.tolerance import BACKWARD_ERROR
 
-_ROUNDS = 12
+_ROUNDS, _STALLS = 12, 2
 _RIDGE = 1e-12
 _USED_UP = 1e-3  # of an entry's room: what is left of it is then taken for 0
 _HELD = 1e-11  # of the terms of a row of Q
@@ -59,12 +59,13 @@ def _scaled(
 ) -> Iterator[Array]:
     """Towards Ax + b = 0 or ≤ 0, between the ends, to this fraction of each row's terms."""
     magnitudes, active, edges = abs(A), is_equation, np.array([0 * point, *ends])
-    missed = np.zeros(0)
+    missed, stalls = np.zeros(0), 0
     for _ in range(_ROUNDS):
         v, terms = A @ point + b, magnitudes @ np.abs(point) + np.abs(b)
         misses = np.where(is_equation, np.abs(v), v)
         before, missed = missed, misses[misses > held * terms]
-        if not len(missed) or (len(missed) == len(before) and missed.sum() > before.sum() / 2):
+        stalls += len(missed) == len(before) and missed.sum() > before.sum() / 2
+        if not len(missed) or stalls > _STALLS:
             return
         active = active | (v > -held * terms)
         nearest = np.take_along_axis(edges, np.abs(point - edges).argmin(axis=0)[None], 0)[0]

@@ -64,12 +64,13 @@ class PlainSolve:
     def takes_less_than(self, seconds: float) -> bool:
         """Ordering a large matrix takes long, above all one with long rows, so it has to promise
         a large gain."""
-        A, is_large = self.program.A, self.entries > _SMALL
-        if is_large and (
-            A.nnz > _SPARSE * sum(A.shape) / 2 or _GAIN * self.least_seconds > seconds
-        ):
-            return False
-        return self.least_seconds < seconds and self.seconds < seconds
+        A = self.program.A
+        gain = (
+            1.0
+            if self.entries <= _SMALL
+            else _GAIN * max(2 * A.nnz / sum(A.shape) / _SPARSE, 1.0) ** 2
+        )
+        return gain * self.least_seconds < seconds and self.seconds < seconds
 
     def candidates(self, accuracy: float, deadline: float) -> Candidates:
         cones = self.cones

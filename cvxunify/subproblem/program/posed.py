@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from cvxunify.arrays import Array
+from cvxunify.functions.spectral import Spectral
 from cvxunify.proof.program import Program
 from cvxunify.proof.statement import ConstraintDuals
-from cvxunify.solvers.equilibration import Scaling
-from cvxunify.solvers.proposals import Candidate, Log, silent
+from cvxunify.solvers.equilibration import Scaling, is_ordinary_program
+from cvxunify.solvers.proposals import CONIC, Candidate, Log, silent
 from cvxunify.subproblem.program.lowered import Lowered
 from cvxunify.subproblem.program.passes import Passes
+from cvxunify.subproblem.program.plain import PlainSolve, is_within_reach
 
 
 class Posed:
@@ -51,14 +53,27 @@ class Posed:
 
     def candidates(self, accuracy: float) -> Iterator[Candidate]:
         if self.program.is_explicit:
+            tried = set()
             for name, opening in self.openings(self.program):
+                tried.add(name)
                 self.log(name, (yield from opening.candidates(accuracy, self.program.deadline)))
             for name, route in self.routes():
+                tried.add(name)
                 steps = route(*self.passes.first_scaling).candidates(
                     accuracy, self.program.deadline
                 )
                 self.log(name, (yield from steps))
-            self.log("conic", (yield from self.passes.candidates(accuracy)))
+            if tried and CONIC not in tried and self._may_try_plain:
+                plain = PlainSolve(self.program, accuracy)
+                self.log(CONIC, (yield from plain.candidates(accuracy, self.program.deadline)))
+            self.log(CONIC, (yield from self.passes.candidates(accuracy)))
+
+    @property
+    def _may_try_plain(self) -> bool:
+        """Before the conic route equilibrates, which can lose what the user's units would find."""
+        program = self.program
+        has_matrix = any(isinstance(term.function, Spectral) for term in program.terms)
+        return not (has_matrix or is_ordinary_program(program)) and is_within_reach(program)
 
     def report(self) -> str:
         return "; ".join(self.passes.reports) or "it is too large to write out"
