@@ -29,7 +29,7 @@ def is_within_reach(program: Program) -> bool:
 
 
 class PlainSolve:
-    """By the simplex method for a small sparse linear program, and else by Clarabel."""
+    """By Clarabel; but first by the simplex method, for a small sparse linear program."""
 
     def __init__(self, program: Program, accuracy: float) -> None:
         self.program, self.entries = program, program.A.nnz + len(program.b)
@@ -73,17 +73,20 @@ class PlainSolve:
         return gain * self.least_seconds < seconds and self.seconds < seconds
 
     def candidates(self, accuracy: float, deadline: float) -> Candidates:
-        cones = self.cones
-        adapter = Highs(cones, once=True) if self.by_simplex else self._clarabel
-        answer = attempt(adapter, cones.P, cones.c, cones.b, deadline)
-        move = cones.move(answer.xi) if len(answer.xi) else np.full(len(cones.centre), np.nan)
-        if answer.status == INFEASIBLE and len(answer.y):
-            yield Candidate(
-                INFEASIBLE, cones.units, cones.centre, cones.multipliers(None, answer.y)
-            )
-        elif answer.status == UNBOUNDED and np.isfinite(move).all():
-            yield Candidate(UNBOUNDED, cones.units, move, np.zeros(len(self.program.b)))
-        elif answer.status == SOLVED and np.isfinite(move).all():
-            u = cones.multipliers(answer.xi, answer.y)
-            yield Candidate(SOLVED, cones.units, move, u, final=is_ordinary_program(self.program))
-        return f"one solve in the user's units was not enough ({adapter.name}: {answer.status})"
+        cones, reports = self.cones, []
+        for adapter in (*[Highs(cones, once=True)] * self.by_simplex, self._clarabel):
+            answer = attempt(adapter, cones.P, cones.c, cones.b, deadline)
+            reports.append(f"{adapter.name}: {answer.status}")
+            move = cones.move(answer.xi) if len(answer.xi) else np.full(len(cones.centre), np.nan)
+            if answer.status == INFEASIBLE and len(answer.y):
+                yield Candidate(
+                    INFEASIBLE, cones.units, cones.centre, cones.multipliers(None, answer.y)
+                )
+            elif answer.status == UNBOUNDED and np.isfinite(move).all():
+                yield Candidate(UNBOUNDED, cones.units, move, np.zeros(len(self.program.b)))
+            elif answer.status == SOLVED and np.isfinite(move).all():
+                u = cones.multipliers(answer.xi, answer.y)
+                yield Candidate(
+                    SOLVED, cones.units, move, u, final=is_ordinary_program(self.program)
+                )
+        return f"the user's own units have given no proof ({'; '.join(reports)})"
