@@ -120,11 +120,11 @@ def _far_image(program: Program, point: Array) -> tuple[Array, Array]:
     return image, np.where((fractions == 0) & (sizes < 0.1 / EPS), finer, sizes)
 
 
-def bound_anywhere(program: Program, certificate: Certificate) -> float:
+def bound_anywhere(program: Program, certificate: Certificate, share: float = 0.0) -> float:
     """Where the point at which rounding was charged is only a guess. The terms of any point that
-    holds the rows are as large as their constants."""
+    holds the rows are as large as their constants, of which at least this share is charged."""
     constants = float(np.abs(certificate.multipliers) @ np.abs(program.b))
-    return certificate.bound - min(certificate.imbalance, 1.0) * constants
+    return certificate.bound - min(max(certificate.imbalance, share), 1.0) * constants
 
 
 def emptiness(program: Program, certificate: Certificate) -> Certificate | None:

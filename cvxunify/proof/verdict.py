@@ -199,7 +199,8 @@ def _lower_bound(
     if multipliers and lowered and multipliers.rows.shape == lowered.program.b.shape:
         program = lowered.program
         found = certify(program, multipliers.rows, 0 * program.c if x is None else lowered.lift(x))
-        bound = program.constant + (bound_anywhere(program, found) if x is None else found.bound)
+        least = bound_anywhere(program, found, BACKWARD_ERROR) if x is None else found.bound
+        bound = program.constant + least
         if bound > problem.infimum:
             return bound, cache(partial(lowered.constraint_duals, found.multipliers))
 

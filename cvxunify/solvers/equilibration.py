@@ -34,6 +34,8 @@ class Scaling:
     columns: Array
     rows: Array
     objective: float = 1.0
+    is_fitting: bool = True
+    """False for the user's own units, where the data are far from 1."""
 
     @cached_property
     def matrix(self) -> Any:

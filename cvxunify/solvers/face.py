@@ -21,7 +21,7 @@ from cvxunify.proof.tolerance import BACKWARD_ERROR
 _ROUNDS, _STALLS = 12, 2
 _RIDGE = 1e-12
 _USED_UP = 1e-3  # of an entry's room: what is left of it is then taken for 0
-_HELD = 1e-11  # of the terms of a row of Q
+_HELD = 1e-12  # of the terms of a row of Q
 
 
 def onto_face(program: Program, point: Array) -> Iterator[Array]:

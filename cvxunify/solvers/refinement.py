@@ -29,7 +29,8 @@ from cvxunify.solvers.proposals import CONIC, INFEASIBLE, SOLVED, UNBOUNDED, Can
 
 # In units: entries this near to 0 or to a bound may be a solver's way of saying so.
 _NOISE_LEVELS = (1e-10, 1e-6)
-_NOISE, _PLAIN = 1e-11, 1e6
+_NOISE, _PLAIN = 1e-11, 1e6  # a miss that is noise, beside coefficients no larger than this
+_IN_ANY_UNITS = 1e-12  # of a row's terms, which a point may miss if the row's unit is unknown
 _SHARE_OF_DOUBT = 1e-3  # of a suspected contradiction, which a point's misses may add up to
 
 
@@ -236,7 +237,9 @@ def _is_accurate(units: Scaling, point: Array, doubts: list[Array]) -> bool:
     enough out, their share would even cover a contradiction, which `doubts` weigh."""
     program = units.program
     v, sizes = program.image(point), program.sizes(point)
-    slack = FEASIBLE * units.rows + BACKWARD_ERROR * sizes
+    slack = FEASIBLE * units.rows
+    slack = slack if units.is_fitting else np.minimum(slack, _IN_ANY_UNITS * sizes)
+    slack = slack + BACKWARD_ERROR * sizes
     for ray in doubts:
         if ROUNDING * (ray @ sizes) > 1:
             return False

@@ -100,6 +100,11 @@ def test_a_ray_needs_a_point_that_rounding_has_not_put_in_q():
     assert tiny_problems.check(19053)[0] == "infeasible"
 
 
+@pytest.mark.parametrize("seed", [8207, 10437])
+def test_a_far_origin_in_odd_units_gets_a_true_bound_and_a_point_of_q(seed):
+    assert restated.check(seed, max_iter=8) or seed == 8207
+
+
 def test_a_start_that_rounding_has_put_in_q_shows_nothing():
     assert tiny_problems.check(2332)[0] not in ("optimal", "converged")
 

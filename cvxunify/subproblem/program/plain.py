@@ -1,5 +1,6 @@
 """The plain thing: one solve by a compiled solver, in the user's own units."""
 
+from dataclasses import replace
 from functools import cached_property
 from time import perf_counter
 
@@ -86,7 +87,6 @@ class PlainSolve:
                 yield Candidate(UNBOUNDED, cones.units, move, np.zeros(len(self.program.b)))
             elif answer.status == SOLVED and np.isfinite(move).all():
                 u = cones.multipliers(answer.xi, answer.y)
-                yield Candidate(
-                    SOLVED, cones.units, move, u, final=is_ordinary_program(self.program)
-                )
+                units = replace(cones.units, is_fitting=is_ordinary_program(self.program))
+                yield Candidate(SOLVED, units, move, u, final=units.is_fitting)
         return f"the user's own units have given no proof ({'; '.join(reports)})"
