@@ -138,3 +138,42 @@ def market_equilibrium(rng):
     values, shares = rng.random((150, 200)), cp.Variable((150, 200), nonneg=True)
     utilities = cp.sum(cp.multiply(values, shares), axis=1)
     return -rng.uniform(1, 3, 150) @ cp.log(utilities), [cp.sum(shares, axis=0) <= 1]
+
+
+@family
+def multiclass_hinge(rng):
+    X, digits = load_digits(return_X_y=True)
+    W, truth = cp.Variable((64, 10)), np.eye(10)[digits]
+    scores = X / 16 @ W
+    worst = cp.max(scores + 1 - truth, axis=1) - cp.sum(cp.multiply(truth, scores), axis=1)
+    return cp.sum(worst) + cp.sum_squares(W), []
+
+
+@family
+def multicommodity_flow(rng):
+    incidence, flows = incidence_of(rng, 200, 1200), cp.Variable((1200, 12), nonneg=True)
+    planted = rng.random(flows.shape) * (rng.random(flows.shape) < 0.3)
+    limits = [incidence @ flows == incidence @ planted, flows.sum(axis=1) <= planted.sum(1) + 0.2]
+    return cp.sum(rng.uniform(1, 4, 1200) @ flows), limits
+
+
+@family
+def maximum_cut_relaxation(rng):
+    edges, X = np.triu(rng.random((150, 150)) < 0.1, 1), cp.Variable((150, 150), PSD=True)
+    return cp.sum(cp.multiply(edges + edges.T, X)), [cp.diag(X) == 1]
+
+
+@family
+def convex_clustering(rng):
+    points = rng.normal(size=(1500, 4)) + 3 * rng.normal(size=(6, 4))[np.arange(1500) % 6]
+    distances = np.linalg.norm(points[:, None] - points, axis=2)
+    ends = np.repeat(np.arange(1500), 5), np.argsort(distances, axis=1)[:, 1:6].ravel()
+    U = cp.Variable(points.shape)
+    return cp.sum_squares(U - points) + 1.5 * cp.sum(cp.norm(U[ends[0]] - U[ends[1]], axis=1)), []
+
+
+@family
+def graph_trend_filter(rng):
+    incidence, x = incidence_of(rng, 3000, 6000), cp.Variable(3000)
+    noisy = np.repeat(rng.normal(size=10), 300) + 0.5 * rng.standard_t(3, 3000)
+    return cp.sum(cp.huber(x - noisy)) + 0.4 * cp.norm1(incidence.T @ x), [cp.sum(x) == 0]

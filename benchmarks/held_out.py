@@ -6,7 +6,6 @@ If one of them leads to a change in the library, move it there and write another
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
-from sklearn.datasets import load_digits
 
 from benchmarks.families import correlated, incidence_of, spikes
 
@@ -17,12 +16,12 @@ def square_root_lasso(rng):
     return cp.norm(A @ x - b) + 2.5 * cp.norm1(x), []
 
 
-def multiclass_hinge(rng):
-    X, digits = load_digits(return_X_y=True)
-    W, truth = cp.Variable((64, 10)), np.eye(10)[digits]
-    scores = X / 16 @ W
-    worst = cp.max(scores + 1 - truth, axis=1) - cp.sum(cp.multiply(truth, scores), axis=1)
-    return cp.sum(worst) + cp.sum_squares(W), []
+def isotonic_logistic(rng):
+    scores = np.sort(rng.normal(size=6000))
+    labels = np.where(rng.random(6000) < 1 / (1 + np.exp(-2 * scores)), 1.0, -1.0)
+    logits = cp.Variable(6000)
+    loss = cp.sum(cp.logistic(-cp.multiply(labels, logits)))
+    return loss + 5 * cp.sum_squares(cp.diff(logits)), [cp.diff(logits) >= 0, cp.abs(logits) <= 6]
 
 
 def radiation_plan(rng):
@@ -32,11 +31,15 @@ def radiation_plan(rng):
     return cp.sum_squares(cp.pos(organ - 0.6)) + cp.sum(target) / 50, [target >= 1, beams <= 0.5]
 
 
-def multicommodity_flow(rng):
-    incidence, flows = incidence_of(rng, 200, 1200), cp.Variable((1200, 12), nonneg=True)
-    planted = rng.random(flows.shape) * (rng.random(flows.shape) < 0.3)
-    limits = [incidence @ flows == incidence @ planted, flows.sum(axis=1) <= planted.sum(1) + 0.2]
-    return cp.sum(rng.uniform(1, 4, 1200) @ flows), limits
+def production_plan(rng):
+    made, stock = cp.Variable((120, 60), nonneg=True), cp.Variable((120, 61), nonneg=True)
+    usage = rng.random((15, 120)) * (rng.random((15, 120)) < 0.2)
+    demand = rng.gamma(2.0, size=(120, 60)) * (1 + 0.5 * np.sin(np.arange(60) / 5))
+    cost = cp.vdot(rng.uniform(1, 2, made.shape), made) + 0.05 * cp.sum(stock)
+    return cost + 20 * cp.sum(stock[:, 0]), [
+        stock[:, 1:] == stock[:, :-1] + made - demand,
+        usage @ made <= 2.3 * usage.sum(axis=1, keepdims=True),
+    ]
 
 
 def robust_linear_program(rng):
@@ -58,17 +61,17 @@ def battery_schedule(rng):
     return cost + 0.05 * cp.norm1(charge), [*limits, level[1:] == 0.99 * level[:-1] + charge]
 
 
-def maximum_cut_relaxation(rng):
-    edges, X = np.triu(rng.random((150, 150)) < 0.1, 1), cp.Variable((150, 150), PSD=True)
-    return cp.sum(cp.multiply(edges + edges.T, X)), [cp.diag(X) == 1]
+def fastest_mixing_weights(rng):
+    incidence, weights, rate = incidence_of(rng, 90, 300), cp.Variable(300), cp.Variable()
+    centred = np.eye(90) - 1 / 90 - incidence @ cp.diag(weights) @ incidence.T
+    return rate, [centred << rate * np.eye(90), centred >> -rate * np.eye(90), weights >= 0]
 
 
-def convex_clustering(rng):
-    points = rng.normal(size=(1500, 4)) + 3 * rng.normal(size=(6, 4))[np.arange(1500) % 6]
-    distances = np.linalg.norm(points[:, None] - points, axis=2)
-    ends = np.repeat(np.arange(1500), 5), np.argsort(distances, axis=1)[:, 1:6].ravel()
-    U = cp.Variable(points.shape)
-    return cp.sum_squares(U - points) + 1.5 * cp.sum(cp.norm(U[ends[0]] - U[ends[1]], axis=1)), []
+def sensor_placement(rng):
+    anchors, sensors = rng.random((1500, 2)), cp.Variable((1500, 2))
+    first, second = rng.integers(1500, size=(2, 2500))
+    wires = cp.norm(sensors[first] - sensors[second], axis=1)
+    return cp.sum(wires), [cp.norm(sensors - anchors, axis=1) <= 0.2]
 
 
 def shape_constrained_poisson(rng):
@@ -98,26 +101,27 @@ def antenna_array(rng):
     return cp.max(lobes), [real[0] == 1, imaginary[0] == 0, cp.norm(w) <= 0.3]
 
 
-def graph_trend_filter(rng):
-    incidence, x = incidence_of(rng, 3000, 6000), cp.Variable(3000)
-    noisy = np.repeat(rng.normal(size=10), 300) + 0.5 * rng.standard_t(3, 3000)
-    return cp.sum(cp.huber(x - noisy)) + 0.4 * cp.norm1(incidence.T @ x), [cp.sum(x) == 0]
+def deconvolution_in_a_box(rng):
+    taps = np.exp(-(np.arange(-8, 9) ** 2) / 18)
+    blur = sparse.diags_array(list(taps), offsets=range(-8, 9), shape=(8000, 8000), format="csr")
+    x, seen = cp.Variable(8000), blur @ np.repeat(rng.random(80), 100) + rng.laplace(size=8000) / 5
+    return cp.norm1(blur @ x - seen) + 10 * cp.tv(x), [x >= 0, x <= 1]
 
 
 HELD_OUT = {
     build.__name__: build
     for build in (
         square_root_lasso,
-        multiclass_hinge,
+        isotonic_logistic,
         radiation_plan,
-        multicommodity_flow,
+        production_plan,
         robust_linear_program,
         battery_schedule,
-        maximum_cut_relaxation,
-        convex_clustering,
+        fastest_mixing_weights,
+        sensor_placement,
         shape_constrained_poisson,
         largest_inscribed_box,
         antenna_array,
-        graph_trend_filter,
+        deconvolution_in_a_box,
     )
 }
