@@ -48,6 +48,14 @@ def is_opaque(node: Any) -> bool:
     return kind(node) in ("perspective", "suppfunc", "partialproblem", "indicator")
 
 
+def has_true_value(node: Any) -> bool:
+    """An opaque node's would be a conic solver's. CVXPY 1.8 evaluates the quantum relative
+    entropy as if X had a trace of 1, which shows in its value at two equal matrices."""
+    if kind(node) == "quantum_rel_entr":
+        return bool(np.isclose(node.numeric([2 * np.eye(2)] * 2), 0.0))
+    return not is_opaque(node)
+
+
 def has_conic_form(atom: Any) -> bool:
     return is_opaque(atom) or type(atom) in CANON_METHODS
 

@@ -16,7 +16,7 @@ from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.nonlinear_atoms import has_whole_line_domain
 from cvxunify.autodiff.operators import dense
 from cvxunify.autodiff.trees import Constraint, Expression, describe
-from cvxunify.cvxpy_internals import is_opaque, kind
+from cvxunify.cvxpy_internals import has_true_value, kind
 from cvxunify.modeling.declaration import Compiled, Declaration, source_of
 from cvxunify.modeling.region import Region
 from cvxunify.modeling.terms import Max
@@ -132,7 +132,7 @@ def _evaluator(
                 found = x[layout.span(node)].reshape(node.shape)
             elif isinstance(node, cp.Constant | cp.Parameter):
                 found = node.value
-            elif is_opaque(node) or not node.size:  # its value would be a conic solver's
+            elif not (has_true_value(node) and node.size):
                 found = np.full(node.shape, np.nan)
             else:
                 is_product = kind(node) == "mulexpression" and node.ndim == 2
