@@ -1,6 +1,6 @@
 """Q: the user's constraints, the variables' attributes, and domains that a step could run into."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -86,12 +86,12 @@ def check_variable(variable: Variable) -> None:
 
 
 def feasible_set(
-    constraints: Sequence[Constraint], expressions: Iterable[Expression], compiler: Compiler
+    constraints: Sequence[Constraint], expressions: Sequence[Expression], compiler: Compiler
 ) -> FeasibleSet:
     """The closed domains of the `expressions` join Q, and so do those inside the constraints."""
     found = [compiler.once(c, "checked", partial(_checked, c, compiler)) for c in constraints]
     sources = [*expressions, *found]
-    roots = [*sources[: len(sources) - len(found)], *(arg for c in found for arg in c.args)]
+    roots = [*expressions, *(arg for constraint in found for arg in constraint.args)]
     each = (
         compiler.once(root, "atoms", partial(_with_domains, root, compiler)) for root in sources
     )

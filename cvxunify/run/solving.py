@@ -25,7 +25,7 @@ class Solve:
     def __init__(
         self, plan: Plan, options: Options, began: float, x0: Array | None, warm: Array | None
     ) -> None:
-        self.options, self.sign = options, plan.declaration.sign
+        self.sign = plan.declaration.sign
         deadline = np.inf if options.time_limit is None else began + options.time_limit
         max_iter = None if options.max_iter is None else int(options.max_iter)
         self.watch = Watch(options, self.sign)

@@ -79,6 +79,7 @@ class Refinement:
         units, point, u = candidate.units, candidate.point, candidate.multipliers
         inside = self._offer(point, units) or self._offer_on_face(point, units)
         remedies: list[tuple[bool, Callable[[Scaling, Array, Array], bool]]] = [
+            # The library's own routes have a factorisation at hand, so Newton steps cost less.
             (inside and candidate.route == CONIC, self._meets_on_face),
             (inside, self._meets),
             (candidate.final and inside, self._reach_floor),
@@ -117,7 +118,6 @@ class Refinement:
         return False
 
     def _meets_on_face(self, units: Scaling, point: Array, u: Array) -> bool:
-        """The library's own routes have a factorisation at hand, which makes Newton's cheaper."""
         for each in chain([u], onto_dual_face(self.program, u)):
             if (found := certify(self.program, each, point)).bound > -np.inf:
                 self.goal.prove(found)

@@ -20,8 +20,8 @@ from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Candidate,
 from cvxunify.subproblem.conic.checked_solve import attempt
 from cvxunify.subproblem.conic.named import options_for
 from cvxunify.subproblem.conic.selection import by_preference
-from cvxunify.subproblem.conic.solvers import Highs
-from cvxunify.subproblem.program.cone_builder import expanded
+from cvxunify.subproblem.conic.solvers import Answer, Highs
+from cvxunify.subproblem.program.cone_builder import Expanded, expanded
 
 PASSES = 8
 _MARGIN = 100.0  # a solver's gap is relative to its own scale, which may be above the value's
@@ -74,18 +74,14 @@ class Passes:
             answer = attempt(adapter, cones.P, cones.c, cones.b, program.deadline)
             self.reports.append(f"{kind.name}: {answer.status}")
             tolerance, units = max(tolerance / _MARGIN, SOLVER_TOLERANCE), cones.units
-            move = cones.move(answer.xi) if len(answer.xi) else np.full(len(centre), np.nan)
-            if answer.status == INFEASIBLE and len(answer.y):
-                yield Candidate(INFEASIBLE, units, centre, cones.multipliers(None, answer.y))
-            elif answer.status == UNBOUNDED and np.isfinite(move).all():
-                yield Candidate(UNBOUNDED, units, move, np.zeros(len(units.rows)))
-                if (far := _blocked_at(units, centre, move)) is not None:
+            if (found := candidate_of(cones, answer)) is not None:
+                yield found
+            if found is not None and found.claim == UNBOUNDED:
+                if (far := _blocked_at(units, centre, found.point)) is not None:
                     units, centre = _zoomed(units, largest((far - centre) / units.columns)), far
                     continue
-            elif np.isfinite(move).all() and len(answer.y) == len(cones.b):
-                yield Candidate(
-                    SOLVED, units, centre + move, cones.multipliers(answer.xi, answer.y)
-                )
+            elif found is not None and found.claim == SOLVED:
+                move = cones.move(answer.xi)
                 if number or answer.status == SOLVED:
                     noise = RESTING * max(largest(move / units.columns), 1.0) * units.rows
                     centre, settled = centre + move, True
@@ -97,6 +93,20 @@ class Passes:
             (units, centre), settled = self._fresh(), False
             units = _zoomed(units, _ZOOM ** ((failures + 1) // 2 * (-1) ** (failures + 1)))
         return f"{PASSES} solves were not enough ({'; '.join(self.reports)})"
+
+
+def candidate_of(cones: Expanded, answer: Answer) -> Candidate | None:
+    """In the program's own terms. A solver that has stopped short may still have a point."""
+    units, centre = cones.units, cones.centre
+    if answer.status == INFEASIBLE and len(answer.y):
+        return Candidate(INFEASIBLE, units, centre, cones.multipliers(None, answer.y))
+    if not (len(answer.xi) and np.isfinite(move := cones.move(answer.xi)).all()):
+        return None
+    if answer.status == UNBOUNDED:
+        return Candidate(UNBOUNDED, units, move, np.zeros(len(units.rows)))
+    if len(answer.y) != len(cones.b):
+        return None
+    return Candidate(SOLVED, units, centre + move, cones.multipliers(answer.xi, answer.y))
 
 
 def _zoomed(units: Scaling, factor: float) -> Scaling:

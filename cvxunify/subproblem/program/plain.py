@@ -10,11 +10,12 @@ from cvxunify.arrays import SOLVER_TOLERANCE, largest
 from cvxunify.linalg.costs import ENTRY, FLOP
 from cvxunify.proof.program import Program
 from cvxunify.solvers.equilibration import is_ordinary_program, plain_units
-from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED, Candidate, Candidates
+from cvxunify.solvers.proposals import SOLVED, Candidates
 from cvxunify.subproblem.conic.checked_solve import attempt
 from cvxunify.subproblem.conic.selection import free_memory
 from cvxunify.subproblem.conic.solvers import Clarabel, Highs
 from cvxunify.subproblem.program.cone_builder import Expanded, expanded
+from cvxunify.subproblem.program.passes import candidate_of
 
 _STEPS, _PER_ENTRY = 18, 50 * ENTRY  # of Clarabel, and its seconds in each for an entry of a factor
 _GAIN = 8.0
@@ -78,15 +79,11 @@ class PlainSolve:
         for adapter in (*[Highs(cones, once=True)] * self.by_simplex, self._clarabel):
             answer = attempt(adapter, cones.P, cones.c, cones.b, deadline)
             reports.append(f"{adapter.name}: {answer.status}")
-            move = cones.move(answer.xi) if len(answer.xi) else np.full(len(cones.centre), np.nan)
-            if answer.status == INFEASIBLE and len(answer.y):
-                yield Candidate(
-                    INFEASIBLE, cones.units, cones.centre, cones.multipliers(None, answer.y)
-                )
-            elif answer.status == UNBOUNDED and np.isfinite(move).all():
-                yield Candidate(UNBOUNDED, cones.units, move, np.zeros(len(self.program.b)))
-            elif answer.status == SOLVED and np.isfinite(move).all():
-                u = cones.multipliers(answer.xi, answer.y)
-                units = replace(cones.units, is_fitting=is_ordinary_program(self.program))
-                yield Candidate(SOLVED, units, move, u, final=units.is_fitting)
+            if (found := candidate_of(cones, answer)) is None:
+                continue
+            if found.claim != SOLVED:
+                yield found
+            elif answer.status == SOLVED:
+                units = replace(found.units, is_fitting=is_ordinary_program(self.program))
+                yield found._replace(units=units, final=units.is_fitting)
         return f"the user's own units have given no proof ({'; '.join(reports)})"
