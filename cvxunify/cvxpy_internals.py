@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom as AffineAtom
-from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap, psd_wrap, symmetric_wrap
+from cvxpy.atoms.affine.wraps import Wrap, nonneg_wrap, nonpos_wrap, psd_wrap, symmetric_wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
@@ -16,18 +16,26 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
+from cvxpy.transforms.partial_optimize import partial_optimize
 from scipy import sparse
 
 from cvxunify.arrays import SOLVER_TOLERANCE, Array
 from cvxunify.process_state import without_warnings
 
-__all__ = ["AffineAtom", "Atom", "Complex2Real", "Dgp2Dcp"]
+__all__ = ["AffineAtom", "Atom", "Complex2Real", "Dgp2Dcp", "partial_optimize"]
 
 TIGHT_CLARABEL = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), SOLVER_TOLERANCE)
 
 
 class UnexpectedInternals(Exception):
     """CVXPY's compiled form is not laid out as this module expects."""
+
+
+class Named(Wrap):  # type: ignore[misc]
+    """Its argument under another `name`, which a rewritten copy does not keep."""
+
+    def copy(self, args: Any = None, id_objects: Any = None) -> Any:
+        return self if args is None else args[0]
 
 
 def kind(node: Any) -> str:
@@ -39,6 +47,8 @@ def kind(node: Any) -> str:
 @cache
 def _kind_of(cls: type) -> str:
     if not cls.__module__.startswith("cvxpy."):
+        if issubclass(cls, Named):
+            return "named"
         return f"{cls.__module__}.{cls.__name__.lower()}"
     return cls.__name__.removesuffix("Approx").removesuffix("Atom").lower()
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from difflib import get_close_matches
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,9 +14,11 @@ from cvxunify.methods.named import PUBLISHED
 from cvxunify.modeling.arguments import check_constant
 from cvxunify.proof.tolerance import Tolerance
 from cvxunify.result import State
+from cvxunify.run.parts import Parts, Written
 from cvxunify.solvers.auto import Auto
 
 METHODS: dict[str, Method] = {"auto": Auto(), **PUBLISHED}
+AnyMethod: TypeAlias = str | Method | Callable[[Parts], Any]
 # Steps of a closed-form "auto" are cheap and converge; the others may do neither.
 STEPS_OF_AUTO, STEPS_OTHERWISE = 100_000, 10_000
 STEPS_AFTER_WHOLE = 500  # conic steps seldom succeed where solves of the whole have failed
@@ -52,8 +54,11 @@ def resolve(method: Any) -> Method:
         return method
     if isinstance(method, str) and method in METHODS:
         return METHODS[method]
+    if callable(method) and not isinstance(method, type):
+        return Written(method)
     close = get_close_matches(str(method), METHODS, n=1)
     raise ModelError(
         f"The method {method!r} is unknown. {f'Did you mean {close[0]!r}? ' if close else ''}"
-        f"Use one of {', '.join(METHODS)}, or an object such as FastGradient(model='da')."
+        f"Use one of {', '.join(METHODS)}, an object such as FastGradient(model='da'), or a "
+        "generator function of Problem.parts()."
     )

@@ -10,11 +10,11 @@ from typing import Any
 from cvxunify.arrays import Array
 from cvxunify.autodiff.layout import Point
 from cvxunify.errors import EmptySet, ModelError
-from cvxunify.methods.method import Method
+from cvxunify.methods.gradient import ClassicalGradient
 from cvxunify.methods.setting import DEFAULT_TOLERANCE, Setting, StepTolerance
 from cvxunify.methods.step import Step
 from cvxunify.modeling.declaration import Declaration, depth_limit
-from cvxunify.options import Options, resolve
+from cvxunify.options import AnyMethod, Options, resolve
 from cvxunify.planning.explain import explain
 from cvxunify.planning.plan import Choices, Plan
 from cvxunify.planning.whole import whole_of
@@ -23,6 +23,7 @@ from cvxunify.proof.tolerance import Tolerance
 from cvxunify.result import Result, State
 from cvxunify.run.attempts import guarded, state_of
 from cvxunify.run.packing import Packed, packed
+from cvxunify.run.parts import Parts, steps_of
 from cvxunify.run.solving import Solve
 from cvxunify.solvers.auto import Auto
 from cvxunify.subproblem.conic.generic import BlockCache
@@ -75,7 +76,7 @@ class Problem:
 
     def solve(
         self,
-        method: str | Method = "auto",
+        method: AnyMethod = "auto",
         *,
         tol: float = DEFAULT_TOLERANCE,
         abs_tol: float | None = None,
@@ -92,6 +93,7 @@ class Problem:
     ) -> Result:
         """Run until the proven gap is at most max(tol·|value|, abs_tol), and set the variables.
 
+        `method` is a name, a method object, or a generator function of `parts()`.
         `warm_start` starts from the previous solve's answer. `radius` is your promise that an
         optimum lies within that Euclidean distance of the start, which bounds an unbounded Q.
         `callback(state)` stops the run by returning True. `verbose` is True or "progress".
@@ -150,7 +152,7 @@ class Problem:
 
     def iterate(
         self,
-        method: str | Method = "auto",
+        method: AnyMethod = "auto",
         *,
         backend: str = "auto",
         solver: str | None = None,
@@ -160,8 +162,13 @@ class Problem:
         plan, _, steps = self._steps(method, backend, solver, step_tol)
         return (state_of(step, k, plan) for k, step in zip(count(), steps))
 
+    def parts(self, *, backend: str = "auto", solver: str | None = None) -> Parts:
+        """f, l_f, d and ξ, at today's values of the parameters, to write a method with."""
+        plan, setting, _ = self._steps(ClassicalGradient(), backend, solver)
+        return Parts(plan, setting)
+
     def _steps(
-        self, method: str | Method, backend: str, solver: str | None, step_tol: StepTolerance = None
+        self, method: AnyMethod, backend: str, solver: str | None, step_tol: StepTolerance = None
     ) -> tuple[Plan, Setting, Iterator[Step]]:
         choices = Choices(resolve(method), backend, solver, step_tol)
         with quiet_arithmetic(), depth_limit():
@@ -172,9 +179,9 @@ class Problem:
                     "Q is empty, so there is nothing to iterate on. Relax the constraints."
                 ) from None
             setting = replace(setting, tracks_psi=True)
-            return plan, setting, _quietly(guarded(choices.method.steps(setting)))
+            return plan, setting, _quietly(guarded(steps_of(plan, setting)))
 
-    def explain(self, method: str | Method = "auto", *, backend: str = "auto") -> str:
+    def explain(self, method: AnyMethod = "auto", *, backend: str = "auto") -> str:
         """How f is split, which method, closed form and route apply, and why."""
         with quiet_arithmetic(), depth_limit():
             plan = Plan(self._declaration, Choices(resolve(method), backend), self._blocks)

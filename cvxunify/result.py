@@ -3,11 +3,14 @@
 from dataclasses import dataclass, field
 from html import escape
 from math import isnan
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cvxunify.arrays import Array
 from cvxunify.autodiff.layout import Point
 from cvxunify.proof.status import Status
+
+if TYPE_CHECKING:
+    from cvxunify.run.auxiliary import Auxiliary
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,8 @@ class State:
     """The duality gap that this step has left. (R_k) holds with their sum added to C_k."""
     duals: dict[Any, Array] = field(default_factory=dict)
     """For each `Saddle`'s u, its value in this step."""
+    psi: "Auxiliary | None" = field(default=None, repr=False)
+    """ψ_k. None where a step has none in all of x: FISTA's, and some that "auto" takes."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle has no `duals`."""

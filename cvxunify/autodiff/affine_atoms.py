@@ -199,7 +199,7 @@ _MOVE_ENTRIES = (
 )
 _CHANGE_NOTHING = (
     "conj real psd_wrap nsd_wrap nonneg_wrap nonpos_wrap symmetric_wrap hermitian_wrap "
-    "skew_symmetric_wrap"
+    "skew_symmetric_wrap named"
 )
 
 AFFINE_ATOMS: dict[str, Lowering] = {

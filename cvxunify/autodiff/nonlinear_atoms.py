@@ -59,6 +59,13 @@ def _inside_abs(form: Form) -> Form | None:
     return inside
 
 
+def _abs(form: Form) -> Form:
+    """|h| is h where h ≥ 0, as in the ℓ1 norm of row norms."""
+    found = form.as_node()
+    is_idle = found and found[0].function.infimum >= 0 and np.all(found[1].scale > 0)
+    return form if is_idle else entrywise(ABS, form)
+
+
 def square(form: Form) -> Form:
     found = _positive_multiple_of(form, ABS, HINGE, norm(2))
     if found is None:
@@ -251,7 +258,7 @@ def _largest_eigenvalues(atom: Any) -> Function:
 _von_neumann = _spectral(lambda atom: Separable(scalars.XLogX()))
 
 NONLINEAR_ATOMS: dict[str, Lowering] = {
-    "abs": lambda atom, args: entrywise(ABS, args[0]),
+    "abs": lambda atom, args: _abs(args[0]),
     "exp": lambda atom, args: entrywise(scalars.Exp(), args[0]),
     "xexp": lambda atom, args: entrywise(scalars.XExp(), args[0]),
     "logistic": lambda atom, args: entrywise(scalars.Logistic(), args[0]),
@@ -267,7 +274,7 @@ NONLINEAR_ATOMS: dict[str, Lowering] = {
     "max": lambda atom, args: _largest(_rows(atom, args), atom.size),
     "min": lambda atom, args: -_largest(-_rows(atom, args), atom.size),
     "cummax": _cummax,
-    "norm1": lambda atom, args: _summed(atom, entrywise(ABS, args[0])),
+    "norm1": lambda atom, args: _summed(atom, _abs(args[0])),
     "norm_inf": lambda atom, args: _norm(atom, args, np.inf),
     "pnorm": lambda atom, args: _norm(atom, args, float(atom.p)),
     "quad_over_lin": _quad_over_lin,

@@ -1,7 +1,7 @@
 """Evaluates a `Form` with nested atoms: forward for values, backward for subgradients."""
 
-from collections.abc import Hashable
-from functools import cached_property
+from collections.abc import Callable, Hashable
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,12 @@ class Tape:
     def image_gradient(self, image: Array, weights: Array = _ONE) -> tuple[float, Array]:
         """⟨weights, form⟩, and its subgradient with respect to the image."""
         value, inputs = self._forward(image)
+        return float(weights.dot(value)), self._backward(inputs, weights)[0]
+
+    def _backward(
+        self, inputs: dict[Node, list[Array]], weights: Array
+    ) -> tuple[Array, dict[Node, Array]]:
+        """The subgradients with respect to the image, and to each node's outputs."""
         gradient = np.zeros(self.image_size)
         pending: dict[Node, Array] = {}
 
@@ -81,7 +87,7 @@ class Tape:
                         pass_back(arg, (partial * cotangent[:, None]).ravel())
                     else:
                         pass_back(arg, cotangent @ partial)
-        return float(weights.dot(value)), gradient
+        return gradient, pending
 
     @cached_property
     def _offsets(self) -> Array:
@@ -122,21 +128,45 @@ class Tape:
     def jacobian(self, image: Array) -> tuple[Array, AnyMatrix]:
         """The value of a vector form, and a subgradient of each entry as the rows of a matrix."""
         value, inputs = self._forward(image)
-        of_node: dict[Node, AnyMatrix] = {}
+        return value, self._jacobians(inputs)(self.form)
+
+    def _jacobians(self, inputs: dict[Node, list[Array]]) -> Callable[[Form], AnyMatrix]:
+        @cache
+        def of_node(node: Node) -> AnyMatrix:
+            partials = node.partials(*inputs[node])
+            terms = [_chain(p, of_form(a)) for a, p in zip(node.args, partials, strict=True)]
+            return sum(terms[1:], terms[0])
 
         def of_form(form: Form) -> AnyMatrix:
             linear, beside = self._matrices[form]
             if not form.nodes:
                 return sparse.csr_array((form.size, self.width)) if linear is None else linear
-            inner = _joined([of_node[node] for node in form.nodes], axis=0)
+            inner = _joined([of_node(node) for node in form.nodes], axis=0)
             inner = inner if beside is None else beside @ inner
             return inner if linear is None else inner + linear
 
+        return of_form
+
+    def hessian(self, image: Array, with_rows: bool = True) -> tuple[AnyMatrix, Array]:
+        """Of a scalar form whose functions all have `hessian_rows`: A and w for Aᵀ·diag(w)·A."""
+        inputs = self._forward(image)[1]
+        nested = not all(node.on_affine_args for node in self.nodes)
+        outer = self._backward(inputs, _ONE)[1] if nested else self._weights
+        jacobian, rows, weights = self._jacobians(inputs), [], []
         for node in self.nodes:
-            partials = node.partials(*inputs[node])
-            terms = [_chain(p, of_form(a)) for a, p in zip(node.args, partials, strict=True)]
-            of_node[node] = sum(terms[1:], terms[0])
-        return value, of_form(self.form)
+            own, each = node.function.hessian_rows(np.hstack(inputs[node]))
+            weights.append((each * outer[node][:, None]).ravel())
+            if with_rows:
+                found = _joined([jacobian(arg) for arg in node.args], axis=0)
+                if len(node.args) > 1:  # side by side in each use
+                    places = np.split(np.arange(found.shape[0]), [node.args[0].size])
+                    found = found[np.hstack([p.reshape(node.size, -1) for p in places]).ravel()]
+                rows.append(sparse.csr_array(found if own is None else own @ found))
+        return sparse.vstack(rows, format="csr") if with_rows else None, np.concatenate(weights)
+
+    @cached_property
+    def _weights(self) -> dict[Node, Array]:
+        return self.form.weights()
 
 
 def _joined(matrices: list[AnyMatrix], axis: int) -> AnyMatrix:

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from cvxunify.cvxpy_internals import is_opaque, kind, with_args
+from cvxunify.cvxpy_internals import Named, is_opaque, kind, with_args
 from cvxunify.errors import ModelError
 
 Expression: TypeAlias = Any
@@ -116,7 +116,7 @@ def _name(node: Any, depth: int) -> str:
     if isinstance(node, cp.Constant):
         number = node.size == 1 and not sparse.issparse(node.value)
         return f"{np.ravel(node.value)[0]:g}" if number else f"[{'x'.join(map(str, node.shape))}]"
-    if isinstance(node, cp.Variable | cp.Parameter):
+    if isinstance(node, cp.Variable | cp.Parameter | Named):
         return str(node.name())
     if is_opaque(node) or not depth:
         return f"{name}(...)"
@@ -125,7 +125,7 @@ def _name(node: Any, depth: int) -> str:
         name in _INFIX or name == "negexpression"
     ):
         args = [
-            f"({a})" if kind(n) == "addexpression" else a
+            f"({a})" if kind(n.args[0] if kind(n) == "named" else n) == "addexpression" else a
             for a, n in zip(args, node.args, strict=True)
         ]
     if name == "functionatom":

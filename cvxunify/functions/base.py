@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxunify.arrays import TINY, Array, Numbers
+from cvxunify.arrays import TINY, AnyMatrix, Array, Numbers, ragged_rows
 from cvxunify.functions.cones import Use
 
 ABILITIES = {
@@ -167,6 +167,18 @@ class Function:
     def hessian(self, v: Array, g: Array) -> tuple[Array, Array | None]:
         """If smooth, with the gradient g: the Hessian is diag(first) − second·secondᵀ."""
         raise NotImplementedError
+
+    def hessian_rows(self, v: Array) -> tuple[AnyMatrix | None, Array]:
+        """R and w, with a row of w for each use, such that the Hessian in the flat v is
+        Rᵀ·diag(w)·R. None stands for the identity. By default, from `hessian`."""
+        diagonal, normal = self.hessian(v, self.subgradient(v))
+        diagonal = np.broadcast_to(diagonal, v.shape)
+        if normal is None:
+            return None, diagonal
+        places = np.arange(v.size).reshape(v.shape)
+        rows = ragged_rows([places.reshape(-1, 1), places], [np.ones(v.size), normal], v.size)
+        order = np.column_stack([places, v.size + np.arange(len(v))])
+        return rows[order.ravel()], np.column_stack([diagonal, -np.ones(len(v))])
 
     def powers(self, width: int) -> Array:
         """The value's unit is the product of the entries' units to these powers."""

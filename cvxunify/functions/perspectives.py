@@ -1,15 +1,16 @@
 """Quadratic forms, and the perspectives y·φ(x/y) of squares and of the entropy."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
-from cvxunify.arrays import AnyMatrix, Array, Numbers, symmetric_part
+from cvxunify.arrays import AnyMatrix, Array, Numbers, ragged_rows, symmetric_part
 from cvxunify.functions.base import Function, NewtonModel, OnTheOrthant, Sublinear
 from cvxunify.functions.cones import Use
-from cvxunify.linalg.factorisations import cholesky
+from cvxunify.linalg.factorisations import cholesky, root_matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,22 @@ class QuadraticForm(Function):
     def subgradient(self, v: Array) -> Any:
         return 2 * (self.matrix @ v[0])[None]
 
+    def hessian_rows(self, v: Array) -> tuple[AnyMatrix, Array]:
+        return self._rows
+
+    @cached_property
+    def _rows(self) -> tuple[AnyMatrix, Array]:
+        """A sparse P keeps its pattern: a row for each pair of entries that it ties."""
+        matrix, order = self.matrix, self.matrix.shape[0]
+        if 10 * (matrix != 0).sum() > order**2:
+            return (root := root_matrix(matrix)), np.full((1, root.shape[0]), 2.0)
+        ties = sparse.triu(sparse.coo_array(matrix), 1)
+        pairs, sizes = np.column_stack(ties.coords), np.abs(ties.data)
+        left = matrix.diagonal() - np.bincount(pairs.ravel(), np.repeat(sizes, 2), order)
+        signs = np.column_stack([np.ones(len(sizes)), np.sign(ties.data)])
+        rows = ragged_rows([pairs, np.arange(order)[:, None]], [signs, np.ones(order)], order)
+        return rows, 2 * np.append(sizes, left)[None]
+
 
 class _Perspective(Sublinear):
     """y·φ(x/y) for the last entry y. Its multipliers (a, b) have b ≤ −φ*(a)."""
@@ -38,6 +55,15 @@ class _Perspective(Sublinear):
 
     def to_dual_domain(self, g: Array) -> Array:
         return np.hstack([g[:, :-1], np.minimum(g[:, -1:], -self.dual(g[:, :-1])[0])])
+
+    def hessian_rows(self, v: Array) -> tuple[AnyMatrix, Array]:
+        """φ″/y, across the ray through v."""
+        _, ratio, curvature = self.dual(self.subgradient(v)[:, :-1])
+        places = np.arange(v.size).reshape(v.shape)
+        pairs = np.stack(np.broadcast_arrays(places[:, :-1], places[:, -1:]), axis=-1)
+        values = np.stack([np.ones(ratio.shape), -ratio], axis=-1)
+        weights = np.broadcast_to(1 / (v[:, -1:] * curvature), ratio.shape)
+        return ragged_rows([pairs.reshape(-1, 2)], [values], v.size), weights
 
     def newton_model(self, v: Array, g: Array, unit: Array) -> NewtonModel:
         (level, gradient, curvature), height = self.dual(g[:, :-1]), np.maximum(v[:, -1:], 0.0)

@@ -13,6 +13,8 @@ from cvxunify.functions.separable import ABS, Separable
 from cvxunify.linalg.factorisations import cholesky
 from cvxunify.linalg.spectra import map_eigenvalues, map_singular_values, with_spectrum
 
+_DENSE_HESSIAN = 50  # the order up to which that of a log-determinant is written out
+
 
 def _flipped(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
@@ -199,6 +201,16 @@ class NegLogDet(Eigenvalues):
     def subgradient(self, v: Array) -> Any:
         factors, none = map(cholesky, self._matrices(v)), np.full(v.shape[1], np.nan)
         return np.array([none if each is None else -each.inverse().ravel() for each in factors])
+
+    def can(self, ability: str) -> bool:
+        return self.order <= _DENSE_HESSIAN if ability == "hessian_rows" else super().can(ability)
+
+    def hessian_rows(self, v: Array) -> tuple[Array, Array]:
+        """The entries of L⁻¹·V·L⁻ᵀ on and above the diagonal, where LLᵀ is the matrix."""
+        root = np.linalg.inv(np.linalg.cholesky(self._matrices(v)[0]))
+        first, second = np.triu_indices(self.order)
+        rows = symmetric_part(root[first, :, None] * root[second, None, :])
+        return rows.reshape(len(first), -1), np.where(first == second, 1.0, 2.0)[None]
 
 
 def _joined(V: Array, G: Array) -> Array:

@@ -74,6 +74,24 @@ class Mirrored(Kernel):
         return self.inner.excess(-np.abs(s))
 
 
+class OnGroupNorms(Kernel):
+    """A kernel on the orthant, applied to the norms of the groups that begin at `starts`."""
+
+    def __init__(self, inner: Kernel, starts: Array) -> None:
+        self.inner, self.starts = inner, starts
+
+    def _norms(self, v: Array) -> Array:
+        return np.asarray(np.sqrt(np.add.reduceat(v * v, self.starts, axis=1)))
+
+    def prox(self, v: Array, step: Numbers) -> Array:
+        norms, widths = self._norms(v), np.diff(self.starts, append=v.shape[1])
+        shrink = self.inner.prox(norms, step) / np.maximum(norms, TINY)
+        return np.asarray(v * np.repeat(shrink, widths, axis=1))
+
+    def minimum(self, s: Array) -> float | None:
+        return self.inner.minimum(-self._norms(s))
+
+
 class SecondOrderCone(Conic):
     """‖x[1:]‖₂ ≤ slope·x[0] in each row."""
 

@@ -1,7 +1,8 @@
 """The mirror map of any smooth d, by Newton's method on the mirror point of its entrywise part.
 
 With d = e + c, the map E of e takes care of the box, of Ψ and of the edges of e's domain. What is
-left is y + ∇c(E(y)) = v. Its Newton system is I + √D·∇²c·√D with D = E′, so e preconditions it.
+left is y + ∇c(E(y)) = v. Its Newton system is D⁻¹ + ∇²c with D = E′. That is factorised, on a
+pattern that is analysed once, or else left to conjugate gradients, which e preconditions.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,7 +11,17 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from cvxunify.arrays import EPS, TINY, Array, all_finite, largest, random_direction
+from cvxunify.arrays import (
+    EPS,
+    FAR_OUT,
+    TINY,
+    Array,
+    Numbers,
+    all_finite,
+    largest,
+    probe,
+    random_direction,
+)
 from cvxunify.kernels.mirror_map import (
     DIFFERENCE_STEP,
     Derivative,
@@ -19,16 +30,78 @@ from cvxunify.kernels.mirror_map import (
     Stalled,
     times,
 )
-from cvxunify.linalg.factorisations import cholesky
+from cvxunify.linalg.factorisations import Solve
+from cvxunify.linalg.normal_equations import NormalEquations
 
 _SOLVED = 1e-14  # of the equation's terms: a few dozen roundings
 _GOOD_ENOUGH = 1e-10  # where rounding in ∇c stops progress; a conic solver does no better
+_NEAR = 1e-3  # a residual this small makes a short Newton step a measure of the error
+_ONE_SOLVE, _DEFINITE = 1e-9, 1e-4  # errors in a known z: as good as can be, and still of some use
+_TO_THE_EDGE = 0.02  # the least that a step leaves of a multiplier
+_QUICK = 1e-2  # while residuals shrink this fast, a factorisation is used again
 _UNIT_SHARE = 1e-3  # keeps the tolerance at v = 0 a little above rounding in unit terms
 _LEAST_SIZE = 1e-4  # of the largest entry: a shorter difference would be mostly rounding
 _MAX_HALVINGS = 60  # which exhaust the digits of a step
 _BUDGET = 500  # trial points in one solve; a conic solve costs less
 _LOOSEST_SOLVE, _TIGHTEST_SOLVE = 1e-2, 1e-6  # differenced products are good to about 1e-7
 _MAX_PRODUCTS = 500  # in one solve; the next Newton step takes up what is left
+
+
+class Hessian(NamedTuple):
+    """Aᵀ·diag(weights)·A."""
+
+    equations: NormalEquations
+    weights: Array
+    logs: Array | None = None
+    """If the rows are fixed, c for each that comes from −c·log(s), and 0 for the others."""
+    products: Numbers = 1.0
+    """y·s, by which the weights of those rows differ from c/s²."""
+
+    def primal_dual(self, before: "Hessian", move: Array) -> "Hessian":
+        """With c·y/s for c/s², where the multipliers y have taken the whole of the last Newton
+        step. Then a row that has cut that step short does not hold up the next."""
+        if self.logs is None:
+            return self
+        exact = before.weights / before.products
+        shrink = (self.equations.A @ move) * np.sqrt(exact / self.logs)
+        kept = np.maximum(1 - before.products * shrink, _TO_THE_EDGE * before.products)
+        products = np.where(self.logs > 0, kept * np.sqrt(exact / self.weights), 1.0)
+        return self._replace(weights=self.weights * products, products=products)
+
+    def times(self, move: Array) -> Array:
+        return np.asarray(self.equations.transposed @ (self.weights * (self.equations.A @ move)))
+
+    def diagonal(self) -> Array:
+        return np.asarray(self.weights @ self.equations.A.power(2))
+
+
+class MetricMap(MirrorMap):
+    """d = ½xᵀMx + ⟨tilt,x⟩ on all of space, by one factorisation."""
+
+    rules = ("derived_metric",)
+
+    def __init__(self, inverse: Solve, tilt: Array) -> None:
+        self.inverse, self.tilt, self._is_tilted = inverse, tilt, tilt.any()
+
+    @staticmethod
+    def of(metric: Hessian, tilt: Array) -> "MetricMap | None":
+        """None if M is singular, or all but. A factor that loses digits gets a refinement."""
+        known, factor = probe(len(tilt)), metric.equations.factor(metric.weights)
+
+        def refined(v: Array) -> Array:
+            return np.asarray((z := factor(v)) + factor(v - metric.times(z)))
+
+        for inverse, allowed in ((factor, _ONE_SOLVE), (refined, _DEFINITE)):
+            if largest(inverse(metric.times(known)) - known) <= allowed:
+                return MetricMap(inverse, tilt)
+        return None
+
+    def solve(self, v: Array, weight: float) -> Reply:
+        z = self.inverse(v - self.tilt if self._is_tilted else v)
+        return Reply(z, v, lambda: lambda rows: np.array([self.inverse(row) for row in rows]))
+
+    def central(self) -> Array:
+        return self.tilt
 
 
 class SmoothFunction(Protocol):
@@ -38,8 +111,8 @@ class SmoothFunction(Protocol):
     def gradient(self, x: Array) -> Array:
         """Not finite outside the domain."""
 
-    def hessian(self, x: Array) -> Array | None:
-        """The dense matrix, if that is cheaper than conjugate gradients."""
+    def hessian(self, x: Array) -> Hessian | None:
+        """None if only its products are affordable."""
 
 
 class _Point(NamedTuple):
@@ -75,11 +148,11 @@ class SmoothMap(MirrorMap):
             if not all_finite(gradient):
                 continue
             direction = np.sign(random_direction(len(x)))
-            dense = self.function.hessian(x)
+            hessian = self.function.hessian(x)
             curvatures = (
                 np.full(len(x), direction @ self._product(x, gradient, direction) / len(x))
-                if dense is None
-                else dense.diagonal()
+                if hessian is None
+                else hessian.diagonal()
             )
             lent = self.bare * np.where((curvatures > 0) & (curvatures < np.inf), curvatures, 1.0)
             inner = self._entrywise(lent)
@@ -107,24 +180,32 @@ class SmoothMap(MirrorMap):
         return np.asarray(change / step)
 
     def _linearised(
-        self, point: _Point, lent: Array
+        self, point: _Point, lent: Array, hessian: Hessian | None
     ) -> tuple[Callable[[Array, float], Array], Callable[[Array], Array]]:
         """Two functions: r to the move of z with (D⁻¹ + H)·move = r, and a move to H·move."""
         x, derivative = point.reply.z, point.reply.derivative()
-        root = np.sqrt(times(derivative, np.ones(len(x))))
-        gradient, dense = point.gradient + lent * x, self.function.hessian(x)
-        own = np.where(self.bare & (root > 0), np.maximum(1 - lent * root**2, EPS), 1.0)
+        rates = times(derivative, np.ones(len(x)))
+        gradient = point.gradient + lent * x
+        own = np.where(self.bare & (rates > 0), np.maximum(1 - lent * rates, EPS), 1.0)
 
         def curved(move: Array) -> Array:
-            return self._product(x, gradient, move) if dense is None else dense @ move
+            return self._product(x, gradient, move) if hessian is None else hessian.times(move)
 
-        factor = None if dense is None else cholesky(root[:, None] * dense * root, own)
+        try:
+            added = np.minimum(own / rates, FAR_OUT)
+            factor = hessian and hessian.equations.factor(hessian.weights, added)
+        except np.linalg.LinAlgError:
+            factor = None
 
         def solve(right: Array, tolerance: float) -> Array:
             if factor is not None:
-                return np.asarray(root * factor(root * right))
-            return root * _conjugate_gradients(
-                lambda p: own * p + root * curved(root * p), root * right, tolerance
+                return np.asarray(factor(right) * (rates > 0))
+            root = np.sqrt(rates)
+            return np.asarray(
+                root
+                * _conjugate_gradients(
+                    lambda p: own * p + root * curved(root * p), root * right, tolerance
+                )
             )
 
         return solve, lambda move: curved(move) - lent * move
@@ -140,7 +221,8 @@ class SmoothMap(MirrorMap):
         point, before = self._at(inner, lent, last.y, weight), np.inf
         if not all_finite(point.gradient):
             raise Stalled
-        budget = iter(range(_BUDGET))
+        budget, shortest, move, rates = iter(range(_BUDGET)), np.inf, v, v
+        hessian: Hessian | None = None
         # Where all terms tend to 0, the slope of a unit move stands in for them.
         floor = TINY if v.any() else _UNIT_SHARE * (largest(lent) or 1.0)
         while True:
@@ -150,9 +232,18 @@ class SmoothMap(MirrorMap):
             error = largest(residual) / (terms.max() + floor)
             if error <= _SOLVED or before / 2 < error <= _GOOD_ENOUGH:
                 break
-            solve, curved = self._linearised(point, lent)
+            was, rates = rates, times(point.reply.derivative(), np.ones(len(v)))
+            is_settled = error < _QUICK * before or self.function.is_quadratic
+            if hessian is None or not (is_settled and np.allclose(rates, was, _QUICK, 0.0)):
+                earlier, hessian = hessian, self.function.hessian(point.reply.z)
+                hessian = hessian.primal_dual(earlier, move) if earlier and hessian else hessian
+                solve, curved = self._linearised(point, lent, hessian)
             move = solve(residual, min(max(error, _TIGHTEST_SOLVE), _LOOSEST_SOLVE))
-            rates = times(point.reply.derivative(), np.ones(len(v)))
+            # Near an edge, or under a stiff metric, ∇c has far fewer digits than z.
+            length = largest(move) / (largest(point.reply.z) + TINY) if error < _NEAR else np.inf
+            if length <= _SOLVED or shortest / 2 < length <= _GOOD_ENOUGH:
+                break
+            shortest = min(shortest, length)
             # Where z follows y, the move itself tells the step, with no cancellation.
             step = np.where(self.bare & (rates > 0), move / rates, residual - curved(move))
             found = self._search(inner, lent, point, step, v, weight, budget)
@@ -166,10 +257,10 @@ class SmoothMap(MirrorMap):
         self._state = inner, lent, point
 
         def derivative() -> Derivative:
-            solve = self._linearised(point, lent)[0]
+            solve = self._linearised(point, lent, self.function.hessian(point.reply.z))[0]
             return lambda rows: np.array([solve(row, _TIGHTEST_SOLVE) for row in rows])
 
-        return Reply(point.reply.z.copy(), point.reply.mirror + point.gradient, derivative)
+        return Reply(point.reply.z.copy(), point.reply.mirror + (v - point.y), derivative)
 
     def _search(
         self,

@@ -19,7 +19,7 @@ from cvxunify.methods.method import Method
 from cvxunify.methods.setting import Setting, StepTolerance
 from cvxunify.methods.step import Step
 from cvxunify.modeling.arguments import check_constant
-from cvxunify.options import resolve
+from cvxunify.options import AnyMethod, resolve
 from cvxunify.problem import Problem
 from cvxunify.process_state import quiet_arithmetic
 from cvxunify.result import Result
@@ -82,7 +82,7 @@ class CheckReport:
 
 def check(
     problem: Problem,
-    method: str | Method = "auto",
+    method: AnyMethod = "auto",
     *,
     steps: int = 100,
     solution: Point | Result = None,
@@ -117,7 +117,8 @@ def check(
             if not disproved:
                 raise
             violation = Violation(disproved[0], str(error))
-    return run.report(method if isinstance(method, str) else type(method).__name__, violation)
+    name = getattr(method, "__name__", type(method).__name__)
+    return run.report(method if isinstance(method, str) else name, violation)
 
 
 class _CheckedRun:
@@ -195,7 +196,7 @@ class _CheckedRun:
         if any(isinstance(part, Smoothing) for part in setting.objective.parts):
             self.notes.append("f stands for the smoothed objective, on which the method runs.")
         prox = declaration.prox_function
-        has_sigma = prox.sigma is not None or prox.total is not None or claims.needs_sigma
+        has_sigma = prox.states_sigma or claims.needs_sigma
         entries = declaration.layout.indices(declaration.geometric) if has_sigma else None
         return Audit(setting, claims, first, samples, tol, entries)
 

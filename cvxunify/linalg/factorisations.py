@@ -18,6 +18,7 @@ Solve = Callable[[Array], Array]
 _ALWAYS_DENSE = 200  # columns; looking for a band would cost more than it saves
 _LONG_ROW = 24  # beyond this, BLAS beats a list of the row's pairs
 _CHUNK = 96  # long rows that are multiplied together
+_DENSE_ROOT = 500  # the order up to which a sparse matrix gets a dense root
 _MOST_STORED = 1e8  # entries of a dense or banded factor, which is 800 MB
 
 
@@ -245,6 +246,28 @@ def symmetric_lu(matrix: AnyMatrix) -> Any:
     """With pivots on the diagonal, so that U is D·Lᵀ."""
     options = {"SymmetricMode": True}
     return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+
+
+def root_matrix(matrix: AnyMatrix) -> AnyMatrix:
+    """An R with RᵀR = a semidefinite matrix. Pivots that rounding explains are left out."""
+    order, diagonal = matrix.shape[0], matrix.diagonal()
+    scales = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    if order > _DENSE_ROOT and (
+        sparse.issparse(matrix) or 10 * np.count_nonzero(matrix) < order**2
+    ):
+        unit = sparse.diags_array(1 / scales)
+        factor = symmetric_lu(
+            unit @ sparse.csr_array(matrix) @ unit + 4 * EPS * sparse.eye_array(order)
+        )
+        pivots = factor.U.diagonal()
+        kept = np.flatnonzero(pivots > 100 * order * EPS)
+        rows = sparse.diags_array(pivots[kept] ** -0.5) @ factor.U.tocsr()[kept]
+        return sparse.csr_array(rows[:, factor.perm_c]) @ sparse.diags_array(scales)
+    full = matrix.toarray() if sparse.issparse(matrix) else matrix
+    upper, places, rank, _ = lapack.dpstrf(
+        full * (1 / scales) * (1 / scales)[:, None], tol=order * EPS
+    )
+    return np.triu(upper[:rank])[:, np.argsort(places)] * scales
 
 
 def _product(block: Array, d: Array) -> Array:

@@ -86,13 +86,13 @@ class NormalEquations:
         solve = self.gram.factor(d, e)
 
         def both(right: Array, rhs: Array) -> tuple[Array, Array]:
-            x = solve(right - self._transposed @ rhs)
+            x = solve(right - self.transposed @ rhs)
             return x, d * (A @ x) + rhs
 
         return Factored(both, len(d), solve)
 
     @cached_property
-    def _transposed(self) -> Any:
+    def transposed(self) -> Any:
         return self.A.T
 
     def _bordered(self, d: Array, e: Array) -> Callable[[Array, Array], tuple[Array, Array]]:

@@ -50,7 +50,8 @@ class Psi:
 
     def __call__(self, x: Array) -> float:
         value = self.constant + float(self.slope.dot(x))
-        value += self.scaling * self.setting.geometry.value(x)
+        if self.scaling:
+            value += self.scaling * self.setting.geometry.value(x)
         if self.simple:
             value += self.simple * self.setting.solver.simple_value(x)
         return value + sum(weight * piece.value(x) for weight, piece in self.pieces.values())
@@ -67,7 +68,7 @@ class Psi:
         )
 
     def __rmul__(self, factor: float) -> Psi:
-        pieces = _merged({}, factor, list(self.pieces.values()))
+        pieces = _merged({}, factor, list(self.pieces.values()) if factor else [])
         numbers = factor * self.constant, factor * self.slope, factor * self.simple
         return Psi(self.setting, self.centre, *numbers, pieces, factor * self.scaling)
 

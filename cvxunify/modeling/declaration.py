@@ -13,6 +13,7 @@ import cvxpy as cp
 from cvxunify.arrays import Array
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.layout import Layout
+from cvxunify.autodiff.program.rows import rows_of
 from cvxunify.autodiff.trees import (
     Variable,
     describe,
@@ -27,6 +28,7 @@ from cvxunify.modeling.arguments import as_constraints
 from cvxunify.modeling.feasible_set import FeasibleSet, atom_domains, check_variable, feasible_set
 from cvxunify.modeling.prox_checks import prox_function_fault
 from cvxunify.modeling.prox_functions import Euclidean, ProxFunction, as_prox_function
+from cvxunify.modeling.repeated_rows import repeated_rows
 from cvxunify.modeling.summands import HalfSquare, Summand, summands_of
 from cvxunify.modeling.terms import Term
 
@@ -177,6 +179,11 @@ class Declaration:
         prox = summands_of(freeze(self.prox_function.expr), 1.0, compiler, "The prox-function")
         # No step can leave dom d, so it is part of Q, for the bounds too.
         of_prox = [c for summand in prox for c in atom_domains(summand.base)]
+        if of_prox and self.constraints:
+            stated = feasible_set(self.constraints, [], compiler).rows
+            own = [rows_of(each, compiler) for each in of_prox]
+            repeats = zip(of_prox, repeated_rows(own, stated, self.layout.size), strict=True)
+            of_prox = [each for each, is_stated in repeats if not is_stated.all()]
         feasible = feasible_set([*self.constraints, *of_prox], sources, compiler)
         fault = prox_function_fault(prox, self.geometric, feasible, compiler)
         if fault:

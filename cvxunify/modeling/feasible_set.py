@@ -108,10 +108,10 @@ def _with_domains(root: Expression, compiler: Compiler) -> list[Expression]:
     found = [
         n for n in walk([root]) if kind(n) not in AFFINE_ATOMS and isinstance(n, cp.Expression)
     ]
-    return [n for n in found if _closed_domain(n, compiler) or _is_steep(n, compiler)]
+    return [n for n in found if _closed_domain(n, compiler) or is_steep(n, compiler)]
 
 
-def _is_steep(atom: Expression, compiler: Compiler) -> bool:
+def is_steep(atom: Expression, compiler: Compiler) -> bool:
     nodes = compiler.whole_form(atom, allow_infinite=True).nodes if isinstance(atom, Atom) else ()
     return any(node.function.steep for node in nodes)
 
@@ -177,14 +177,14 @@ def _idle_domains(
     atoms: list[Expression], roots: list[Expression], compiler: Compiler
 ) -> list[Constraint]:
     """As in CVXPY, 0·log x still needs x ≥ 0. No slope keeps x from that edge: a constraint."""
-    steep = [(a, compiler.whole_form(a, True)) for a in atoms if _is_steep(a, compiler)]
+    steep = [(a, compiler.whole_form(a, True)) for a in atoms if is_steep(a, compiler)]
     if not steep:
         return []
     used, found = outputs_in_use([compiler.whole_form(root, True) for root in roots]), []
     for atom, form in steep:
         unused = (op.apply(1.0 - used.get(n, np.zeros(n.size))) for n, op in form.nodes.items())
         idle = np.any([each != 0 for each in unused], axis=0).reshape(atom.shape)
-        for domain in _convex_domains(atom) if idle.any() else ():
+        for domain in convex_domains(atom) if idle.any() else ():
             by_entry = kind(domain) == "inequality" and domain.shape == atom.shape
             found.append(domain.expr[idle] <= 0 if by_entry and not idle.all() else domain)
     return found
@@ -201,10 +201,10 @@ def _stays_symmetric(matrix: Expression, compiler: Compiler) -> bool:
 
 def atom_domains(expression: Expression) -> list[Constraint]:
     """The convex constraints under which the atoms are finite, without the variables' own."""
-    return [domain for node in walk([expression]) for domain in _convex_domains(node)]
+    return [domain for node in walk([expression]) for domain in convex_domains(node)]
 
 
-def _convex_domains(atom: Expression) -> list[Constraint]:
+def convex_domains(atom: Expression) -> list[Constraint]:
     domain = [] if isinstance(atom, Atom) and atom.is_atom_affine() else own_domain(atom)
     return [c for c in domain if c.variables() and c.is_dcp() and not _is_plainly_true(c)]
 

@@ -16,7 +16,6 @@ from cvxunify.modeling.summands import Summand, joint_form
 
 _SINGULAR_BELOW = 1e-13  # on a unit diagonal, rounding alone makes an eigenvalue this large
 _RANK_TEST_UP_TO = 1000
-# These are linear along one direction, which an equation in Q can rule out.
 
 
 def prox_function_fault(
@@ -33,7 +32,7 @@ def prox_function_fault(
             )
     layout, form = compiler.layout, joint_form(summands)
     equations = [c for c in feasible.constraints if kind(c) in ("equality", "zero")]
-    curved = _curved_entries(form, layout.size, bool(equations))
+    curved = curved_entries(form, layout.size, bool(equations))
     for variable in variables:
         entries = curved[layout.span(variable)].reshape(variable.shape)
         if not entries.all() and not (equations and entries.any()):
@@ -48,8 +47,9 @@ def prox_function_fault(
     return None
 
 
-def _curved_entries(form: Form, size: int, has_equations: bool) -> Array:
-    """The entries of x that some strictly convex atom depends on."""
+def curved_entries(form: Form, size: int, has_equations: bool) -> Array:
+    """The entries of x that some strictly convex atom depends on. An equation in Q can rule out
+    the one direction along which some atoms are linear."""
     curved = np.zeros(size, dtype=bool)
 
     def visit(source: Form, rows: Array, below_curve: bool) -> None:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from cvxunify.arrays import EPS, Array
-from cvxunify.autodiff.trees import Variable
+from cvxunify.autodiff.trees import Variable, describe
 from cvxunify.autodiff.user_prox import ProxOracleAtom, UserCode, not_increasing
 from cvxunify.errors import ModelError
 from cvxunify.modeling.arguments import as_expression
-from cvxunify.modeling.prox_functions import ProxFunction
+from cvxunify.modeling.prox_functions import WHOLE, ProxFunction
 
 _ACTS_ON = ("vector", "entries", "eigenvalues", "singular_values")
 _SAMPLES = 41
@@ -52,6 +52,8 @@ class ProxOracle(ProxFunction):
             else:
                 _check_scalar(code)
         super().__init__(ProxOracleAtom(x, code, acts_on), sigma, norm)
+        own = getattr(fn, "__name__", type(fn).__name__)
+        self._spelling = f"ProxOracle({describe(x, WHOLE)}, {own}, acts_on={acts_on!r})"
 
 
 def _check_argument(x: Variable, acts_on: str) -> None:

@@ -1,5 +1,8 @@
 """The text of `Problem.explain`."""
 
+from html import escape
+from typing import Any
+
 from cvxunify.autodiff.forms import nodes_below
 from cvxunify.autodiff.trees import describe
 from cvxunify.errors import SubproblemError
@@ -12,6 +15,24 @@ from cvxunify.solvers.auto import Auto
 from cvxunify.solvers.incumbent import STEPS
 from cvxunify.solvers.pdhg import suits_pdhg
 from cvxunify.solvers.smoothing import Smoothing
+
+
+class Explanation(str):
+    """A string that a notebook shows line by line."""
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        rows = []
+        for head, _, text in (
+            each.partition(": ") for each in self.replace(":\n", ": \n").split("\n")
+        ):
+            first = f"<code>{escape(head)}</code>" if head[0] == " " else f"<b>{escape(head)}</b>"
+            span = "" if text else ' colspan="2"'
+            rest = f'<td style="text-align: left">{escape(text)}</td>' if text else ""
+            rows.append(f'<tr><td style="text-align: left"{span}>{first}</td>{rest}</tr>')
+        return f"<table>{''.join(rows)}</table>"
 
 
 def explain(plan: Plan, whole: WholeProblem | None) -> str:
@@ -38,7 +59,7 @@ def explain(plan: Plan, whole: WholeProblem | None) -> str:
         is_added = not type(function.curve or function).__module__.startswith("cvxunify.")
         lacking = [(m, use) for m, use in ABILITIES.items() if is_added and not function.can(m)]
         lines += [f"{function.name} has no `{m}`, which {use} would need." for m, use in lacking]
-    return "\n".join(lines)
+    return Explanation("\n".join(lines))
 
 
 def _prox_function(plan: Plan) -> str:
@@ -51,9 +72,8 @@ def _prox_function(plan: Plan) -> str:
         constants = ""
     restricts = any(atom_domains(summand.base) for summand in plan.compiled.prox)
     domain = " Its domain counts as part of Q." if restricts else ""
-    stated = declaration.prox_function.sigma or declaration.prox_function.total is not None
-    name = describe(declaration.prox_function.expr)
-    return f"Prox-function: {name}{constants if stated else ''}.{domain}"
+    d = declaration.prox_function
+    return f"Prox-function: {describe(d.expr)}{constants if d.states_sigma else ''}.{domain}"
 
 
 def _method(plan: Plan) -> str:

@@ -1,7 +1,7 @@
 """Puts a declaration, a method and a back end together into what the method runs on."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from cvxunify.autodiff.operators import Select
 from cvxunify.autodiff.parts import Loss, objective_of
 from cvxunify.autodiff.trees import Expression, freeze
 from cvxunify.errors import ModelError
+from cvxunify.functions.spectral import Spectral
 from cvxunify.methods.geometry import DiagonalGeometry, Geometry
 from cvxunify.methods.method import Method
 from cvxunify.methods.objective import Objective, Pieces
@@ -19,6 +20,8 @@ from cvxunify.methods.setting import Centre, Setting, Solver, StepTolerance
 from cvxunify.modeling import terms
 from cvxunify.modeling.declaration import Declaration
 from cvxunify.modeling.lower_models.maxima import MaxOfOracles
+from cvxunify.modeling.summands import joint_form
+from cvxunify.planning.interior import KeptInside, has_gradient, oracles_in
 from cvxunify.planning.split import Splitter
 from cvxunify.planning.start import NoInterior, StartFinder
 from cvxunify.planning.statement import CompiledStatement
@@ -93,6 +96,10 @@ class Plan:
         own_code = (terms.Oracle, terms.LowerModel)
         self.runs_user_code = any(isinstance(each.term, own_code) for each in self.compiled.terms)
         self.runs_user_code |= any(isinstance(part, MaxOfOracles) for part in split.parts)
+        self._guards_code = declaration.chose_prox and self.specification.prox_function.steep
+        self._guards_code &= self.runs_user_code or self.objective.sampled
+        for oracle in oracles_in(split.parts) if self._guards_code else ():
+            oracle.may_call = partial(has_gradient, self.specification.prox_function)
 
     def _sample_pieces(self) -> Pieces:
         return [(1.0, piece) for part in self.split.parts for piece in part.sample_pieces()]
@@ -114,9 +121,7 @@ class Plan:
         if covers_all and not self.declaration.chose_prox:
             return DiagonalGeometry()
         declared, function = self.declaration.prox_function, self.specification.prox_function
-        sigma = declared.sigma or (
-            1.0 if declared.total is None else self._one_over_largest(declared.total)
-        )
+        sigma = declared.sigma_on_set(self._largest_on_set)
         diagonal = all(
             isinstance(p, Loss)
             and p.is_quadratic
@@ -129,16 +134,14 @@ class Plan:
             return DiagonalGeometry(compact(metric), sigma, declared.norm)
         return Geometry(function, sigma, declared.norm)
 
-    def _one_over_largest(self, expression: Expression) -> float:
+    def _largest_on_set(self, expression: Expression) -> float:
         form = self.compiled.compiler.form(freeze(expression))
         assert form.linear is not None
         bare, slope = replace(self.specification, simple=[]), -form.linear.adjoint(np.ones(1))
         closed = closed_or_reason(bare, euclidean=True)
         least = None if isinstance(closed, str) else closed.minimum(slope)
-        largest = form.offset[0] - (
-            GenericSolver(bare, None).least_value(slope) if least is None else least
-        )
-        return float(1 / largest) if 0 < largest < np.inf else 1.0
+        least = GenericSolver(bare, None).least_value(slope) if least is None else least
+        return float(form.offset[0] - least)
 
     @property
     def declared_constant(self) -> float | None:
@@ -186,10 +189,15 @@ class Plan:
 
     def setting_at(self, centre: Centre) -> Setting:
         calibrate(self.objective, centre.x)
+        solver: Solver = self.backend.solver
+        if self._guards_code:
+            nodes = joint_form(self.specification.prox).all_nodes()
+            is_spectral = any(isinstance(node.function, Spectral) for node in nodes)
+            solver = KeptInside(solver, self.specification.prox_function, centre.x, is_spectral)
         return Setting(
             self.objective,
             self.geometry,
-            self.backend.solver,
+            solver,
             centre,
             closed=None if self.backend.obstacle else self.backend.closed,
             L=self.declared_constant,

@@ -26,9 +26,11 @@ from cvxunify.proof.status import Status
 from cvxunify.proof.tolerance import FEASIBLE
 from cvxunify.proof.verdict import Verdict, verdict
 from cvxunify.result import State
+from cvxunify.run.auxiliary import Auxiliary, Space
 from cvxunify.run.divergence import conclude_unattained
 from cvxunify.run.driver import Attempt, Reason, Run, Setback, Steps
 from cvxunify.run.monitor import Monitor
+from cvxunify.run.parts import Written, steps_of
 from cvxunify.solvers.auto import Auto
 from cvxunify.solvers.goals import AnyPoint
 from cvxunify.solvers.incumbent import STEPS, Incumbent
@@ -271,11 +273,12 @@ class FirstOrder(OnTask):
             dual.exact_gap = min(dual.exact_gap, _OF_TOL * tolerance.relative)
         asked = replace(tolerance, start=centre.x)
         self.incumbent = Incumbent(setting, asked, self.plan.statement, self.plan.repair)
+        self.incumbent.trusts &= not isinstance(self.plan.choices.method, Written)
         return setting
 
     def _sampled(self, setting: Setting) -> Iterator[tuple[Step, float]]:
         """Sampled subgradients prove nothing, so only a limit or the user ends them."""
-        best, steps = self.incumbent, guarded(self.plan.choices.method.steps(setting))
+        best, steps = self.incumbent, guarded(steps_of(self.plan, setting))
         assert best is not None
         best.offer(best.start, setting)
         for step in islice(steps, self.task.run.steps_left(STEPS_OTHERWISE)):
@@ -296,7 +299,7 @@ class FirstOrder(OnTask):
         )
         limit = STEPS_OF_AUTO if quick else STEPS_AFTER_WHOLE if self.solved else STEPS_OTHERWISE
         steps = (
-            method.steps(setting, monitor) if isinstance(method, Auto) else method.steps(setting)
+            method.steps(setting, monitor) if isinstance(method, Auto) else steps_of(plan, setting)
         )
         for step in islice(guarded(steps), task.run.steps_left(limit)):
             yield step, monitor.observe(step)
@@ -337,7 +340,9 @@ def state_of(step: Step, k: int, plan: Plan) -> State:
     for saddle in plan.split.saddles:
         duals |= saddle.in_step(step.model, held)
     numbers = step.weight, psi.scaling, step.total_weight, psi.minimum, psi.gap
-    return State(k, x, z, x_hat, *numbers, duals)
+    is_whole = psi.setting.columns is None and step.z_in_set  # which FISTA's z is not
+    function = Auxiliary(psi, Space(plan, psi.setting)) if is_whole else None
+    return State(k, x, z, x_hat, *numbers, duals, function)
 
 
 def guarded(steps: Iterator[Step]) -> Iterator[Step]:

@@ -80,7 +80,7 @@ class Incumbent:
         """In case a better one is disproved: the latest that lay below the best value, and the
         latest that a verdict has upheld."""
         # A closed form's points are all but sure to be in Q, so only the last is checked.
-        self._trusts = setting.closed is not None
+        self.trusts = setting.closed is not None
         self._roundings: dict[float, float] = {}
         self._refusals = self.estimates_to_ignore = 0
 
@@ -139,7 +139,7 @@ class Incumbent:
         value = self.evaluate(lifted, setting, known)
         if self._is_better(value, setting):
             point = _Point(value, lifted, setting, None, averaged, self.best.route)
-            self._keep(point) if self._trusts else self._check(point)
+            self._keep(point) if self.trusts else self._check(point)
         return value
 
     def _check(self, point: _Point) -> bool:
@@ -179,7 +179,7 @@ class Incumbent:
         """Check the best point, if that is still to do."""
         if (point := self.best).residuals is None:
             self.best = self._checked
-            self._trusts &= self._check(point)
+            self.trusts &= self._check(point)
 
     def raise_bound(self, bound: Bound) -> None:
         if not callable(bound.evidence):

@@ -43,7 +43,7 @@ def closed_or_reason(specification: Specification, euclidean: bool = False) -> C
 def _derived_or_reason(generic: GenericSolver, in_numpy: bool) -> Derived | str:
     rescue = partial(_without_rescue, generic) if in_numpy else generic.argmin
     try:
-        return derive(generic.specification, rescue, has_rescue=not in_numpy)
+        return derive(generic.domains, rescue, has_rescue=not in_numpy)
     except NoClosedForm as reason:
         return str(reason)
 

@@ -7,11 +7,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from cvxunify.arrays import (
-    EPS,
-    AnyMatrix,
     Array,
     symmetric_part,
     triangle_places,
@@ -24,7 +21,7 @@ from cvxunify.autodiff.forms import Form, Node, apply_function, stack, total
 from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.nonlinear_atoms import entrywise
 from cvxunify.autodiff.operators import Entries as Triples
-from cvxunify.autodiff.operators import Matrix, Operator, dense
+from cvxunify.autodiff.operators import Matrix, Operator
 from cvxunify.autodiff.program.cone_blocks import ConeBlock, compile_block
 from cvxunify.autodiff.program.rows import Rows, exponential_rows, power_rows, second_order_rows
 from cvxunify.functions import scalars
@@ -34,9 +31,8 @@ from cvxunify.functions.perspectives import MatrixFraction, QuadraticForm
 from cvxunify.functions.scalars import SQUARES
 from cvxunify.functions.separable import ABS, HINGE
 from cvxunify.functions.spectral import Eigenvalues, Spectral
-from cvxunify.linalg.factorisations import symmetric_lu
+from cvxunify.linalg.factorisations import root_matrix
 
-_DENSE_UP_TO = 500  # the order of a sparse quadratic form that is factorised as a dense one
 _MOST_BREAKS = 5e6  # hinges, in a sorted sum with many different weights
 
 
@@ -72,32 +68,9 @@ def _on_diagonals(form: Form, order: int) -> Form:
 def root_of(node: Node) -> tuple[Form, Array]:
     """Rows whose squares add up to a quadratic form, and its matrix's diagonal."""
     assert isinstance(node.function, QuadraticForm)
-    matrix = node.function.matrix
-    diagonal = np.maximum(matrix.diagonal(), 0.0)
-    scales = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    if not sparse.issparse(matrix) and 10 * np.count_nonzero(matrix) < matrix.size:
-        matrix = sparse.csr_array(matrix)
-    if sparse.issparse(matrix):
-        root = _root(sparse.diags_array(1 / scales) @ matrix @ sparse.diags_array(1 / scales))
-    else:
-        root = _root(matrix * (1 / scales) * (1 / scales)[:, None])
-    root = root @ sparse.diags_array(scales) if sparse.issparse(root) else root * scales
-    if not root.shape[0]:
-        return Form.constant(0.0), diagonal
-    return node.args[0].mapped(Matrix(root)), diagonal
-
-
-def _root(matrix: AnyMatrix) -> AnyMatrix:
-    """Of a semidefinite matrix with a unit diagonal. Pivots that rounding explains are left out."""
-    order = matrix.shape[0]
-    if sparse.issparse(matrix) and order > _DENSE_UP_TO:
-        factor = symmetric_lu(matrix + sparse.diags_array(np.full(order, 4 * EPS)))
-        pivots = factor.U.diagonal()
-        kept = np.flatnonzero(pivots > 100 * order * EPS)
-        rows = sparse.diags_array(pivots[kept] ** -0.5) @ factor.U.tocsr()[kept]
-        return sparse.csr_array(rows[:, factor.perm_c])
-    factor, pivots, rank, _ = lapack.dpstrf(dense(matrix), tol=order * EPS)
-    return np.triu(factor[:rank])[:, np.argsort(pivots)]
+    root, diagonal = root_matrix(node.function.matrix), node.function.matrix.diagonal()
+    rows = node.args[0].mapped(Matrix(root)) if root.shape[0] else Form.constant(0.0)
+    return rows, np.maximum(diagonal, 0.0)
 
 
 def merged_squares(node: Node, operator: Operator) -> Form | None:

@@ -135,7 +135,7 @@ def _with_model_tests(
     climber = RelativeSearch(f, d, plan.backend.solver, search.sampler.is_usable)
     report = search.run(subject, [*first, _Test(claim, geometry, 1.0, climber), *last], trials)
     prox = plan.declaration.prox_function
-    if prox.sigma is None and prox.total is None:  # it claims nothing about a norm
+    if not prox.states_sigma:  # it claims nothing about a norm
         return replace(report, subject=f"{subject}, with L relative to d")
     if report.ok and search.run(subject, [in_norm], trials).counterexample:
         return replace(report, subject=f"{subject}, with L relative to d but not in its norm")

@@ -1,6 +1,6 @@
 """The part for an `Oracle`: the user's own code, with its answers checked."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +32,8 @@ class OraclePart(TwoPointPart):
     """l_f is the linearisation that the user's code returns."""
 
     steep = approximate = True
+    may_call: Callable[[Array], bool] | None = None
+    """Where it may not, f counts as infinite."""
 
     def __init__(self, term: Oracle, scale: float, layout: Layout) -> None:
         self.term, self.scale, self.size = term, scale, layout.size
@@ -81,6 +83,8 @@ class OraclePart(TwoPointPart):
         known = (*self._recent, *self._kept)
         answer = next((each for each in known if np.array_equal(each.y, y)), None)
         if answer is None:
+            if self.may_call is not None and not self.may_call(x):
+                return _Answer(y, np.inf, np.zeros(len(y)), None, 0.0)
             answer = self._read(y, call_user(self.term.fn, self.own.point(y)))
             if self._recent:
                 self._check_convexity(self._recent[0], answer)

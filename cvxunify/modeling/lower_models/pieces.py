@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -11,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import AnyMatrix, Array, largest
-from cvxunify.autodiff.algebra import entries_of
+from cvxunify.autodiff.algebra import entries_of, explicit
+from cvxunify.autodiff.expressions import expression_of
 from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.parts import diagonal_quadratic
@@ -24,6 +26,7 @@ from cvxunify.autodiff.program.cone_blocks import (
 )
 from cvxunify.autodiff.tape import Tape
 from cvxunify.autodiff.trees import Constraint, Expression
+from cvxunify.cvxpy_internals import partial_optimize
 from cvxunify.methods.objective import Cut, Piece
 from cvxunify.proof.minorants import Minorant
 
@@ -44,6 +47,10 @@ class ConicPiece(Piece):
 
     def expression(self, stand_ins: StandIns) -> tuple[Expression, Constraint | None]:
         """For CVXPY's public route; the constraint's dual value is the multiplier."""
+        raise NotImplementedError
+
+    def stated(self, x: Expression) -> Expression:
+        """As one expression in the user's variables, which make up the flat x."""
         raise NotImplementedError
 
 
@@ -94,6 +101,9 @@ class ExpressionPiece(ConicPiece):
 
     def expression(self, stand_ins: StandIns) -> tuple[Expression, None]:
         return stand_ins.rewritten(self.source()), None
+
+    def stated(self, x: Expression) -> Expression:
+        return self.source()
 
 
 class Kept(NamedTuple):
@@ -192,6 +202,13 @@ class MaxPiece(AffineRows):
         tops = cp.Variable(len(self.starts))
         return cp.sum(tops), self.rows @ stand_ins.flat() + self.constants <= tops[self.group]
 
+    def stated(self, x: Expression) -> Expression:
+        v, ends = self.rows @ x + self.constants, [*self.starts, len(self.constants)]
+        v = v if self.kept is None else v + expression_of(self.kept.tape.form, x)
+        if len(self.starts) == 1:
+            return cp.max(v)
+        return cp.sum(cp.hstack([cp.max(v[start:end]) for start, end in pairwise(ends)]))
+
 
 class SaddlePiece(AffineRows):
     """x ↦ max over U of ⟨u, rows·x + constants⟩ − h(u), which is the paper's (9)."""
@@ -235,10 +252,24 @@ class SaddlePiece(AffineRows):
     def multiplier(self, y: Array) -> Array:
         return np.asarray(-y[: len(self.constants)] / self._unit)
 
-    def expression(self, stand_ins: StandIns) -> tuple[Expression, Constraint]:
+    def _maximum(self, v: Expression) -> Expression:
         inner, own = self.inner, StandIns(self.inner.layout)
-        joint, v = cp.Variable(inner.layout.size + 1), cp.Variable(inner.layout.size)
+        joint = cp.Variable(inner.layout.size + 1)
         cost = sum((own.rewritten(summand.expression) for summand in inner.h), cp.Constant(0.0))
         region = [own.rewritten(c) for c in inner.domains.all_constraints]
         support = cp.suppfunc(joint, [joint[:-1] == own.flat(), joint[-1] >= cost, *region])
-        return support(cp.hstack([v, -1.0])), self.rows @ stand_ins.flat() + self.constants == v
+        return support(cp.hstack([v, -1.0]))
+
+    def expression(self, stand_ins: StandIns) -> tuple[Expression, Constraint]:
+        v = cp.Variable(len(self.constants))
+        return self._maximum(v), self.rows @ stand_ins.flat() + self.constants == v
+
+    def stated(self, x: Expression) -> Expression:
+        v = self.rows @ x + self.constants
+        if self.kept is None:
+            return self._maximum(v)
+        # CVXPY cannot see that the maximum rises with what is kept.
+        form, above = self.kept.tape.form, cp.Variable(v.size)
+        is_kept = sum(abs(explicit(each)).sum(axis=1) for each in form.nodes.values()) > 0
+        least = cp.Minimize(self._maximum(v + cp.multiply(is_kept, above)))
+        return partial_optimize(cp.Problem(least, [above >= expression_of(form, x)]), [above])

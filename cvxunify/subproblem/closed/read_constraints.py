@@ -125,6 +125,9 @@ class ConstraintReader:
 
     def _add_nonlinear(self, form: Form) -> None:
         (node, operator), *others = form.nodes.items()
+        is_sum = bool(others) or algebra.as_selection(operator) is None
+        if is_sum and form.size == 1 and all(n.function.is_euclidean_norm for n in form.nodes):
+            return self._add_group_ball(form)
         if others or not node.on_affine_args or len(node.args) > 1 or not node.function.native:
             raise NoClosedForm("combines several atoms")
         outputs, name = algebra.as_selection(operator), node.function.name
@@ -168,6 +171,30 @@ class ConstraintReader:
             most=most,
         )
         self.normal.items.append(ball.subset(order))
+
+    def _add_group_ball(self, form: Form) -> None:
+        """A weighted sum of the norms of groups is at most a constant."""
+        args, widths = [], []
+        for node, weights in form.weights().items():
+            used, width = np.flatnonzero(weights), node.args[0].size // node.size
+            args.append(node.rows(used) * np.repeat(weights[used], width))
+            widths += [width] * len(used)
+        arg = selection(stack(args))
+        if arg is None or form.linear is not None or form.offset[0] > 0 or not arg.scale.all():
+            raise NoClosedForm("is not in the catalogue")
+        groups = Data(np.cumsum([0, *widths[:-1]]))
+        given: dict[str, Any] = {"scale": arg.scale, "shift": arg.shift, "most": -form.offset[0]}
+        self.normal.items.append(
+            item(
+                "constraint",
+                "group norms",
+                arg.entries,
+                0 * arg.entries,
+                atom=groups,
+                ordered=True,
+                **given,
+            )
+        )
 
     def _add_cone(self, form: Form, node: Node) -> None:
         """‖u‖ ≤ t, stored as rows (t, u)."""

@@ -80,16 +80,8 @@ def _used(form: Form, into: Diagonal) -> list[tuple[Node, Form, Array]]:
         if len(rows):
             whole = len(rows) == node.size
             arg = node.args[0] if whole else node.rows(rows)
-            found.append(_without_idle_abs(node, arg, weights[rows]))
+            found.append((node, arg, weights[rows]))
     return found
-
-
-def _without_idle_abs(node: Node, arg: Form, weights: Array) -> tuple[Node, Form, Array]:
-    """|h| is h where h ≥ 0, as in the ℓ1 norm of row norms."""
-    inner = arg.as_node() if node.function == ABS else None
-    if inner is None or inner[0].function.infimum < 0 or not np.all(inner[1].scale > 0):
-        return node, arg, weights
-    return inner[0], inner[0].rows(inner[1].index), weights * inner[1].scale
 
 
 def _add_squares(into: Diagonal, arg: Argument, weights: Array) -> None:

@@ -231,6 +231,21 @@ def l1_ball(block: Block) -> Kernel | None:
     return found and _centred(norms.L1Ball(compact(found[0].most / found[1])), found[0])
 
 
+@register_closed_form
+def group_ball(block: Block) -> Kernel | None:
+    if not block.matches(constraints=["group norms"]):
+        return None
+    (feature,) = block.constraints
+    starts, sizes = feature.atom.values, np.abs(feature.scale[0])
+    weights = np.maximum.reduceat(sizes, starts)
+    if (weights != np.minimum.reduceat(sizes, starts)).any():
+        return None
+    radii = linear.SeparableInSlab(SeparableInBox(0.0), weights[None], -np.inf, feature.most)
+    is_plain = (weights == weights[0]).all() and feature.most.all()
+    inner = Simplex(feature.most.item() / weights[0], solid=True) if is_plain else radii
+    return _centred(norms.OnGroupNorms(inner, starts), feature)
+
+
 def _rule_for_penalty(rule_name: str, name: str | None = None) -> None:
     """For the function of this name or, without one, for any that has a prox."""
 

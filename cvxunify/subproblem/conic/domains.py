@@ -1,19 +1,28 @@
 """What the generic path has to know about the edges of Q and of dom d."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 
-from cvxunify.arrays import HUGE, TINY, Array, probe
+from cvxunify.arrays import HUGE, TINY, Array
+from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.layout import is_symmetric
 from cvxunify.autodiff.program.rows import as_nonpositive, rows_of
-from cvxunify.autodiff.trees import Constraint
-from cvxunify.modeling.feasible_set import atom_domains
+from cvxunify.autodiff.trees import Constraint, walk
+from cvxunify.modeling.feasible_set import FeasibleSet, atom_domains, convex_domains, is_steep
+from cvxunify.modeling.repeated_rows import repeated_rows
 from cvxunify.subproblem.closed.normal_form import NormalForm
 from cvxunify.subproblem.closed.read_functions import selection
 from cvxunify.subproblem.specification import Specification
+
+
+def _is_of_entries(form: Form) -> bool:
+    """Whether it is entries of x themselves, or one function of those."""
+    args = [arg for node in form.nodes for arg in node.args] or [form]
+    return len(args) == 1 and not (form.nodes and form.linear) and selection(args[0]) is not None
 
 
 class Domains:
@@ -38,31 +47,34 @@ class Domains:
         of the multiplier that ∇d is read from."""
         if not self.specification.prox_function.steep:
             return self.all_constraints
-        implied = [self._signatures(constraint) for constraint in self._prox_domain]
-        known = np.concatenate([np.zeros(0), *(rows for rows in implied if rows is not None)])
-        kept = []
-        for constraint in self.all_constraints:
-            rows = self._signatures(constraint)
-            repeated = np.zeros(1, dtype=bool) if rows is None else np.isin(rows, known)
+        return self._without(self.all_constraints, self._prox_domain)
+
+    @cached_property
+    def beyond_barriers(self) -> FeasibleSet:
+        """Q without what the barriers in d keep to by themselves, unless a mirror map can keep to
+        it too, as to a bound or a ball."""
+        edges = [
+            constraint
+            for atom in walk(summand.base for summand in self.specification.prox)
+            if is_steep(atom, self.compiler)
+            for constraint in convex_domains(atom)
+            if not _is_of_entries(rows_of(constraint, self.compiler).form)
+        ]
+        whole = self.specification.feasible
+        return (
+            replace(whole, constraints=self._without(whole.constraints, edges)) if edges else whole
+        )
+
+    def _without(self, constraints: list[Constraint], edges: list[Constraint]) -> list[Constraint]:
+        asked, known = ([rows_of(c, self.compiler) for c in own] for own in (constraints, edges))
+        kept, marks = [], repeated_rows(asked, known, self.layout.size)
+        for constraint, repeated in zip(constraints, marks, strict=True):
             nonpositive = as_nonpositive(constraint)
             if nonpositive is not None and repeated.any() and not repeated.all():
                 kept.append(cp.vec(nonpositive, order="C")[~repeated] <= 0)
             elif not repeated.all():
                 kept.append(constraint)
         return kept
-
-    def _signatures(self, constraint: Constraint) -> Array | None:
-        """Numbers that are equal for rows that are positive multiples of each other."""
-        rows = rows_of(constraint, self.compiler)
-        form, is_cone = rows.form, rows.sense == "semidefinite"
-        if form.nodes or form.linear is None or rows.sense == "zero":
-            return None
-        first, second = (
-            form.linear.apply(probe(self.layout.size, s)) + s * form.offset for s in (1, 2)
-        )
-        if is_cone:
-            first, second = (np.array([each @ probe(form.size)]) for each in (first, second))
-        return np.asarray(np.round(np.arctan2(first, second), 13) + 10 * is_cone)
 
     @cached_property
     def _prox_domain(self) -> list[Constraint]:

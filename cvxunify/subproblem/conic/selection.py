@@ -51,8 +51,7 @@ def by_preference(
             )
         slow = _SECONDS_PER_FLOP * (sides**3).sum() > _SHARE_OF_TIME_LEFT * seconds
         order = [Scs] if needed > free or (slow and first != Clarabel.name) else [Scs, *order[:2]]
-    squared = 0 if P is None else np.count_nonzero(P.diagonal())
-    entries = program.A.nnz + (squared**2 if squared and P.nnz > squared else 0)  # P's dense root
+    entries = program.A.nnz + (0 if P is None else P.nnz)
     if seconds < np.inf and entries > _QUICK_WITHOUT_A_CLOCK and first != Ecos.name:
         order = [each for each in order if each is not Ecos]
     return sorted(

@@ -13,6 +13,7 @@ from cvxunify.arrays import SOLVER_TOLERANCE, Array
 from cvxunify.autodiff.program.cone_blocks import Cones
 from cvxunify.cvxpy_internals import scs_settings
 from cvxunify.errors import EmptySet, ModelError, NoMinimiser, SubproblemError
+from cvxunify.linalg.factorisations import root_matrix
 from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED
 
 _NO_TIME_LIMIT = 1e10
@@ -249,7 +250,10 @@ class Ecos(Adapter):
 
     def _solve(self, P: Any, c: Array, b: Array, seconds: float, unchanged: bool) -> Answer:
         if not unchanged:
-            self._root = _square_root(P)
+            used = np.flatnonzero(P.diagonal())
+            picked = sparse.eye(P.shape[0], format="csr")[used]
+            own = sparse.csr_matrix(root_matrix(P[used][:, used])) @ picked if len(used) else picked
+            self._root = own
         answer, centre, length = Answer(SOLVED), np.zeros(len(c)), 1.0
         # A quadratic put into a cone costs half the digits of the distance from its centre.
         for _ in range(3 if P.nnz else 1):
@@ -348,16 +352,6 @@ class Highs(Adapter):
         if status == UNBOUNDED and (ray := solver.getPrimalRay())[1]:
             return Answer(status, np.array(ray[2]))
         return Answer(name)
-
-
-def _square_root(P: Any) -> Any:
-    """A sparse R with RᵀR = P."""
-    used = np.flatnonzero(P.diagonal())
-    picked = sparse.eye(P.shape[0], format="csr")[used]
-    if P.count_nonzero() == len(used):
-        return sparse.diags(np.sqrt(P.diagonal()[used])) @ picked if len(used) else picked
-    values, vectors = np.linalg.eigh(P[used][:, used].toarray())
-    return sparse.csr_matrix(np.sqrt(np.maximum(values, 0))[:, None] * vectors.T) @ picked
 
 
 ADAPTERS: dict[str, type[Adapter]] = {each.name: each for each in (Clarabel, Osqp, Scs, Ecos)}

@@ -9,12 +9,18 @@ import numpy as np
 from cvxunify.arrays import Array
 from cvxunify.autodiff.forms import Form, Node
 from cvxunify.autodiff.parts import objective_of
+from cvxunify.autodiff.program.assembly import entries_in
+from cvxunify.autodiff.tape import Tape, fused
 from cvxunify.autodiff.user_prox import UserFunction
 from cvxunify.errors import NoMinimiser
+from cvxunify.functions.perspectives import QuadraticForm
+from cvxunify.functions.scalars import NegLog
+from cvxunify.functions.separable import Separable
 from cvxunify.functions.spectral import Eigenvalues
 from cvxunify.kernels.mirror_map import Joined, MirrorMap, Reply
 from cvxunify.kernels.multipliers import Multipliers
-from cvxunify.kernels.smooth_map import SmoothMap
+from cvxunify.kernels.smooth_map import Hessian, MetricMap, SmoothMap
+from cvxunify.linalg.normal_equations import NormalEquations
 from cvxunify.methods.objective import Objective
 from cvxunify.subproblem.closed.normal_form import NoClosedForm, NormalForm
 from cvxunify.subproblem.closed.read_functions import read_prox_function, selection
@@ -25,7 +31,7 @@ from cvxunify.subproblem.derived.invariants import by_norms, by_spectrum
 from cvxunify.subproblem.derived.structure import extent, on_entries, part_of, support, weighted
 
 _MAX_REGIONS = 200  # each costs a pass over x to find, and a call of Python in every step
-_DENSE_HESSIAN_UP_TO = 400  # entries; its factorisation then costs a few dozen products
+_ALWAYS_WRITTEN = 400**2  # entries of an operator, whose factorisation costs a few dozen products
 
 
 def mirror_map(
@@ -102,7 +108,7 @@ def _of_region(form: Form, normal: NormalForm, tied: bool) -> MirrorMap:
         with suppress(NoClosedForm):
             return attempt(form, normal, _of_invariants)
     if not features:
-        return _inverted(form, normal) or _smooth(form, normal)
+        return _inverted(form, normal) or _metric(form, normal) or _smooth(form, normal)
     try:
         return _Catalogued(form, normal)
     except NoClosedForm:
@@ -171,6 +177,7 @@ def _inverted(form: Form, normal: NormalForm) -> MirrorMap | None:
 class _Compiled:
     def __init__(self, form: Form, size: int) -> None:
         self.form, self.size = form, size
+        self._latest: Hessian | None = None
 
     @cached_property
     def _function(self) -> Objective:
@@ -184,19 +191,62 @@ class _Compiled:
         model = self._function.model(self._function.lift(x))
         return model.slope if np.isfinite(model.value) else np.full(self.size, np.nan)
 
-    def hessian(self, x: Array) -> Array | None:
-        if self.size > _DENSE_HESSIAN_UP_TO or not self._function.has_hessian:
-            return None
-        return self._constant_hessian if self.is_quadratic else self._hessian(x)
+    @cached_property
+    def _tape(self) -> Tape | None:
+        """None unless the Hessian can be written out at about the cost of the data."""
+        tape = Tape(fused(self.form), self.size)
+        maps = [form.linear for form in tape.spans if form.linear]
+        is_cheap = all(entries_in(each) <= max(8 * each.work, _ALWAYS_WRITTEN) for each in maps)
+        functions = [node.function for node in tape.nodes]
+        is_known = all(each.can("hessian") or each.can("hessian_rows") for each in functions)
+        return tape if is_cheap and is_known else None
 
     @cached_property
-    def _constant_hessian(self) -> Array:
-        return self._hessian(np.zeros(self.size))
+    def _has_fixed_rows(self) -> bool:
+        kinds = Separable | QuadraticForm
+        return all(n.on_affine_args and isinstance(n.function, kinds) for n in self.form.nodes)
 
-    def _hessian(self, x: Array) -> Array:
-        function, every = self._function, np.arange(self.size)
-        each = (part.hessian(image, every) for part, image in function.each(function.lift(x)))
-        return np.asarray(sum(each))
+    @cached_property
+    def _logs(self) -> Array | None:
+        assert self._tape is not None
+        weights = self._tape.form.weights()
+        if not (self._has_fixed_rows and any(n.function.curve == NegLog() for n in weights)):
+            return None
+        ones = {n: np.ones((n.size, n.args[0].size // n.size)) for n in weights}
+        return np.concatenate(
+            [
+                np.repeat(
+                    own * (n.function.curve == NegLog()),
+                    n.function.hessian_rows(ones[n])[1].shape[1],
+                )
+                for n, own in weights.items()
+            ]
+        )
+
+    def hessian(self, x: Array) -> Hessian | None:
+        if (tape := self._tape) is None:
+            return None
+        earlier = self._latest
+        if earlier is not None and self.is_quadratic:
+            return earlier
+        keeps_rows = earlier is not None and self._has_fixed_rows
+        rows, weights = tape.hessian(tape.image(x), with_rows=not keeps_rows)
+        like = earlier and earlier.equations
+        if like is None or rows is not None:
+            is_alike = like and np.array_equal(like.A.indptr, rows.indptr)
+            like = NormalEquations(rows, like if is_alike else None)
+        self._latest = Hessian(like, weights, self._logs)
+        return self._latest
+
+
+def _metric(form: Form, normal: NormalForm) -> MirrorMap | None:
+    function = _Compiled(weighted(form.weights()), normal.size)
+    is_free = np.isinf(normal.lower).all() and np.isinf(normal.upper).all()
+    if not (is_free and function.is_quadratic) or normal.items or normal.simple.curvature.any():
+        return None
+    origin = np.zeros(normal.size)
+    hessian = function.hessian(origin)
+    return hessian and MetricMap.of(hessian, function.gradient(origin))
 
 
 def _smooth(form: Form, normal: NormalForm) -> MirrorMap:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import TypeAlias
@@ -20,7 +21,9 @@ from cvxunify.modeling.summands import joint_form
 from cvxunify.subproblem.closed.normal_form import Diagonal, NoClosedForm, NormalForm
 from cvxunify.subproblem.closed.read_functions import read_simple, simple_atoms
 from cvxunify.subproblem.closed.solver import ClosedForm, solved_blocks
+from cvxunify.subproblem.conic.domains import Domains
 from cvxunify.subproblem.derived.constraints import Couplings, SplittingReader
+from cvxunify.subproblem.derived.dilated import treeplex_of
 from cvxunify.subproblem.derived.maps import mirror_map
 from cvxunify.subproblem.specification import Specification
 
@@ -33,21 +36,22 @@ _MAX_INEQUALITIES = 100
 _LONGEST_BACKOFF = 256  # steps that go straight to the conic solver after repeated stalls
 
 
-def derive(specification: Specification, rescue: Rescue, has_rescue: bool = True) -> Derived:
+def derive(domains: Domains, rescue: Rescue, has_rescue: bool = True) -> Derived:
     """Raises `NoClosedForm`. `rescue` takes the steps at which Newton's method stalls; if all it
     can do is to raise an error, nothing is declined merely for being slow."""
+    specification = domains.specification
     normal, form = NormalForm.free(specification.size), joint_form(specification.prox)
     if not all(node.function.native for node in form.all_nodes()):
         raise NoClosedForm("the prox-function has an atom with no native rule")
     with np.errstate(all="ignore"):
         atoms = simple_atoms(normal, joint_form(specification.simple))
         reader = SplittingReader(normal, specification.compiler)
-        reader.read(specification.feasible)
+        reader.read(domains.beyond_barriers)
         read_simple(normal, atoms)
         if (normal.lower > normal.upper).any():
             raise NoClosedForm("Q does not meet the domain of Ψ")
         derived = Derived(specification, form, normal, reader.couplings, rescue, has_rescue)
-    if has_rescue:
+    if has_rescue and isinstance(derived.map, Multipliers):
         _check_effort(derived.couplings, derived.inner, normal.size)
     return derived
 
@@ -82,9 +86,12 @@ class Derived:
     ) -> None:
         self.specification, self.couplings = specification, couplings
         self._rescue, self._has_rescue = rescue, has_rescue
-        self.inner, self.normal = mirror_map(form, normal, couplings)
-        self.map = self.inner
-        if self.couplings.height:
+        self._tree = treeplex_of(form, normal, couplings)
+        self.inner, self.normal = (
+            (self._tree, normal) if self._tree else mirror_map(form, normal, couplings)
+        )
+        self.map: MirrorMap = self.inner
+        if self.couplings.height and not self._tree:
             self.map = Multipliers(self.inner, self.couplings.assembled)
         self.rules, self.iterative = self.map.rules, self.map.iterative
         self.rescues = 0
@@ -111,6 +118,9 @@ class Derived:
         self.rescues += 1
         solution = self._rescue(slope, prox, simple)
         self.map.start_near(solution.z)
+        if self.inner.iterative and not self._backoff:  # all that it lacked may have been a start
+            with suppress(Stalled), np.errstate(all="ignore"):
+                return Solution(*self.map.solve(slope * (-1 / prox), simple / prox)[:2])
         return solution
 
     def simple_value(self, x: Array) -> float:
@@ -137,6 +147,8 @@ class Derived:
     def minimum(self, slope: Array, slack: Array | None = None) -> float | None:
         """With coupling constraints, this is only a lower bound: the Lagrangian's minimum at the
         latest multipliers, which is tight if the latest step was mostly about this slope."""
+        if self._tree is not None:
+            return self._tree.minimum(slope) + self.normal.simple.constant
         relaxed = self._relaxed
         if relaxed is None or not isinstance(self.map, Multipliers):
             return None if relaxed is None else relaxed.minimum(slope, slack)

@@ -19,6 +19,7 @@ from cvxunify.subproblem.closed.normal_form import NoClosedForm
 from cvxunify.subproblem.closed.read_functions import selection
 from cvxunify.subproblem.closed.recognise import recognise
 from cvxunify.subproblem.closed.solver import ClosedForm
+from cvxunify.subproblem.conic.domains import Domains
 from cvxunify.subproblem.derived.solver import Derived, derive
 from cvxunify.subproblem.dual.blocks import blocks_of_constraints, blocks_of_terms
 from cvxunify.subproblem.specification import Specification
@@ -89,7 +90,7 @@ def splittings(specification: Specification) -> Iterator[Splitting]:
                 held, base = [*held, i], larger
     if base is not None:
         yield splitting(held, base)
-    yield splitting(bounds, catalogued(bounds) or derive(with_only(bounds), _stall, False))
+    yield splitting(bounds, catalogued(bounds) or derive(Domains(with_only(bounds)), _stall, False))
 
 
 def bare_splitting(specification: Specification) -> Splitting | None:

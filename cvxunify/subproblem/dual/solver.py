@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -76,7 +77,9 @@ class DualSteps:
         """`closed` is a closed form for all but the pieces, if there is one."""
         self.generic, self.specification = generic, generic.specification
         self._patience = _WITHOUT_ALTERNATIVE if must_succeed else 1.0
-        self._splittings = splittings(self.specification)
+        self._splittings = splittings(
+            replace(self.specification, feasible=generic.domains.beyond_barriers)
+        )
         first = next(self._splittings) if closed is None else Splitting(closed, [], [], [])
         self._ways = [_Way(first, self._central_path)]
         self.rules = tuple(dict.fromkeys((*first.base.rules, "multipliers")))
