@@ -7,6 +7,7 @@ from cvxunify.errors import ModelError, SubproblemError
 from cvxunify.kernels.base import Kernel
 from cvxunify.lab.check import CheckReport, check
 from cvxunify.lab.compare import Comparison, compare
+from cvxunify.lab.constants import constants
 from cvxunify.lab.plots import plot
 from cvxunify.lab.verify import verify, verify_model, verify_oracle, verify_prox, verify_sigma
 from cvxunify.methods.aggregation import aggregate
@@ -81,6 +82,7 @@ __all__ = [
     "beta_hat",
     "check",
     "compare",
+    "constants",
     "matvec",
     "plot",
     "register_closed_form",

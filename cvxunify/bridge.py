@@ -52,7 +52,7 @@ class _Kept:
             )
         if restatement.changes_variables and not may_add_variables:
             raise ModelError(
-                "A geometric or complex problem is solved in other variables, so it takes no "
+                "Geometric programs and complex variables are solved in other variables, with no "
                 "`prox_function` or `x0`. Leave them out, or state it in logarithms or in real and "
                 "imaginary parts yourself."
             )

@@ -187,7 +187,9 @@ def _constant_value(atom: Expression, args: list[Any]) -> Any:
 
 def _checked(value: Any, allow_infinite: bool, allow_nan: bool = False) -> Any:
     if np.iscomplexobj(value):
-        raise BadData("complex data. Write the real and imaginary parts as separate real arrays.")
+        raise BadData(
+            "complex data. Pass a cp.Problem to cvxunify.solve, or use real and imaginary parts."
+        )
     if sparse.issparse(value) and value.ndim == 2:
         value = value if value.format in ("csr", "csc") else value.tocsr()
         value = value.astype(float, copy=False)

@@ -76,9 +76,9 @@ class Hessian(NamedTuple):
 
 
 class MetricMap(MirrorMap):
-    """d = ½xᵀMx + ⟨tilt,x⟩ on all of space, by one factorisation."""
+    """d = ½xᵀMx + ⟨tilt,x⟩ on all of space, where one Newton step on a kept factor is exact."""
 
-    rules = ("derived_metric",)
+    rules = ("derived_newton",)
 
     def __init__(self, inverse: Solve, tilt: Array) -> None:
         self.inverse, self.tilt, self._is_tilted = inverse, tilt, tilt.any()

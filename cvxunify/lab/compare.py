@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor, Future
+from contextlib import suppress
 from dataclasses import dataclass, fields, is_dataclass, replace
 from html import escape
 from typing import Any
@@ -11,10 +12,12 @@ import numpy as np
 
 from cvxunify.autodiff.trees import Variable, describe, variables_in
 from cvxunify.cvxpy_internals import store_value
-from cvxunify.errors import ModelError, optional_module
+from cvxunify.errors import ModelError, SubproblemError, optional_module
+from cvxunify.lab.constants import Constants
+from cvxunify.lab.constants import constants as constants_of
 from cvxunify.lab.plots import plot
 from cvxunify.methods.method import Method
-from cvxunify.modeling.prox_functions import ProxFunction
+from cvxunify.modeling.prox_functions import WHOLE, ProxFunction
 from cvxunify.modeling.terms import TermSum
 from cvxunify.problem import Problem
 from cvxunify.result import Result
@@ -27,6 +30,7 @@ _FORMATS = {
     "gap": ".2e",
     "status": "",
 }
+_OF_CONSTANTS = dict.fromkeys(("sigma", "L", "relative_L", "d_range"), ".4g")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +38,26 @@ class Comparison:
     """The table that `compare` returns, with one row for each run."""
 
     _outcomes: dict[str, Result | str]
+    _names: dict[str, tuple[str, ...]] | None = None
+    """For each run, its method and its prox-function in full, as far as they vary."""
+    _constants: dict[str, Constants] | None = None
+
+    def _title(self, label: str) -> str:
+        return ", ".join(self._names[label]) if self._names else label
+
+    @property
+    def constants(self) -> dict[str, Constants]:
+        """By label, if they were asked for."""
+        return self._constants or {}
+
+    @property
+    def _formats(self) -> dict[str, str]:
+        *numbers, status = _FORMATS.items()
+        return dict([*numbers, *(_OF_CONSTANTS.items() if self._constants else ()), status])
+
+    def _row(self, label: str) -> dict[str, Any]:
+        known = self.constants.get(label)
+        return _row(self._outcomes[label]) | (vars(known) if known else {})
 
     @property
     def results(self) -> dict[str, Result]:
@@ -48,21 +72,21 @@ class Comparison:
     def to_pandas(self) -> Any:
         """A DataFrame indexed by label. A failed run has NaN for its numbers, and an "error"."""
         frame = optional_module("pandas", "pandas").DataFrame(
-            map(_row, self._outcomes.values()), index=list(self._outcomes), columns=list(_FORMATS)
+            map(self._row, self._outcomes), index=list(self._outcomes), columns=list(self._formats)
         )
         frame["error"] = [self.errors.get(label) for label in self._outcomes]
         return frame.rename_axis("run")
 
     def plot(self, **options: Any) -> Any:
         """`cvxunify.plot` of the results."""
-        return plot(self.results, **options)
+        return plot(self, **options)
 
     def _cells(self) -> list[list[str]]:
-        table = [["run", *_FORMATS]]
-        for label, outcome in self._outcomes.items():
-            row = _row(outcome)
-            cells = (format(row[name], f) if name in row else "" for name, f in _FORMATS.items())
-            table.append([label, *("unknown" if cell == "nan" else cell for cell in cells)])
+        table, formats = [["run", *self._formats]], self._formats.items()
+        for label in self._outcomes:
+            row = self._row(label)
+            cells = (format(row[name], f) if name in row else "" for name, f in formats)
+            table.append([self._title(label), *("unknown" if c == "nan" else c for c in cells)])
         return table
 
     def __repr__(self) -> str:
@@ -108,15 +132,13 @@ class _Run:
         self.x0 = None if problem._x0 is None else declaration.layout.point(problem._x0)
         self.last_point = problem._last_point
 
+    def problem(self) -> Problem:
+        given = {"prox_function": self.prox_function, "x0": self.x0, "argmin": self.argmin}
+        return Problem(self.objective, self.constraints, **given)
+
     def __call__(self) -> Result | str:
         try:
-            problem = Problem(
-                self.objective,
-                self.constraints,
-                prox_function=self.prox_function,
-                x0=self.x0,
-                argmin=self.argmin,
-            )
+            problem = self.problem()
             problem._last_point = self.last_point
             return problem.solve(self.method, **self.options)
         except Exception as error:  # as text, since not every exception survives pickling
@@ -133,6 +155,7 @@ def compare(
     *,
     prox_functions: Any = None,
     executor: Executor | None = None,
+    constants: bool = False,
     **options: Any,
 ) -> Comparison:
     """Solve `problem` by every method, with every prox-function.
@@ -140,6 +163,7 @@ def compare(
     `methods` and `prox_functions` are each one item, a list, or a dict from labels to items. A
     prox-function of None is the problem's own. The other options go to `Problem.solve`. A run that
     raises becomes a row with the status "failed". `problem` and its variables stay as they were.
+    With `constants`, each row also shows what `cvxunify.constants` finds for its prox-function.
     """
     if not isinstance(problem, Problem):
         raise ModelError(
@@ -154,15 +178,23 @@ def compare(
     for name in () if options.get("solver") else options.keys() - known.keys():
         raise ModelError(
             f"The option {name!r} is unknown. The options are methods, prox_functions, executor, "
-            f"{', '.join(known)}."
+            f"constants, {', '.join(known)}."
         )
     by_method, by_prox = _labelled(methods, "methods"), _labelled(prox_functions, "prox_functions")
-    runs = {}
+    runs, names, measured = {}, {}, {}
+    found: dict[str, Constants] = {}
     for method_label, method in by_method.items():
         for prox_label, prox in by_prox.items():
             label = prox_label if methods == "auto" else f"{method_label}, {prox_label}"
             label = method_label if prox_functions is None else label
             runs[label] = _Run(problem, method, prox, options)
+            is_named = prox is None or isinstance(prox_functions, Mapping)
+            own = method_label, prox_label if is_named else describe(prox, WHOLE)
+            names[label] = own[:1] if prox_functions is None else own[methods == "auto" :]
+            with suppress(ModelError, SubproblemError):  # which the run will report
+                if constants and prox_label not in measured:
+                    measured[prox_label] = constants_of(runs[label].problem())
+            found |= {label: measured[prox_label]} if prox_label in measured else {}
 
     # Runs share the variables, because the user's own functions refer to them. They only write
     # to `.value`, so threads cannot disturb one another, and putting the values back is enough.
@@ -176,7 +208,7 @@ def compare(
         for variable, value in saved:
             store_value(variable, value)
     keyed = (_keyed_by(declaration.layout.variables, outcome) for outcome in outcomes)
-    return Comparison(dict(zip(runs, keyed, strict=True)))
+    return Comparison(dict(zip(runs, keyed, strict=True)), names, found)
 
 
 def _value_of(variable: Variable) -> Any:
@@ -241,7 +273,7 @@ def _label(item: Any) -> str:
         return f"{type(item).__name__}({settings})"
     if type(item) is ProxFunction:
         return describe(item.expr, 40)
-    if isinstance(item, cp.Expression):
+    if isinstance(item, cp.Expression) and not isinstance(item, ProxFunction):
         return describe(item, 40)
     if isinstance(item, str | int | float):
         return f"{item:g}" if isinstance(item, float) else str(item)

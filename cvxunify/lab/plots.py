@@ -2,6 +2,7 @@
 
 import re
 from numbers import Real
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,7 @@ _STYLES = (
 )
 _MARKER_SPACING = 0.15  # of the axes' diagonal
 _FEW_POINTS = 20  # below this each point is marked, or a lone one would not show
+_LINE_OF_LABEL = 44  # characters
 _AXES_INCHES = (4.6, 3.5)  # with its labels; the legend's width is added
 
 
@@ -62,7 +64,8 @@ def plot(
     list within a dict holds repeats, such as seeds, which are drawn as a median and its quartiles.
     `x` is "steps", "oracle_calls" or "time". `y` is the proven "gap", the "error" of the best value
     so far, or that of "x_hat"; errors are from `optimum`, by default the best value known. A report
-    that was given a solution brings the paper's bound, which is drawn thin and dashed.
+    that was given a solution brings the paper's bound, which is drawn thin and dashed. In a
+    comparison of methods by prox-functions, the colour follows the method and the dashes follow d.
     """
     groups = labelled(results)
     runs = [run for group in groups.values() for run in group]
@@ -77,12 +80,20 @@ def plot(
 
     earlier = sum(not line.get_label().endswith(_BOUND) for line in ax.lines)
     measure = (1.0, 0.0) if y == "gap" else (sign, reference)
+    names = getattr(results, "_names", None) or {}
+    levels = [list(dict.fromkeys(each)) for each in zip(*names.values(), strict=True)]
+    is_grid = len(levels) == 2 and min(map(len, levels)) > 1
     for index, (label, group) in enumerate(groups.items(), earlier):
+        place = [own.index(name) for own, name in zip(levels, names.get(label, ()), strict=True)]
+        label = ", ".join(names.get(label, [label]))
         curve = curve_of(group, x, _COLUMNS[y], *measure) or Curve(np.zeros(0), np.zeros(0))
         heights = _drawable(curve.middle, yscale)
         if np.isnan(heights).all():
             label = f"{label} (no finite{', positive' * (yscale == 'log')} {y})".strip()
         style = _style(index, heights)
+        if is_grid:  # the colour is the method's, and the dashes and the marker are those of d
+            style = _style(place[1], heights) | {"markevery": style["markevery"]}
+            style["color"] = _style(place[0] + earlier, heights)["color"]
         ax.plot(curve.along, heights, label=label, **style)
         _draw_band(ax, curve, style["color"], yscale)
         if bound := curve_of(group, x, "guarantee", *measure):
@@ -163,6 +174,7 @@ def _add_legend(ax: Any, may_resize: bool) -> None:
     if not handles:
         return
     titles = [re.sub(r"^\w+", lambda word: _TITLES.get(word[0], word[0]), each) for each in labels]
+    titles = [each if "$" in each else fill(each, _LINE_OF_LABEL) for each in titles]
     place = {"loc": "upper left", "bbox_to_anchor": (1.02, 1.0), "borderaxespad": 0.0}
     legend = ax.legend(handles, titles, fontsize="small", frameon=False, handlelength=4, **place)
     figure = ax.figure.figure

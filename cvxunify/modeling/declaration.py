@@ -25,6 +25,7 @@ from cvxunify.autodiff.trees import (
 from cvxunify.errors import ModelError
 from cvxunify.modeling import terms
 from cvxunify.modeling.arguments import as_constraints
+from cvxunify.modeling.complex_data import in_real_numbers
 from cvxunify.modeling.feasible_set import FeasibleSet, atom_domains, check_variable, feasible_set
 from cvxunify.modeling.prox_checks import prox_function_fault
 from cvxunify.modeling.prox_functions import Euclidean, ProxFunction, as_prox_function
@@ -161,7 +162,7 @@ class Declaration:
                 plain = isinstance(term, terms.Plain)
                 what = "The objective" if plain else f"The term {type(term).__name__}"
                 what = "The negative of the maximised objective" if self.sign < 0 else what
-                sources.append(frozen := compiler.once(source, "frozen", partial(freeze, source)))
+                sources.append(frozen := compiler.once(source, "frozen", partial(_frozen, source)))
                 make = partial(summands_of, frozen, scale * self.sign, compiler, what)
                 summands = compiler.once(source, ("summands", scale), make)
             if isinstance(term, terms.Smooth):
@@ -191,6 +192,11 @@ class Declaration:
                 f"{describe(self.prox_function.expr)} cannot be the prox-function: {fault}."
             )
         return Compiled(compiler, compiled, feasible, prox)
+
+
+def _frozen(source: Any) -> Any:
+    real, added = in_real_numbers(frozen := freeze(source))
+    return frozen if added else real  # which the compiler then refuses as complex
 
 
 def _refuse_kinks(summands: list[Summand]) -> None:

@@ -130,9 +130,7 @@ class Auxiliary:
 
     def __mul__(self, factor: Any) -> Auxiliary:
         if not isinstance(factor, Real) or not 0 <= float(factor) < np.inf:
-            raise ModelError(
-                f"A function scales only by a finite number that is not negative, not by {factor!r}."
-            )
+            raise ModelError(f"A function scales only by a finite number ≥ 0, not by {factor!r}.")
         newest = self._newest and (self._newest[0] * float(factor), self._newest[1])
         return Auxiliary(float(factor) * self._psi, self._space, newest)
 

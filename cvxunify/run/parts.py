@@ -70,7 +70,7 @@ class Parts:
         return Auxiliary(psi, self._space, (1.0, model))
 
     def distance(self, z: Point) -> Auxiliary:
-        """ξ(z,·). For a z from `argmin`, ∇d(z) comes from that step, so no underflow can lose it."""
+        """ξ(z,·). For a z from `argmin`, ∇d(z) comes from that step, and outlasts an underflow."""
         x = self._space.flat(z, "The point z")
         with quiet_arithmetic():
             mirror = self._space.mirror_at(z, x)

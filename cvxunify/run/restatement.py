@@ -36,6 +36,7 @@ from cvxunify.cvxpy_internals import (
 from cvxunify.errors import ModelError
 from cvxunify.methods.setting import DEFAULT_TOLERANCE
 from cvxunify.modeling.arguments import check_constant
+from cvxunify.modeling.complex_data import has_complex, reduced
 from cvxunify.modeling.feasible_set import check_continuous, pattern_constraints
 from cvxunify.process_state import without_warnings
 from cvxunify.result import Result, State
@@ -59,8 +60,7 @@ class Restatement:
         if any(map(is_opaque, nodes)):
             self._open_hidden_problems()
             nodes = list(walk([self.objective, *self.constraints]))
-        leaves = cp.Variable, cp.Parameter, cp.Constant
-        if any(isinstance(node, leaves) and node.is_complex() for node in nodes):
+        if has_complex([self.objective, *self.constraints]):
             self.objective, *self.constraints = map(freeze, [self.objective, *self.constraints])
             _check_rules([self.objective, *self.constraints], gp)
             self.constraints += [c for v in self.variables if v.is_complex() for c in _pattern(v)]
@@ -72,7 +72,7 @@ class Restatement:
         self.holds_parameter_values = bool(values)
         if gp:
             self._reduce(Dgp2Dcp())
-        self.changes_variables = bool(self._steps)
+        self.changes_variables = gp or any(each.is_complex() for each in self.variables)
         if may_add_variables and any(map(_is_long_cumsum, nodes)):
             self._name_running_sums()
         if is_constant:
@@ -132,13 +132,7 @@ class Restatement:
     def _reduce(self, reduction: Any) -> None:
         with without_warnings():
             before = cp.Problem(self.objective, self.constraints)
-            try:
-                after, inverse = reduction.apply(before)
-            except (ValueError, TypeError, NotImplementedError, AssertionError) as error:
-                raise ModelError(
-                    f"CVXPY cannot restate this problem as a real convex one ({error!r}). Write "
-                    "it in real variables, or in logarithms, yourself."
-                ) from error
+        after, inverse = reduced(reduction, before)
         self._steps.append((reduction, inverse, before))
         self.objective, self.constraints = after.objective, after.constraints
 

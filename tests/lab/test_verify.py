@@ -162,6 +162,9 @@ def test_a_barrier_of_tiny_weight_may_leave_its_answer_on_the_edge():
 
 def test_too_few_references_are_not_ok(monkeypatch):
     monkeypatch.setattr(Reference, "solve", lambda *args, **kwargs: None)
+    monkeypatch.setattr(Reference, "step", lambda *args: None)
+    assert cu.verify_prox(soft, cp.norm1(cp.Variable(3))).judged > 50  # by its gap alone
+    monkeypatch.setattr(Reference, "is_optimal", lambda *args: False)
     report = cu.verify_prox(soft, cp.norm1(cp.Variable(3)))
     assert not report.ok and report.counterexample is None and "INCONCLUSIVE" in repr(report)
 

@@ -17,8 +17,8 @@ from cvxunify.subproblem.choice import closed_or_reason
 from cvxunify.subproblem.closed.registry import RULES, rule_name
 
 SEEDS = range(int(os.environ.get("CVXUNIFY_SEEDS", "1")))
-TRIALS = 14  # one of each kind
-# The last three spread so widely that Newton's method can stall, and leave the step to a conic
+TRIALS = 17  # one of each kind
+# The last six spread so widely that Newton's method can stall, and leave the step to a conic
 # solver, which is no more accurate than the verifier's reference.
 PLAIN_TRIALS = 11
 

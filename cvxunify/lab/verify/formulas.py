@@ -1,6 +1,6 @@
-"""Checks a formula for a subproblem, or for a proximal operator, against the generic solver."""
+"""Checks a formula for a subproblem, or for a proximal operator, trial by trial."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import islice
 from numbers import Integral
@@ -12,11 +12,14 @@ from cvxunify.arrays import EPS, Array
 from cvxunify.autodiff.layout import Layout, Point
 from cvxunify.autodiff.trees import variables_in
 from cvxunify.errors import ModelError
-from cvxunify.lab.verify.reference import SOLVER_ERROR, Reference, Trial, Verdict
+from cvxunify.lab.verify.complex_points import ComplexPoints
+from cvxunify.lab.verify.coverage import Coverage
+from cvxunify.lab.verify.reference import SOLVER_ERROR, Reference, Solved, Trial, Verdict
 from cvxunify.lab.verify.report import Counterexample, Report
 from cvxunify.lab.verify.shrinking import rounded, with_few_digits, with_many_zeros
 from cvxunify.lab.verify.trials import Trials
 from cvxunify.modeling.arguments import as_constraints, check_constant
+from cvxunify.modeling.complex_data import has_complex
 from cvxunify.modeling.prox_functions import Euclidean
 from cvxunify.modeling.terms import Simple, Term
 from cvxunify.standalone import Subproblem
@@ -32,8 +35,8 @@ def verify(
 ) -> Report:
     """Check that `candidate(s, beta, weight)` minimises ⟨s,x⟩ + weight·Ψ(x) + beta·d(x) over Q.
 
-    The reference is the generic solver, whichever back end `subproblem` uses. `tol` is the error
-    allowed, relative to the size of the input and the answer.
+    A conic solver and the answer's own duality gap judge it, whichever back end `subproblem` uses.
+    `tol` is the error allowed, relative to the size of the input and the answer.
     """
     if not isinstance(subproblem, Subproblem):
         raise ModelError(
@@ -59,8 +62,16 @@ def verify_prox(
     variables = variables_in(*in_terms, *constraints)
     if not variables:
         raise ModelError("verify_prox needs `simple` or `constraints` to contain a cp.Variable.")
-    subproblem = Subproblem(Euclidean(variables), constraints, term, backend="generic")
-    return _Check(prox, subproblem, tol, is_prox=True).run(seed, trials)
+    if not has_complex(
+        [*(root for _, each in term.weighted() for root in each.roots()), *constraints]
+    ):
+        subproblem = Subproblem(Euclidean(variables), constraints, term, backend="generic")
+        return _Check(prox, subproblem, tol, is_prox=True).run(seed, trials)
+    points = ComplexPoints(variables)
+    subproblem = Subproblem(
+        Euclidean(points.real.variables), *points.restated(constraints, term), backend="generic"
+    )
+    return _Check(prox, subproblem, tol, True, points).run(seed, trials)
 
 
 def check_effort(trials: int, tol: float) -> None:
@@ -84,6 +95,7 @@ class _Check:
     subproblem: Subproblem
     tol: float
     is_prox: bool
+    as_complex: ComplexPoints | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -91,7 +103,10 @@ class _Check:
         specification = self.subproblem._current().generic.specification
         self.layout: Layout = specification.compiler.layout
         compared = self.layout.indices(self.subproblem._declaration.geometric)
-        self.reference = Reference(specification, compared)
+        self.reference, self.points = (
+            Reference(specification, compared),
+            self.as_complex or self.layout,
+        )
 
     @property
     def _call(self) -> str:
@@ -106,40 +121,46 @@ class _Check:
             failures = (each for each in outcomes if each.verdict.fault)
             failure = min(failures, key=_decades_from_1, default=None)
             counterexample = failure and self._counterexample(self._shrunk(failure))
+            coverage = Coverage(self.reference.specification)
+            for trial, solution, *_ in outcomes:
+                coverage.note(solution, self.reference.scale(trial, solution))
         error = max((each.verdict.error for each in outcomes), default=0.0)
-        return Report(self._call, error, len(outcomes), trials, counterexample)
+        return Report(self._call, error, len(outcomes), trials, counterexample, *coverage.listed())
 
     def _inputs(self, trial: Trial) -> dict[str, Any]:
         if self.is_prox:
-            return {"v": self.layout.point(0.0 - trial.s), "step": trial.weight}
-        return {"s": self.layout.point(trial.s), "beta": trial.beta, "weight": trial.weight}
+            return {"v": self.points.point(0.0 - trial.s), "step": trial.weight}
+        return {"s": self.points.point(trial.s), "beta": trial.beta, "weight": trial.weight}
 
-    def _outcome(self, trial: Trial, solution: Array | None) -> _Outcome | None:
+    def _outcome(self, trial: Trial, solutions: Iterator[Solved]) -> _Outcome | None:
         """Without a solution, even an exception may be right: there may be no minimiser."""
-        if solution is None:
-            return None
         arguments, before = (list(self._inputs(trial).values()) for _ in range(2))
         try:
             got = self.function(*arguments)
         except Exception as error:
-            detail = f"It raised {type(error).__name__}: {error}"
-            return _Outcome(trial, solution, error, Verdict(np.inf, type(error).__name__, detail))
-        answer = self._read(got)
-        verdict: Verdict | None
-        if not _same(arguments[0], before[0]):
-            verdict = Verdict(np.inf, "changed input", "It changed its input.")
-        elif isinstance(answer, Verdict):
-            verdict = answer
+            got, detail = error, f"It raised {type(error).__name__}: {error}"
+            answer: Array | Verdict = Verdict(np.inf, type(error).__name__, detail)
         else:
-            verdict = self.reference.judge(trial, solution, answer, self.tol, _precision(got))
-            got = self.layout.point(answer)  # the function may reuse its buffer
-        return verdict and _Outcome(trial, solution, got, verdict)
+            is_kept = _same(arguments[0], before[0])
+            answer = (
+                self._read(got)
+                if is_kept
+                else Verdict(np.inf, "changed input", "It changed its input.")
+            )
+        if isinstance(answer, Verdict):
+            first = next(solutions, None)
+            return first and _Outcome(trial, first.x, got, answer)
+        verdict, solution = self.reference.verdict(
+            trial, solutions, answer, self.tol, _precision(got)
+        )
+        # The function may reuse its buffer.
+        return verdict and _Outcome(trial, solution, self.points.point(answer), verdict)
 
     def _read(self, got: Any) -> Array | Verdict:
         if got is None:
             return Verdict(np.inf, "shape", "It returned None, not a point of the right shape.")
         try:
-            answer = self.layout.flatten(got, "The answer", finite=False)
+            answer = self.points.flatten(got, "The answer", finite=False)
         except ModelError as error:
             return Verdict(np.inf, "shape", str(error))
         if not np.isfinite(answer).all():
@@ -151,11 +172,12 @@ class _Check:
         first = worst.verdict
         # Shrinking must not wear the error down to where the reference's own would show.
         floor = min(first.error / 2, 10 * SOLVER_ERROR)
+        tried = 2 if self.reference.is_small else 1
 
         def still_fails(**changes: Any) -> bool:
             nonlocal worst
             trial = replace(worst.trial, **changes)
-            found = self._outcome(trial, self.reference.solve(trial))
+            found = self._outcome(trial, islice(self.reference.solutions(trial), tried))
             if found is None or found.verdict.fault != first.fault or found.verdict.error < floor:
                 return False
             worst = found
@@ -182,8 +204,8 @@ class _Check:
             allowed = min(allowed, verdict.error * scale / 2)
         # Rounded beside the scale, the reference's noise prints as 0.
         digits = 3 + int(np.log10(scale / allowed))
-        expected = self.layout.point(rounded(np.append(solution, scale), digits)[:-1])
-        name, several = next(iter(inputs)), len(self.layout.variables) > 1
+        expected = self.points.point(rounded(np.append(solution, scale), digits)[:-1])
+        name, several = next(iter(inputs)), len(self.points.variables) > 1
         each = "[variable]" if several else ""
         lines = [f"got = {self._call}"]
         checks = [
@@ -212,4 +234,4 @@ def _same(point: Point, other: Point) -> bool:
 
 def _precision(point: Point) -> float:
     arrays = map(np.asarray, point.values() if isinstance(point, Mapping) else [point])
-    return max([EPS, *(float(np.finfo(a.dtype).eps) for a in arrays if a.dtype.kind == "f")])
+    return max([EPS, *(float(np.finfo(a.dtype).eps) for a in arrays if a.dtype.kind in "fc")])

@@ -1,5 +1,10 @@
-"""The generic solver as a reference, and the judgement of an answer against it."""
+"""Solutions to compare an answer with, and the judgement of that answer.
 
+Only a better point convicts, so it does not matter who has found that point. Only the conic solver
+or the answer's own duality gap clears, since the library's own step may be the one under test.
+"""
+
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,13 +14,17 @@ import numpy as np
 from cvxunify.arrays import EPS, Array, largest, probe
 from cvxunify.errors import EmptySet, ModelError, SubproblemError
 from cvxunify.lab.verify.distances import Distances
+from cvxunify.lab.verify.optimality import DualityGap
 from cvxunify.methods.objective import Objective
+from cvxunify.methods.setting import Solver
+from cvxunify.subproblem.choice import Backend
 from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver
 from cvxunify.subproblem.specification import Specification
 
 SOLVER_ERROR = 1e-4
 """A solver that has the objective right to 1e-8 may have the point wrong by this much."""
 
+_CONIC_UP_TO = 300  # entries; beyond, a conic solver is asked only where a gap stays open
 _LOST = 1e-2  # a reference this far from a better point has failed, whatever its solver says
 _RAN_OFF = 1e6  # where there is no minimiser, a solver may return a far point instead
 _DECADES_PER_SOLVER = 3  # the range of sizes that one scaling of the cone program serves
@@ -30,6 +39,11 @@ class Trial:
     weight: float
     size: float
     """The magnitude in x that s stands for. Errors are relative to it, or to a larger answer."""
+
+
+class Solved(NamedTuple):
+    x: Array
+    by_conic_solver: bool
 
 
 class Verdict(NamedTuple):
@@ -48,7 +62,7 @@ def slope_at(function: Objective, x: Array) -> Array:
 
 
 class Reference:
-    """Has solvers of its own, so it neither uses a closed form nor disturbs a warm start."""
+    """Has solvers of its own, so it disturbs no warm start."""
 
     def __init__(self, specification: Specification, compared: Array) -> None:
         """`compared` are the entries that d covers; the others need not be unique."""
@@ -56,6 +70,8 @@ class Reference:
         self.layout = specification.compiler.layout
         self.prox, self.simple = specification.prox_function, specification.simple_function
         self.outside = Distances(specification.feasible, specification.compiler)
+        self.gap, self.is_small = DualityGap(specification), self.layout.size <= _CONIC_UP_TO
+        self._is_conic = all(s.has_conic_form for s in (*specification.prox, *specification.simple))
         self._blocks: BlockCache = {}
         self._solvers: dict[int, GenericSolver] = {}
 
@@ -66,16 +82,37 @@ class Reference:
     def _second_solver(self) -> GenericSolver:
         return self._new_solver("SCS")
 
+    @cached_property
+    def _own(self) -> Backend:
+        return Backend.choose(self.specification, "auto", None)
+
+    @cached_property
+    def euclidean(self) -> Solver:
+        return Backend.choose(
+            self.specification.with_euclidean_prox(self.layout.variables), "auto", None
+        ).solver
+
     def check_not_empty(self) -> None:
         try:
-            self._new_solver(None).argmin(probe(self.layout.size), 1.0, 0.0)
+            self.euclidean.argmin(probe(self.layout.size), 1.0, 0.0)
         except EmptySet:
             raise nothing_to_verify() from None
         except SubproblemError:
             return
 
+    def solutions(self, trial: Trial) -> Iterator[Solved]:
+        """By the conic solver and by the library's own step, the latter first if x is large."""
+        for is_conic in (self.is_small, not self.is_small):
+            if (x := self.solve(trial) if is_conic else self.step(trial)) is not None:
+                yield Solved(x, is_conic)
+
+    def step(self, trial: Trial) -> Array | None:
+        return None if self._own.name == "generic" else self._solve_with(self._own.solver, trial)
+
     def solve(self, trial: Trial, again: bool = False) -> Array | None:
-        """None if the solver fails. `again` asks a solver of another kind."""
+        """None if the conic solver fails. `again` asks one of another kind."""
+        if not self._is_conic:
+            return None
         if again:
             return self._solve_with(self._second_solver, trial)
         # A solver keeps the scale of its last answer, which may not suit this one.
@@ -86,7 +123,7 @@ class Reference:
             found = self._solve_with(self._solvers[band], trial)
         return found
 
-    def _solve_with(self, solver: GenericSolver, trial: Trial) -> Array | None:
+    def _solve_with(self, solver: Solver, trial: Trial) -> Array | None:
         try:
             z = solver.argmin(trial.s, trial.beta, trial.weight).z
         except SubproblemError:
@@ -105,6 +142,28 @@ class Reference:
     def _steepness(self, trial: Trial, x: Array) -> float:
         slopes = trial.beta * slope_at(self.prox, x), trial.weight * slope_at(self.simple, x)
         return sum(float(np.linalg.norm(g[np.isfinite(g)])) for g in (trial.s, *slopes))
+
+    def is_optimal(self, trial: Trial, x: Array, tol: float) -> bool:
+        return self.gap.closes(trial.s, trial.beta, trial.weight, x, tol)
+
+    def verdict(
+        self, trial: Trial, solutions: Iterable[Solved], answer: Array, tol: float, precision: float
+    ) -> tuple[Verdict | None, Array]:
+        """With the solution that it rests on. None if nothing can tell."""
+        passed, basis = None, answer
+        for x, is_conic in solutions:
+            found = self.judge(trial, x, answer, tol, precision)
+            if found and found.fault:
+                return found, x
+            is_near = largest((answer - x)[self.compared]) <= tol * self.scale(trial, x)
+            if found and is_near and (is_conic or self.is_optimal(trial, answer, tol)):
+                return found, x
+            if found and (passed is None or is_near):
+                passed, basis = found, x
+        scale = self.scale(trial, answer)
+        if passed is None and (violation := largest(self.outside.at(answer)) / scale) <= tol:
+            passed = Verdict(violation) if self.is_optimal(trial, answer, tol) else None
+        return passed, basis
 
     def judge(
         self, trial: Trial, solution: Array, answer: Array, tol: float, precision: float = EPS
@@ -136,7 +195,8 @@ class Reference:
         excess = (own - best).sum() - noise - _MULTIPLIER_ALLOWANCE * steepness * trespass
         if not excess > 0:
             return None if distance > max(_LOST, tol) else Verdict(violation)
-        if distance <= tol + SOLVER_ERROR and excess <= tol * sensitivity:
+        is_close = distance <= tol + SOLVER_ERROR and excess <= tol * sensitivity
+        if is_close and not (distance > 2 * tol and self.is_optimal(trial, solution, tol / 10)):
             # An answer within tol can lose to the reference, and yet be the nearer of the two.
             second = self.solve(trial, again=True)
             if second is None or distance <= tol + 3 * largest(second - solution) / scale:

@@ -33,6 +33,7 @@ class Sampler:
         bare = replace(specification, simple=[]).with_euclidean_prox(self.layout.variables)
         self._projector = Backend.choose(bare, "auto", None).solver
         self._outside = Distances(specification.feasible, compiler)
+        self.sizes = self._outside.sizes
         self.centre = np.zeros(self.layout.size)
         self.is_usable: Callable[[Array], bool] = lambda x: True
         """Whether the functions under test are finite at a point, as they are at the centre."""
@@ -48,13 +49,13 @@ class Sampler:
     def plain_points(self) -> Iterator[Array]:
         """Candidates for the centre."""
         ones = np.ones(self.layout.size)
-        tries = [0 * ones, ones, *(absolute(self.layout, self._noise()) for _ in range(5))]
+        tries = [0 * ones, ones, *(absolute(self.layout, self.noise()) for _ in range(5))]
         return (point for point in map(self.project, tries) if point is not None)
 
     def contains(self, x: Array) -> bool:
         return largest(self._outside.at(x)) <= _IN_Q * largest(x) and self.is_usable(x)
 
-    def _noise(self) -> Array:
+    def noise(self) -> Array:
         return self.layout.symmetrised(self.random.standard_normal(self.layout.size))
 
     def near(self, v: Array, anchor: Array) -> Array:
@@ -66,13 +67,13 @@ class Sampler:
         return next(filter(self.is_usable, points), anchor)
 
     def point(self, spread: float) -> Array:
-        noise = self._noise()
+        noise = self.noise()
         noise = absolute(self.layout, noise) if self.random.random() < 0.3 else noise
         return self.near(self.centre + spread * noise, self.centre)
 
     def spreads(self, trials: int) -> Iterator[float]:
         """About 1 at first, since the first failure is the one that gets reported."""
-        units = [largest(self.centre) or 1.0, 1.0, *self._outside.sizes]
+        units = [largest(self.centre) or 1.0, 1.0, *self.sizes]
         for k in range(trials):
             decades = min(k / 4, 3.0)
             yield float(units[k % len(units)] * 10 ** self.random.uniform(-decades, decades))
@@ -92,7 +93,7 @@ class Sampler:
             sizes = spread * 10 ** self.random.uniform(-_UNEVEN_DECADES, 0, self.layout.size)
         else:
             sizes = np.full(self.layout.size, 10 ** self.random.uniform(*LARGE_DECADES))
-        steps = (self.layout.symmetrised(sizes * self._noise()) for _ in range(2))
+        steps = (self.layout.symmetrised(sizes * self.noise()) for _ in range(2))
         y, x = (self.near(self.centre + step, self.centre) for step in steps)
         return y, x
 

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import count, cycle
+from itertools import count, cycle, tee
 
 import numpy as np
 
 from cvxunify.arrays import Array, largest
 from cvxunify.autodiff.layout import Layout, is_symmetric
-from cvxunify.lab.verify.reference import Reference, Trial, slope_at
+from cvxunify.errors import SubproblemError
+from cvxunify.lab.verify.reference import Reference, Solved, Trial, slope_at
 
 _SOLVER_NOISE = 1e-6  # of the trial's size: what a conic solver leaves where the answer is 0
 # Of an input's largest part, in turn. A formula that drops small parts does so at some power of
 # ten, and loses the most just below it. Under 1e-5, the loss is within the default tolerance.
 _SMALL_SHARES = (1e-3, 1e-4, 1e-2, 1e-5)
+_STRENGTHS = (10.0, 3e3, 100.0)  # of a pull, beside ∇d; an exponential overflows at 710
 LARGE_DECADES = (5, 9)
 """Beyond the usual stand-ins for infinity, while a step of 1 still shows in double precision."""
 
@@ -30,7 +32,11 @@ def absolute(layout: Layout, x: Array) -> Array:
 
 class Trials:
     """A trial is the step from some point p, with s = −β∇d(p). Later points are built from the
-    reference's earlier answers, which is how they find the edges of any Q and Ψ."""
+    reference's earlier answers, which is how they find the edges of any Q and Ψ.
+
+    The slopes that have a minimiser are those −β∇d(p) less a subgradient of Ψ and a normal of Q.
+    Where ∇d has a bounded range, or grows slowly, only such a pull gets to most of them.
+    """
 
     def __init__(self, reference: Reference, seed: int, varies_beta: bool) -> None:
         self.reference, self.layout, self.varies_beta = reference, reference.layout, varies_beta
@@ -38,9 +44,10 @@ class Trials:
         self._seen: list[tuple[Trial, Array]] = []
         self._units = [1.0, *reference.outside.sizes]
         self._shares = {spectral: cycle(_SMALL_SHARES) for spectral in (False, True)}
+        self._pulls = zip(cycle(_STRENGTHS), cycle((0, 1, 0, -1)), strict=False)
 
-    def __iter__(self) -> Iterator[tuple[Trial, Array | None]]:
-        """Without end: a trial, and its solution if the solver found one."""
+    def __iter__(self) -> Iterator[tuple[Trial, Iterator[Solved]]]:
+        """Without end: a trial, and the solutions that can be found for it."""
         # The plainest come first, since they make the clearest counterexamples.
         opening = [
             lambda: self._from_point(self._noise(), 1.0),
@@ -50,14 +57,15 @@ class Trials:
         independent = [self._dense, self._tied, self._sparse, self._one_sided]
         derived = [self._on_threshold, self._on_boundary, self._inside, self._nearby]
         extreme = [lambda: self._uneven(True), self._large, lambda: self._uneven(False)]
+        extreme += [self._pulled] * (0 if self.reference.prox.is_quadratic else 3)
         kinds = [kind for pair in zip(independent, derived, strict=True) for kind in pair] + extreme
         for k in count():
             make: Callable[[], Trial] = opening[k] if k < 3 else kinds[(k - 3) % len(kinds)]
             trial = make() if self._seen or make not in derived else self._dense()
-            solution = self.reference.solve(trial)
-            if solution is not None and make not in extreme:
-                self._seen.append((trial, solution))
-            yield trial, solution
+            solutions, ahead = tee(self.reference.solutions(trial))
+            if (first := next(ahead, None)) is not None and make not in extreme:
+                self._seen.append((trial, first.x))
+            yield trial, solutions
 
     def _noise(self) -> Array:
         return self.layout.symmetrised(self.random.standard_normal(self.layout.size))
@@ -122,6 +130,29 @@ class Trials:
             return self._trial(-(near.s + spread) / near.beta, near.beta, near.weight, near.size)
         sign = self.random.choice([-1.0, 1.0])
         return self._from_point(sign * self._magnitude() * absolute(self.layout, self._noise()))
+
+    def _pulled(self) -> Trial:
+        """A Euclidean step from v to q shows that (v − q)/step is such a pull, at q."""
+        strength, side = next(self._pulls)
+        unit = float(self.random.choice(self._units))
+        noise = side * absolute(self.layout, self._noise()) if side else self._noise()
+        v, plain = (
+            unit * 10 ** self.random.uniform(0, 1) * noise,
+            self._from_point(unit * self._noise()),
+        )
+        step = self._step(v, v)
+        try:
+            q = self.reference.euclidean.argmin(-v, 1.0, step).z
+        except SubproblemError:
+            return plain
+        if largest(v - q) <= _SOLVER_NOISE * largest(v):
+            return plain
+        mirror = -plain.s / plain.beta
+        length = strength * (1 + float(np.median(np.abs(mirror)))) / largest(v - q)
+        weight = plain.beta * length * step
+        return self._trial(
+            mirror + length * (v - q), plain.beta, weight, max(plain.size, largest(q))
+        )
 
     def _large(self) -> Trial:
         size = max(self._units) * 10 ** self.random.uniform(*LARGE_DECADES)

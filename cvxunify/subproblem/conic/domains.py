@@ -10,7 +10,7 @@ import numpy as np
 from cvxunify.arrays import HUGE, TINY, Array
 from cvxunify.autodiff.forms import Form
 from cvxunify.autodiff.layout import is_symmetric
-from cvxunify.autodiff.program.rows import as_nonpositive, rows_of
+from cvxunify.autodiff.program.rows import Rows, as_nonpositive, rows_of
 from cvxunify.autodiff.trees import Constraint, walk
 from cvxunify.modeling.feasible_set import FeasibleSet, atom_domains, convex_domains, is_steep
 from cvxunify.modeling.repeated_rows import repeated_rows
@@ -75,6 +75,10 @@ class Domains:
             elif not repeated.all():
                 kept.append(constraint)
         return kept
+
+    @cached_property
+    def edges_of_d(self) -> list[Rows]:
+        return [rows_of(each, self.compiler) for each in self._prox_domain]
 
     @cached_property
     def _prox_domain(self) -> list[Constraint]:
