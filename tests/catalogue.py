@@ -182,6 +182,14 @@ CATALOGUE = [
             "in the orthant": [cp.norm1(x) <= 2, x >= 0],
         },
     ),
+    *sets(
+        "group_ball",
+        {
+            "mixed norm": [cp.mixed_norm(M, 2, 1) <= 1],
+            "of columns, about a centre": [cp.sum(cp.norm(M - C, 2, axis=0)) <= 2],
+            "weighted, of uneven groups": [cp.norm(x[:2]) + 3 * cp.norm(-x[2:5]) <= 1.5],
+        },
+    ),
     Case("weighted_l1_ball", "in a metric", None, [cp.norm1(x) <= 1], metric),
     *sets(
         "l2_ball",

@@ -9,11 +9,12 @@ the verifier's tolerance on one of this file's own inputs, which share nothing w
 import ast
 import copy
 import inspect
+import signal
 import sys
 import textwrap
 import types
 from collections import Counter
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache
 from unittest.mock import patch
 
@@ -125,13 +126,28 @@ def functions_by_code():
     return {f.__code__: f for f in every if any(p in f.__code__.co_filename for p in MUTABLE)}
 
 
-@contextmanager
-def mutated(function, code):
-    right, function.__code__ = function.__code__, code
-    try:
-        yield
-    finally:
-        function.__code__ = right
+class Endless(BaseException):
+    """A mutant that never answers has no answer to judge."""
+
+
+def give_up(*_):
+    raise Endless
+
+
+def mutant(case, function, code):
+    own, right = case.subproblem(), function.__code__  # its own, since a map keeps state
+
+    def candidate(*step):
+        function.__code__, earlier = code, signal.signal(signal.SIGVTALRM, give_up)
+        signal.setitimer(signal.ITIMER_VIRTUAL, 1.0)
+        try:
+            return own.argmin(*step)
+        finally:
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+            function.__code__ = right
+            signal.signal(signal.SIGVTALRM, earlier)
+
+    return candidate
 
 
 def inputs(subproblem, count=40):
@@ -204,15 +220,11 @@ def outcomes(case, seen, every=1):
         ]:
             if (case.rules, text) in seen:
                 continue
-            own = case.subproblem() if "derived" in case.rules else subproblem  # a map keeps state
-
-            def candidate(*step, own=own, function=function, code=code):
-                with mutated(function, code):
-                    return own.argmin(*step)
-
-            if matters(candidate, subproblem, known):
-                seen.add((case.rules, text))
-                yield kind, text, cu.verify(candidate, subproblem).counterexample is not None
+            with suppress(Endless):
+                if matters(mutant(case, function, code), subproblem, known):
+                    seen.add((case.rules, text))
+                    report = cu.verify(mutant(case, function, code), subproblem)
+                    yield kind, text, report.counterexample is not None
 
 
 def main(part=0, parts=1):
