@@ -109,7 +109,7 @@ def dilated_entropy(n, rng):
     x, owners = cp.Variable(1 + 3 * count), np.repeat(np.arange(count), 3)
     parents, weights = owners // 2, 1 + 8 / (1 + owners)
     sums = sparse.csr_array((np.ones(3 * count), (owners, np.arange(3 * count))))
-    Q = [x[0] == 1, sums @ x[1:] == x[parents[::3]]]
+    Q = [x >= 0, x[0] == 1, sums @ x[1:] == x[parents[::3]]]
 
     def planted():
         shares, z = rng.dirichlet(np.ones(3), count).ravel(), np.ones(x.size)
@@ -128,6 +128,7 @@ def group_ball(n, rng):
         directions = rng.standard_normal(X.shape)
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         radii = rng.random((len(directions), 1)) * (rng.random((len(directions), 1)) < 0.3)
+        radii[0] = 1.0
         pulls = np.where(radii > 0, radii / radii.sum() + 1, rng.random(radii.shape))
         return directions * radii / radii.sum(), -directions * pulls
 

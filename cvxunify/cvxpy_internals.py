@@ -16,13 +16,12 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
-from cvxpy.transforms.partial_optimize import partial_optimize
 from scipy import sparse
 
 from cvxunify.arrays import SOLVER_TOLERANCE, Array
 from cvxunify.process_state import without_warnings
 
-__all__ = ["AffineAtom", "Atom", "Complex2Real", "Dgp2Dcp", "partial_optimize"]
+__all__ = ["AffineAtom", "Atom", "Complex2Real", "Dgp2Dcp"]
 
 TIGHT_CLARABEL = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), SOLVER_TOLERANCE)
 
@@ -182,6 +181,9 @@ def _packed_dual(constraint: Any) -> Any:
             if name == "soc"
             else np.vstack([rows.T, heights])
         )
+    if name == "rsoc":
+        rows = parts[2] if constraint.axis else np.transpose(parts[2])
+        return [np.ravel(parts[0]), np.ravel(parts[1]), np.reshape(rows, (np.size(parts[0]), -1))]
     if name in ("expcone", "powcone3d"):
         columns = np.array([np.ravel(part, order="F") for part in parts])
         return columns.T.ravel() if name == "expcone" else columns

@@ -65,6 +65,8 @@ verify_prox(prox, simple=None, constraints=(), *, seed=0, trials=60, tol=1e-06)
 verify_sigma(prox_function, constraints=(), *, seed=0, trials=60, tol=1e-06)
 window(length)
 aggregate(length)
+constants(problem, *, seed=0)
+Problem.parts(*, backend='auto', solver=None)
 """.strip()
     .replace("\n    ", " ")
     .splitlines()
@@ -78,7 +80,8 @@ ADDED = {
     "Problem.iterate": ("step_tol",),
     "Problem.solve": ("step_tol",),
     "check": ("step_tol",),
-    "State": ("step_gap", "duals"),
+    "State": ("step_gap", "duals", "psi"),
+    "compare": ("constants",),
     "Subgradient": ("linearise",),
 }
 
@@ -100,7 +103,7 @@ def signature(name):
         if parameter.name not in ("self", "unknown")
     ]
     for added in reversed(ADDED.get(name, ())):  # last and optional, so no call changes its meaning
-        last = parameters.pop()
+        last = parameters.pop(-2 if parameters[-1].name == "options" else -1)
         assert last.name == added and last.default is not last.empty
     return f"{name}{inspect.Signature(parameters)}"
 

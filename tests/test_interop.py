@@ -67,7 +67,7 @@ def test_an_operator_too_large_to_be_dense():
     [
         (A, cp.Variable(3), "cannot multiply"),
         (A, np.ones(10), "CVXPY expression"),
-        (1j * A, cp.Variable(10), "complex"),
+        (LinearOperator((3, 3), np.fft.fft, np.fft.fft, dtype=float), cp.Variable(3), "complex"),
         (np.cumsum, cp.Variable(10), "takes a LinearOperator"),
         (LinearOperator((3, 3), np.cumsum), cp.Variable(3), "rmatvec"),
     ],
@@ -183,3 +183,54 @@ def test_importing_is_silent_and_loads_no_extra():
     script = f"import sys, cvxunify; assert not {extras} & set(sys.modules)"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+F = np.fft.fft(np.eye(8))[1:5]
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [F, aslinearoperator(F), aslinearoperator(F.real)],
+    ids=["array", "operator", "real"],
+)
+@pytest.mark.parametrize("shape", [(8,), (8, 2), (2, 4)], ids=str)
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_complex_operators_and_matrix_variables(operator, shape, is_complex):
+    z, matrix = cp.Variable(shape, complex=is_complex), operator @ np.eye(8)
+
+    def problem(image):
+        return cp.Problem(cp.Minimize(cp.sum_squares(image - 1 - 2j) + cp.sum(cp.abs(z))))
+
+    right = problem(matrix @ (z if shape[0] == 8 else cp.vec(z, order="C"))).solve("CLARABEL")
+    assert_proven(cu.solve(problem(cu.matvec(operator, z)), tol=1e-5), right, 2e-5)
+
+
+def test_a_real_variable_under_complex_data_takes_a_prox_function_and_a_start():
+    x = cp.Variable(8)
+    f, Q = cp.sum_squares(F @ x - 0.1j), [x >= 0, cp.sum(x) == 1]
+    given, right = (
+        {"prox_function": cu.Entropy(x), "x0": np.arange(1, 9) / 36},
+        reference(f + x[0], Q),
+    )
+    assert_proven(cu.solve(cp.Problem(cp.Minimize(f + x[0]), Q), **given, tol=1e-3), right, 2e-3)
+    assert_proven(cu.Problem(cu.Smooth(f + x[0]), Q, **given).solve(tol=1e-3), right, 2e-3)
+
+
+def test_a_data_frame_is_a_matrix():
+    x, frame = cp.Variable(10), pytest.importorskip("pandas").DataFrame(A)
+    assert_proven(
+        cu.Problem(cp.sum_squares(cu.matvec(frame, x) - 1)).solve(),
+        reference(cp.sum_squares(A @ x - 1)),
+    )
+
+
+def test_a_covariance_is_judged_in_its_own_precision():
+    returns, w = np.random.default_rng(0).standard_normal((5, 12)), cp.Variable(12, nonneg=True)
+    single, Q = np.cov(returns.T, dtype=np.float32), [cp.sum(w) == 1]
+    result = cu.Problem(cp.quad_form(w, single) + cp.sum(w[::2]) + 1, Q).solve()
+    right = reference(cp.quad_form(w, cp.psd_wrap(np.cov(returns.T))) + cp.sum(w[::2]) + 1, Q)
+    assert (
+        result.value == pytest.approx(right, rel=1e-5) and "single precision" in result.assumed[0]
+    )
+    with pytest.raises(cu.ModelError, match="not convex"):
+        cu.Problem(cp.quad_form(w, single - np.float32(1e-3) * np.eye(12, dtype=np.float32)), Q)

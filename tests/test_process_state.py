@@ -16,6 +16,7 @@ from cvxunify.kernels import total_variation
 from cvxunify.process_state import without_warnings
 from cvxunify.subproblem.conic import solvers
 from cvxunify.subproblem.conic.interrupts import sharing_ctrl_c
+from cvxunify.subproblem.conic.memory import free_memory, room_in_control_groups
 
 
 def polytope_problem():
@@ -123,3 +124,44 @@ def test_importing_loads_no_heavy_package_that_cvxpy_does_not():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     heavy = "scipy.signal scipy.stats scipy.interpolate numba matplotlib pandas distributed"
     assert "cvxunify" in done.stdout and not set(heavy.split()) & set(done.stdout.split())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="SCS takes Ctrl-C in another way there")
+def test_ctrl_c_during_the_set_up_of_scs_is_not_lost():
+    code = """if True:
+        import os, signal, threading, cvxpy as cp, cvxunify as cu, numpy as np, scs
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        x, set_up = cp.Variable(900), scs.SCS.__init__
+        def interrupted(*args, **options):
+            threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+            set_up(*args, **options)
+        scs.SCS.__init__ = interrupted
+        Q = [np.random.default_rng(0).standard_normal((800, 900)) @ x <= 1]
+        cu.Subproblem(cu.Euclidean(x), Q, backend="generic", solver="SCS").argmin(np.ones(900))
+    """
+    assert (
+        b"KeyboardInterrupt"
+        in subprocess.run([sys.executable, "-c", code], capture_output=True).stderr
+    )
+
+
+@pytest.mark.parametrize(
+    "line, folder, names",
+    [
+        ("0::/pod/box", "pod", ("memory.max", "memory.current", "inactive_file")),
+        (
+            "4:memory:/box",
+            "memory",
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+        ),
+    ],
+)
+def test_the_memory_guard_knows_a_container_s_limit(tmp_path, line, folder, names):
+    files = {names[0]: "1000", names[1]: "700", "memory.stat": f"anon 5\n{names[2]} 50\n"}
+    files = {f"sys/fs/cgroup/{folder}/{name}": text for name, text in files.items()}
+    for name, text in (
+        files | {"proc/self/cgroup": line, "sys/fs/cgroup/pod/box/memory.max": "max"}
+    ).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert list(room_in_control_groups(tmp_path)) == [350] and 0 < free_memory() < np.inf

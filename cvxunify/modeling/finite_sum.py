@@ -1,11 +1,9 @@
 """A sum over blocks of data, which may live on the workers of a Dask cluster."""
 
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import CancelledError
-from contextvars import copy_context
 from copy import deepcopy
-from functools import partial
-from threading import Lock
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -13,11 +11,9 @@ import numpy as np
 
 from cvxunify.arrays import Array, from_user
 from cvxunify.autodiff.trees import Variable
-from cvxunify.errors import ModelError, optional_module
+from cvxunify.errors import ModelError
+from cvxunify.modeling.cluster import Cluster, chunks_of, client_of, computed
 from cvxunify.modeling.terms import Oracle
-
-_ATTEMPTS = 5
-_SECONDS_WITHOUT_WORKERS = 60
 
 Answer = tuple[Array, Array]
 
@@ -25,9 +21,11 @@ Answer = tuple[Array, Array]
 class FiniteSum(Oracle):
     """Σ fn(y, block) over `blocks`, where `fn` returns `(value, gradient)`.
 
-    With a Dask `client`, `fn` and the blocks go to the workers once, and again only if a worker is
-    lost. The answers are added here, in the blocks' order, so the sum does not depend on where they
-    were computed. `L`, `smooth` and `mu` describe the whole sum, as for an `Oracle`.
+    With a Dask `client`, `fn` and the blocks go to the workers once, and again only if workers come
+    or go. A block may be, or hold, a future or a delayed object, and `blocks` may be a Dask array,
+    whose chunks of rows are the blocks; those never pass through this process. The answers are
+    added here, in the blocks' order, so the sum does not depend on where they were computed. `L`,
+    `smooth` and `mu` describe the whole sum, as for an `Oracle`.
     """
 
     def __init__(
@@ -49,6 +47,7 @@ class FiniteSum(Oracle):
             raise ModelError(
                 "A FiniteSum's fn must be a function fn(y, block) -> (value, gradient)."
             )
+        blocks = chunks_of(blocks)
         is_list = isinstance(blocks, Iterable) and not isinstance(blocks, str | Mapping)
         summands = [_Summand(fn, block) for block in blocks] if is_list else []
         if not summands:
@@ -66,6 +65,14 @@ class _Summand:
         """Dask unpickles arrays in place in its message, where they may be misaligned. NumPy
         multiplies those slowly, and rounds differently."""
         self.fn, self.block = state["fn"], deepcopy(state["block"])
+
+    def __call__(self, y: Array) -> Answer:
+        return _evaluate(self, y)
+
+    def __sizeof__(self) -> int:
+        """By which a worker decides what to spill."""
+        sizes = sys.modules.get("dask.sizeof")
+        return int(sizes.sizeof(self.block)) if sizes else super().__sizeof__()
 
 
 def _contiguous(block: Any) -> Any:
@@ -95,123 +102,21 @@ def _evaluate(summand: _Summand, y: Array) -> Answer:
 
 class _Sum:
     def __init__(self, summands: list[_Summand], client: Any) -> None:
-        self.summands = summands
-        self.cluster = None if client is None else _Cluster(summands, client)
+        self.summands, blocks = summands, [summand.block for summand in summands]
+        client = client or client_of(blocks)
+        self.cluster = client and Cluster(client, partial(_Summand, summands[0].fn), blocks)
 
     def __getstate__(self) -> dict[str, Any]:
         """A client cannot travel, so a pickled copy adds up its blocks wherever it lands."""
-        return vars(self) | {"cluster": None}
+        return {"summands": self.summands, "cluster": None}
+
+    @cached_property
+    def _here(self) -> list[_Summand]:
+        return [_Summand(each.fn, computed(each.block)) for each in self.summands]
 
     def __call__(self, y: Array) -> Answer:
-        answers = iter(
-            self.cluster.answers(y) if self.cluster else (_evaluate(s, y) for s in self.summands)
-        )
+        answers = iter(self.cluster.answers(y) if self.cluster else (s(y) for s in self._here))
         value, gradient = next(answers)
         for more_value, more_gradient in answers:
             value, gradient = value + more_value, gradient + more_gradient
         return value, gradient
-
-
-class _Cluster:
-    """Keeps each summand on one worker, and evaluates it there.
-
-    Evaluations go by `Client.run`. As tasks they would wait in Dask's batched streams, which takes
-    several times as long; as actors they would get one thread, and keep workers from retiring.
-    """
-
-    def __init__(self, summands: list[_Summand], client: Any) -> None:
-        self.dask = optional_module("distributed", "dask")
-        if not isinstance(client, self.dask.Client) or client.asynchronous:
-            raise ModelError(
-                "client must be a synchronous dask.distributed.Client. Leave it out to add up the "
-                "blocks in this process."
-            )
-        self.summands, self.client = summands, client
-        self.placed: dict[int, tuple[str, Any]] = {}
-        """For each summand, its worker's address and its future."""
-        self._lock = Lock()
-
-    def answers(self, y: Array) -> list[Answer]:
-        if self.client.status in ("closing", "closed"):
-            raise ModelError("The FiniteSum's Dask client is closed. Make a new one of each.")
-        failure: BaseException | None = None
-        with self._lock:
-            for _ in range(_ATTEMPTS):
-                try:
-                    self._place_missing()
-                    answers = self._attempt(y)
-                except (CancelledError, OSError) as error:
-                    failure = error
-                    continue
-                if isinstance(answers, Exception):
-                    raise answers
-                return answers
-        raise RuntimeError(
-            f"A FiniteSum lost Dask workers {_ATTEMPTS} times in one evaluation. See the workers' "
-            "logs; if they run out of memory, use smaller blocks or more workers."
-        ) from failure
-
-    def _place_missing(self) -> None:
-        # The roll call comes first, since a call to a worker that has left waits for a timeout.
-        threads = self.client.nthreads()
-        if not threads:
-            self.client.wait_for_workers(1, timeout=_SECONDS_WITHOUT_WORKERS)
-            threads = self.client.nthreads()
-        load = dict.fromkeys(sorted(threads), 0)
-        if not load:
-            raise CancelledError("The last worker has left.")
-        for index, (address, future) in list(self.placed.items()):
-            if address in load and future.status == "finished":
-                load[address] += 1
-            else:
-                del self.placed[index]
-        for index, summand in enumerate(self.summands):
-            if index not in self.placed:
-                address = min(load, key=lambda worker: load[worker] / threads[worker])
-                (future,) = self.client.scatter([summand], workers=[address], hash=False)
-                self.placed[index] = address, future
-                load[address] += 1
-
-    def _attempt(self, y: Array) -> list[Answer] | Exception:
-        keys = {index: future.key for index, (_, future) in self.placed.items()}
-        holders = sorted({address for address, _ in self.placed.values()})
-        replies = self.client.run(_evaluate_held, y, keys, np.geterr(), workers=holders)
-        outcomes = {index: each for reply in replies.values() for index, each in reply.items()}
-        if missing := self.placed.keys() - outcomes.keys():
-            for index in missing:
-                del self.placed[index]
-            raise CancelledError("Dask has moved or dropped a block.")
-        ordered = [outcomes[index] for index in range(len(self.summands))]
-        return next((each for each in ordered if isinstance(each, Exception)), ordered)
-
-
-async def _evaluate_held(
-    y: Array, keys: dict[int, Any], errstate: Any, dask_worker: Any
-) -> dict[int, Answer | Exception]:
-    """Runs in a worker's event loop, and hands the summands that it holds to its own threads."""
-    import asyncio  # only a worker needs it, and it is slow to import
-
-    loop, executor, context = asyncio.get_running_loop(), dask_worker.executor, copy_context()
-    # `get_worker()` in the user's fn reads this. It is not public, so nothing else depends on it.
-    if current := getattr(optional_module("distributed.worker", "dask"), "_worker_cvar", None):
-        context.run(current.set, dask_worker)
-    threads = asyncio.Semaphore(dask_worker.state.nthreads)  # spilled blocks load only when due
-    outcomes: dict[int, Answer | Exception] = {}
-
-    async def evaluate(index: int) -> None:
-        async with threads:
-            if keys[index] in dask_worker.data:
-                call = partial(_evaluate_or_catch, dask_worker.data[keys[index]], y, errstate)
-                outcomes[index] = await loop.run_in_executor(executor, context.copy().run, call)
-
-    await asyncio.gather(*map(evaluate, keys))
-    return outcomes
-
-
-def _evaluate_or_catch(summand: _Summand, y: Array, errstate: Any) -> Answer | Exception:
-    """The user's own OSError must not be taken for a lost worker, so it comes back as a value."""
-    try:
-        with np.errstate(**errstate):  # the user's, wherever this runs
-            return _evaluate(summand, y)
-    except Exception as error:
-        return error

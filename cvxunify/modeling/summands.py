@@ -21,6 +21,7 @@ from cvxunify.functions.separable import Separable
 from cvxunify.linalg.factorisations import cholesky
 
 _INDEFINITE_BEYOND = 1e-11  # of the trace, on a unit diagonal: what rounding does to a Gram matrix
+_SINGLE_ROUNDING = 2 * float(np.finfo(np.float32).eps)
 
 
 @dataclass(eq=False)
@@ -148,18 +149,28 @@ def with_tested_quadratics(root: Expression) -> Expression | None:
             matrix = node.args[1].value
             sign = 1.0 if matrix.diagonal().sum() >= 0 else -1.0
             inner = with_tested_quadratics(node.args[0])
-            if inner is None or not _is_semidefinite((matrix + matrix.T) * (sign / 2)):
+            if inner is None or not is_semidefinite(matrix, is_single(matrix)):
                 return None
             marked = cp.quad_form(inner, node.args[1] if sign > 0 else -matrix, assume_PSD=True)
             replacements[id(node)] = marked if sign > 0 else -marked
     return substitute(root, replacements)
 
 
-def _is_semidefinite(matrix: AnyMatrix) -> bool:
-    """Each row is judged in its own unit, so that a large entry elsewhere hides nothing. It
-    overwrites the matrix."""
+def is_single(matrix: AnyMatrix) -> bool:
+    """Whether it was computed in single precision, which CVXPY no longer tells."""
+    entries = matrix.data if sparse.issparse(matrix) else matrix
+    with np.errstate(all="ignore"):
+        samples = matrix.diagonal(), entries
+        fits = all(np.array_equal(each, each.astype(np.float32)) for each in samples)
+    return bool(fits and (entries % 1).any())  # integers are exact
+
+
+def is_semidefinite(matrix: AnyMatrix, in_single: bool = False) -> bool:
+    """Or its negative. Each row is judged in its own unit, so that a large entry elsewhere hides
+    nothing."""
+    matrix = (matrix + matrix.T) * (0.5 if matrix.diagonal().sum() >= 0 else -0.5)
     diagonal, order = np.abs(matrix.diagonal()), matrix.shape[0]
-    shift = _INDEFINITE_BEYOND * order * diagonal + TINY
+    shift = (_SINGLE_ROUNDING if in_single else _INDEFINITE_BEYOND) * order * diagonal + TINY
     if (diagonal <= order * EPS * diagonal.max()).any():  # a row of zeros may hold rounding
         shift += np.minimum(order * EPS * ((matrix != 0) @ diagonal), _INDEFINITE_BEYOND)
     if sparse.issparse(matrix):  # a factor could fill in

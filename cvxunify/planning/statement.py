@@ -22,7 +22,14 @@ from cvxunify.modeling.lower_models.pieces import MaxPiece
 from cvxunify.modeling.lower_models.sampled import SampledPart
 from cvxunify.modeling.lower_models.user_model import UserModelPart
 from cvxunify.modeling.region import Region
-from cvxunify.modeling.summands import Summand, infimum_of, joint_form, summands_of
+from cvxunify.modeling.summands import (
+    Summand,
+    infimum_of,
+    is_semidefinite,
+    is_single,
+    joint_form,
+    summands_of,
+)
 from cvxunify.planning.convexity import StrongConvexity
 from cvxunify.planning.cross_check import CrossCheck
 from cvxunify.planning.split import Split
@@ -224,6 +231,9 @@ class CompiledStatement:
                 found.append("rmatvec is the transpose of matvec")
             elif kind(node) in ("psd_wrap", "nsd_wrap"):
                 found.append(f"{describe(node)} is semidefinite")
+            elif kind(node) == "quadform" and is_single(matrix := node.args[1].value):
+                is_taken = kind(node.args[1]) != "psd_wrap" and not is_semidefinite(matrix)
+                found += [f"{describe(node)} is convex, as it is to single precision"] * is_taken
         nodes = nodes_below([*self._forms, *(rows.form for rows in self.region.rows)])
         found += [f"CVXPY's values of {n.function.name}" for n in nodes if not n.function.native]
         return list(dict.fromkeys(found))

@@ -1,6 +1,7 @@
 """Every atom of CVXPY: the compiled value equals CVXPY's, and subgradients hold, also at kinks."""
 
 import importlib
+import inspect
 import pkgutil
 import warnings
 
@@ -73,6 +74,8 @@ CASES = """
     cp.perspective(cp.sum_squares(v), s); cp.suppfunc(free, [cp.norm(free) <= 2, free >= -1])(v)
 """
 SOURCES = [each.strip() for each in CASES.replace("\n", ";").split(";") if each.strip()]
+if "t" in inspect.signature(cp.huber).parameters:
+    SOURCES.append("cp.huber(v, 1, t=v[::-1] + 4)")
 BY_SOLVER = ("perspective", "suppfunc")
 # CVXPY 1.8 cannot state some of these, and gives quantum_rel_entr the wrong value.
 SINCE_1_9 = ("T @ W", "3], axis=0)", "1.5, axis=1)", "quantum")

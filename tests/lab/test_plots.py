@@ -146,3 +146,18 @@ def test_bad_input_raises(table):
     ]:
         with pytest.raises(cu.ModelError, match=words):
             cu.plot(results, **options)
+
+
+def test_colour_follows_the_method_and_dashes_follow_d_and_no_label_is_cut_off():
+    x = cp.Variable(3, name="a_variable_with_a_long_name")
+    ideas = [cu.Entropy(x), cp.sum_squares(x) + cp.sum(cp.exp(x)) + cp.sum(cp.power(x, 4))]
+    problem = cu.Problem(cp.sum_squares(x - 0.2), [cp.sum(x) == 1])
+    ax = cu.compare(problem, ["tseng2", "tseng3"], prox_functions=ideas, tol=0, max_iter=5).plot()
+    colours, markers = zip(
+        *((line.get_color(), line.get_marker()) for line in ax.lines), strict=True
+    )
+    assert colours[0] == colours[1] != colours[2] == colours[3]
+    assert markers[0] == markers[2] != markers[1] == markers[3]
+    ax.figure.canvas.draw()
+    assert ax.get_legend().get_window_extent().x1 <= ax.figure.bbox.x1
+    assert "..." not in ax.get_legend().get_texts()[1].get_text()

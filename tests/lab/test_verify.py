@@ -1,16 +1,19 @@
 """The verifier passes right formulas, and catches each kind of wrong one."""
 
 import re
+import signal
 import subprocess
 import sys
 
 import cvxpy as cp
+import mutations
 import numpy as np
 import pytest
 from scipy import special
 from support import simplex
 
 import cvxunify as cu
+from cvxunify.lab.verify.formulas import _Check
 from cvxunify.lab.verify.reference import Reference, Trial
 from cvxunify.subproblem.closed.solver import ClosedForm
 
@@ -248,3 +251,75 @@ def test_outside_pytest_a_report_prints_nothing(monkeypatch, capsys):
     monkeypatch.delenv("PYTEST_CURRENT_TEST")
     assert not cu.verify_prox(lambda v, step: v, cp.norm1(cp.Variable(3)), trials=2)
     assert capsys.readouterr().out == ""
+
+
+def test_slopes_beyond_the_range_of_the_mirror_map_are_tried():
+    x = cp.Variable(6, name="x")
+    step = cu.Subproblem(cu.Burg(x), [x[:3] <= 2])
+    caps = np.array([2, 2, 2, np.inf, np.inf, np.inf])
+    assert not cu.verify(lambda s, beta, weight: np.minimum(beta / s, caps), step)
+    assert cu.verify(lambda s, beta, weight: beta / np.maximum(s, beta / caps), step)
+
+
+@pytest.mark.parametrize("n", [4, 3000])
+def test_a_prox_function_in_numpy_at_any_size(n):
+    x = cp.Variable(n)
+    d = cu.ProxOracle(x, lambda t: (np.cosh(t), np.sinh(t)), acts_on="entries")
+    step, one = cu.Subproblem(d, [cp.abs(x) <= 3]), np.eye(1, n)[0]
+
+    def formula(slip):
+        return lambda s, beta, weight: np.arcsinh(-s / beta * (1 + slip * one)).clip(-3, 3)
+
+    assert cu.verify(formula(0), step, trials=17) and not cu.verify(formula(1e-3), step, trials=17)
+
+
+def test_a_large_answer_is_cleared_by_its_gap_and_not_by_a_closed_form(monkeypatch):
+    x, argmin = cp.Variable(2000), ClosedForm.argmin
+    with monkeypatch.context() as patch:
+        patch.setattr(Reference, "solve", lambda *args, **kwargs: pytest.fail("a conic solve"))
+        assert cu.verify_prox(soft, cp.norm1(x), trials=14)
+    monkeypatch.setattr(ClosedForm, "argmin", lambda self, s, b, w: argmin(self, s, b, 1.001 * w))
+    monkeypatch.setattr(_Check, "_shrunk", lambda self, worst: worst)
+    assert not cu.verify_prox(lambda v, t: soft(v, 1.001 * t), cp.norm1(x), trials=3)
+
+
+def test_the_report_says_what_was_never_active():
+    x = cp.Variable(3, name="x")
+    Q = [x <= 1, x[0] + x[1] <= 5]
+    report = cu.verify_prox(lambda v, t: np.minimum(soft(v, t), 1), cp.norm1(x), Q)
+    assert report.active == ("x <= 1", "the kinks of norm1(x)")
+    assert report.never_active == ("x[...] + x[...] <= 5",) and "Never active" in repr(report)
+
+
+def test_a_counterexample_runs_whatever_its_variables_are_called():
+    a, c = cp.Variable(2, name="v"), cp.Variable(2)
+    report = cu.verify_prox(lambda v, t: v, cp.norm1(a) + cp.norm1(c), trials=4)
+    paste(report, prox=lambda v, t: {key: soft(each, t) for key, each in v.items()}, a=a, c=c)
+
+
+def test_complex_variables():
+    z, H = cp.Variable(3, complex=True), cp.Variable((3, 3), hermitian=True)
+
+    def shrink(v, step):
+        return v * np.maximum(1 - step / np.maximum(abs(v), 1e-300), 0)
+
+    def onto_cone(V, step):
+        values, vectors = np.linalg.eigh(V)
+        return vectors * values.clip(0) @ vectors.conj().T
+
+    assert cu.verify_prox(shrink, cp.norm1(z)) and cu.verify_prox(
+        onto_cone, None, [H >> 0], trials=20
+    )
+    report = cu.verify_prox(lambda v, t: soft(v.real, t) + 1j * soft(v.imag, t), cp.norm1(z))
+    assert not report
+    paste(report, prox=shrink)
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="mutants need a timer")
+@pytest.mark.parametrize(
+    "rule", ["separable", "entropy_simplex", "entropy_or_burg", "derived_tree"]
+)
+def test_automatic_mutations_are_caught(rule):
+    case = next(each for each in mutations.DERIVED + mutations.CATALOGUE if each.rules == rule)
+    outcomes = list(mutations.outcomes(case, set()))
+    assert len(outcomes) > 3 and [text for _, text, is_right in outcomes if not is_right] == []

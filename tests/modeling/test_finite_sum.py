@@ -6,6 +6,8 @@ from itertools import islice
 
 import cloudpickle
 import cvxpy as cp
+import dask
+import dask.array
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster, get_worker
@@ -137,15 +139,6 @@ def test_a_worker_that_dies_in_mid_step_changes_nothing(client, tmp_path):
     assert np.array_equal(both, iterates(lasso().iterate("tseng2"), 6))
 
 
-def test_a_worker_that_retires_between_steps_changes_nothing(client):
-    states = lasso(client=client).iterate("tseng2")
-    early = iterates(states, 2)
-    client.retire_workers([min(client.nthreads())], close_workers=True)
-    both = np.vstack([early, iterates(states, 2)])
-    assert len(client.nthreads()) == 1
-    assert np.array_equal(both, iterates(lasso().iterate("tseng2"), 4))
-
-
 @pytest.mark.parametrize(
     "options, words",
     [
@@ -161,3 +154,61 @@ def test_a_worker_that_retires_between_steps_changes_nothing(client):
 def test_bad_input_raises(options, words):
     with pytest.raises(cu.ModelError, match=words):
         lasso(**options).solve()
+
+
+def in_threads(workers):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    return LocalCluster(
+        n_workers=workers, threads_per_worker=1, processes=False, protocol="tcp://", **options
+    )
+
+
+def test_an_adaptive_cluster_starts_a_worker_and_one_that_joins_is_used():
+    loss, used = block_loss(), cp.Variable(10)
+
+    def where(y, block):
+        return float(get_worker().name != 0), loss(y, block)[1]
+
+    with in_threads(0) as cluster, Client(cluster, set_as_default=False) as client:
+        adaptive = cluster.adapt(minimum=0, maximum=1, interval="50ms", wait_count=1000)
+        term = cu.FiniteSum(used, where, BLOCKS, client=client)
+        assert term.fn(np.zeros(10))[0] == 0
+        adaptive.stop()
+        cluster.scale(2)
+        client.wait_for_workers(2, timeout=60)
+        assert term.fn(np.zeros(10))[0] in (2, 3)
+        assert "cvxunify_evaluate" in cluster.scheduler.task_prefixes
+
+
+@pytest.mark.parametrize("kind", ["futures", "delayed", "array", "pairs of chunks"])
+@pytest.mark.parametrize("has_client", [False, True])
+def test_blocks_that_live_on_the_cluster(client, kind, has_client):
+    loss, whole = block_loss(), dask.array.from_array(np.c_[A, b], chunks=(100, 4))
+    rows, targets = (
+        dask.array.from_array(each, chunks=100).to_delayed().ravel() for each in (A, b)
+    )
+    fn, blocks = {
+        "futures": lambda: (loss, [client.submit(tuple, each, pure=False) for each in BLOCKS]),
+        "delayed": lambda: (loss, [dask.delayed(tuple)(each) for each in BLOCKS]),
+        "array": lambda: (lambda y, block: loss(y, (block[:, :-1], block[:, -1])), whole),
+        "pairs of chunks": lambda: (loss, zip(rows, targets, strict=True)),
+    }[kind]()
+    states = lasso(fn, blocks, client=client if has_client else None).iterate("tseng2")
+    assert iterates(states, 3) == pytest.approx(iterates(lasso().iterate("tseng2"), 3))
+
+
+def test_a_delayed_block_is_made_on_a_worker(client):
+    blocks = [dask.delayed(os.getpid)()]
+    term = cu.FiniteSum(cp.Variable(1), lambda y, pid: (pid, y), blocks, client=client)
+    assert term.fn(np.zeros(1))[0] in client.run(os.getpid).values()
+
+
+def test_a_worker_that_retires_between_steps_changes_nothing(client):
+    """It comes last, since it leaves the cluster with one worker."""
+    states = lasso(client=client).iterate("tseng2")
+    early = iterates(states, 2)
+    client.retire_workers([min(client.nthreads())], close_workers=True)
+    both = np.vstack([early, iterates(states, 2)])
+    assert len(client.nthreads()) == 1
+    assert np.array_equal(both, iterates(lasso().iterate("tseng2"), 4))

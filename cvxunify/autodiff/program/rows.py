@@ -75,6 +75,10 @@ def rows_of(constraint: Constraint, compiler: Compiler) -> Rows:
         return Rows("semidefinite", -args[0], order=constraint.args[0].shape[-1])
     if name == "soc":
         return second_order_rows(args[0], args[1].select(_by_cone(constraint, 1)))
+    if name == "rsoc":  # 2tu ≥ ‖x‖² as ‖(t − u, √2·x)‖ ≤ t + u
+        t, u, index = args[0], args[1], _by_cone(constraint, 2)
+        beside = np.column_stack([np.arange(t.size), t.size + index])
+        return second_order_rows(t + u, stack([t - u, args[2] * 2**0.5]).select(beside))
     if name == "expcone":
         return exponential_rows(*args)
     if name == "powcone3d":
@@ -98,6 +102,10 @@ def dual_values(constraint: Constraint, own: Array, inner: list[Array]) -> list[
         placed = np.empty(constraint.args[position].size)
         placed[_by_cone(constraint, position).ravel()] = -inner[0].ravel()
         found = [own, placed] if name == "soc" else [placed, -inner[1]]
+    elif name == "rsoc":
+        rows, placed = -inner[0].reshape(len(own), -1), np.empty(constraint.args[2].size)
+        placed[_by_cone(constraint, 2)] = 2**0.5 * rows[:, 1:]
+        found = [own + rows[:, 0], own - rows[:, 0], placed]
     elif name in ("expcone", "powcone3d"):
         pair = list(-inner[0].reshape(-1, 2).T)
         found = [-own, *pair] if name == "expcone" else [*pair, -inner[1]]

@@ -24,6 +24,8 @@ from cvxunify.modeling.prox_functions import Euclidean
 from cvxunify.modeling.terms import Simple, Term
 from cvxunify.standalone import Subproblem
 
+_IN_SIGHT = 1e3  # times the constants of Q
+
 
 def verify(
     candidate: Callable[[Point, float, float], Point],
@@ -122,8 +124,11 @@ class _Check:
             failure = min(failures, key=_decades_from_1, default=None)
             counterexample = failure and self._counterexample(self._shrunk(failure))
             coverage = Coverage(self.reference.specification)
+            unit = max([1.0, *self.reference.outside.sizes])
             for trial, solution, *_ in outcomes:
-                coverage.note(solution, self.reference.scale(trial, solution))
+                # Far out, a solver's error would hide the difference between near and on.
+                if (scale := self.reference.scale(trial, solution)) <= _IN_SIGHT * unit:
+                    coverage.note(solution, scale)
         error = max((each.verdict.error for each in outcomes), default=0.0)
         return Report(self._call, error, len(outcomes), trials, counterexample, *coverage.listed())
 

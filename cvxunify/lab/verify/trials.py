@@ -15,6 +15,7 @@ _SOLVER_NOISE = 1e-6  # of the trial's size: what a conic solver leaves where th
 # Of an input's largest part, in turn. A formula that drops small parts does so at some power of
 # ten, and loses the most just below it. Under 1e-5, the loss is within the default tolerance.
 _SMALL_SHARES = (1e-3, 1e-4, 1e-2, 1e-5)
+_AVERAGED = 12
 _STRENGTHS = (10.0, 3e3, 100.0)  # of a pull, beside ∇d; an exponential overflows at 710
 LARGE_DECADES = (5, 9)
 """Beyond the usual stand-ins for infinity, while a step of 1 still shows in double precision."""
@@ -50,14 +51,14 @@ class Trials:
         """Without end: a trial, and the solutions that can be found for it."""
         # The plainest come first, since they make the clearest counterexamples.
         opening = [
-            lambda: self._from_point(self._noise(), 1.0),
             lambda: self._from_point(self._noise(), 0.5),
+            lambda: self._from_point(self._noise(), 1.0),
             lambda: Trial(np.zeros(self.layout.size), 1.0, 1.0, 1.0),
         ]
         independent = [self._dense, self._tied, self._sparse, self._one_sided]
         derived = [self._on_threshold, self._on_boundary, self._inside, self._nearby]
         extreme = [lambda: self._uneven(True), self._large, lambda: self._uneven(False)]
-        extreme += [self._pulled] * (0 if self.reference.prox.is_quadratic else 3)
+        extreme += [self._held] if self.reference.prox.is_quadratic else [self._pulled] * 3
         kinds = [kind for pair in zip(independent, derived, strict=True) for kind in pair] + extreme
         for k in count():
             make: Callable[[], Trial] = opening[k] if k < 3 else kinds[(k - 3) % len(kinds)]
@@ -130,6 +131,17 @@ class Trials:
             return self._trial(-(near.s + spread) / near.beta, near.beta, near.weight, near.size)
         sign = self.random.choice([-1.0, 1.0])
         return self._from_point(sign * self._magnitude() * absolute(self.layout, self._noise()))
+
+    def _held(self) -> Trial:
+        """The mean of earlier pulls, which Ψ and Q hold with room to spare, as a cone does all of
+        its polar."""
+        prox, pulls = self.reference.prox, []
+        for trial, solution in self._seen[-_AVERAGED:]:
+            pull = -trial.s / trial.beta - slope_at(prox, solution)
+            pulls += [pull / largest(pull)] if largest(pull) > _SOLVER_NOISE * trial.size else []
+        return (
+            self._from_point(self._magnitude() * np.mean(pulls, axis=0)) if pulls else self._dense()
+        )
 
     def _pulled(self) -> Trial:
         """A Euclidean step from v to q shows that (v − q)/step is such a pull, at q."""

@@ -26,7 +26,6 @@ from cvxunify.autodiff.program.cone_blocks import (
 )
 from cvxunify.autodiff.tape import Tape
 from cvxunify.autodiff.trees import Constraint, Expression
-from cvxunify.cvxpy_internals import partial_optimize
 from cvxunify.methods.objective import Cut, Piece
 from cvxunify.proof.minorants import Minorant
 
@@ -268,8 +267,8 @@ class SaddlePiece(AffineRows):
         v = self.rows @ x + self.constants
         if self.kept is None:
             return self._maximum(v)
-        # CVXPY cannot see that the maximum rises with what is kept.
+        # CVXPY cannot see that the maximum rises with what is kept, which so needs a variable.
         form, above = self.kept.tape.form, cp.Variable(v.size)
         is_kept = sum(abs(explicit(each)).sum(axis=1) for each in form.nodes.values()) > 0
-        least = cp.Minimize(self._maximum(v + cp.multiply(is_kept, above)))
-        return partial_optimize(cp.Problem(least, [above >= expression_of(form, x)]), [above])
+        holds = cp.transforms.indicator([above >= expression_of(form, x)])
+        return self._maximum(v + cp.multiply(is_kept, above)) + holds

@@ -3,12 +3,16 @@ found. If two overlap, the later one finds the other's, and Python's is lost for
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from time import perf_counter
+from typing import TypeVar
 
 from cvxunify.errors import OutOfTime
 
+T = TypeVar("T")
+_UNGUARDED = 1e-3  # seconds
 _turn = threading.RLock()
 
 
@@ -25,3 +29,16 @@ def sharing_ctrl_c(deadline: float = float("inf")) -> Iterator[None]:
         raise
     finally:
         _turn.release()
+
+
+def keeping_ctrl_c(call: Callable[[], T]) -> T:
+    """For SCS's set-up, which takes a Ctrl-C and then forgets it. It runs in another thread, while
+    this one keeps putting Python's handler back."""
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is None or threading.current_thread() is not threading.main_thread():
+        return call()
+    with ThreadPoolExecutor(1) as helper:  # which waits, so that no other solver overlaps it
+        running = helper.submit(call)
+        while not wait([running], _UNGUARDED).done:
+            signal.signal(signal.SIGINT, handler)
+    return running.result()

@@ -1,14 +1,12 @@
 """Which solvers suit a cone program, and which would break a limit on memory or on time."""
 
-import os
-from contextlib import suppress
-from importlib import import_module
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from cvxunify.errors import ModelError
+from cvxunify.subproblem.conic.memory import free_memory
 from cvxunify.subproblem.conic.solvers import Adapter, CautiousClarabel, Clarabel, Ecos, Osqp, Scs
 
 LARGE_MATRIX_CONE = 35  # an interior-point step costs the sixth power of the order
@@ -18,20 +16,6 @@ _BYTES_PER_ENTRY = 48
 _SECONDS_PER_FLOP = 1e-10
 _SHARE_OF_TIME_LEFT = 0.1  # a solver looks at the clock only between its steps
 _QUICK_WITHOUT_A_CLOCK = 5000  # coefficients, which ECOS gets through in a fraction of a second
-
-
-def free_memory() -> float:
-    """In bytes, as far as the system tells."""
-    free = np.inf
-    with suppress(AttributeError, ValueError, OSError):
-        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
-    with suppress(ImportError, OSError):
-        resource = import_module("resource")
-        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            free = min(free, cap)
-            with open("/proc/self/statm") as usage:
-                free = min(free, cap - int(usage.read().split()[0]) * resource.getpagesize())
-    return free
 
 
 def by_preference(

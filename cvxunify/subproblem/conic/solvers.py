@@ -15,6 +15,8 @@ from cvxunify.cvxpy_internals import scs_settings
 from cvxunify.errors import EmptySet, ModelError, NoMinimiser, SubproblemError
 from cvxunify.linalg.factorisations import root_matrix
 from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED
+from cvxunify.subproblem.conic.interrupts import keeping_ctrl_c
+from cvxunify.subproblem.conic.silence import silenced
 
 _NO_TIME_LIMIT = 1e10
 _FEASIBLE = 1e-9  # whatever the gap, so that a point is seldom refused for missing a row
@@ -218,7 +220,12 @@ class Scs(Adapter):
                 "max_iters": 20_000,
                 "time_limit_secs": seconds if seconds < _NO_TIME_LIMIT else 0.0,
             }
-            self._solver = scs.SCS(data, sizes, **scs_settings(settings | self.options))
+
+            def set_up() -> Any:
+                with silenced():
+                    return scs.SCS(data, sizes, **scs_settings(settings | self.options))
+
+            self._solver = keeping_ctrl_c(set_up)
         found = self._solver.solve(warm_start=True)
         if found["info"]["status_val"] == -5:  # it catches Ctrl-C itself
             raise KeyboardInterrupt

@@ -259,7 +259,8 @@ def _smooth(form: Form, normal: NormalForm) -> MirrorMap:
     if not entrywise.covered.all():
         if all(node.function.linear_along_a_line for node in tying):
             raise NoClosedForm("d is strictly convex only thanks to the equations in Q")
-        if any(isinstance(node.function, Eigenvalues) for node in tying):
+        functions = (node.function for node in tying)
+        if any(isinstance(f, Eigenvalues) and not f.can("hessian_rows") for f in functions):
             raise NoClosedForm("d has eigenvalues of something other than a symmetric variable")
 
     def starts() -> Iterator[Array]:

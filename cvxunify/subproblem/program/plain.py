@@ -12,7 +12,7 @@ from cvxunify.proof.program import Program
 from cvxunify.solvers.equilibration import is_ordinary_program, plain_units
 from cvxunify.solvers.proposals import SOLVED, Candidates
 from cvxunify.subproblem.conic.checked_solve import attempt
-from cvxunify.subproblem.conic.selection import free_memory
+from cvxunify.subproblem.conic.memory import free_memory
 from cvxunify.subproblem.conic.solvers import Clarabel, Highs
 from cvxunify.subproblem.program.cone_builder import Expanded, expanded
 from cvxunify.subproblem.program.passes import candidate_of
@@ -22,6 +22,7 @@ _GAIN = 8.0
 _SMALL, _SPARSE = 30_000, 10  # coefficients, and as many in a row or column on average
 _WIDEST = 1e9  # data further from 1 are beyond a solver's own scaling
 _TOLERANCE = 1e-9
+_ALWAYS_THERE = 5e7  # bytes
 
 
 def is_within_reach(program: Program) -> bool:
@@ -57,7 +58,8 @@ class PlainSolve:
     def seconds(self) -> float:
         """By the fill of a symbolic factorisation."""
         cones = self.cones
-        if 8 * len(cones.c) ** 2 > free_memory():  # it allocates its factor as it counts it
+        needed = 8 * len(cones.c) ** 2  # it allocates its factor as it counts it
+        if needed > _ALWAYS_THERE and needed > free_memory():
             return np.inf
         left = self.program.deadline - perf_counter()
         fill = self._clarabel.factor_entries(cones.P, cones.c, cones.b, left)

@@ -1,0 +1,168 @@
+"""Keeps blocks of data on the workers of a Dask cluster, and evaluates functions of them there.
+
+Evaluations are ordinary tasks, so the scheduler sees them as work: it does not time out as idle,
+and an adaptive cluster grows for them.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from threading import Lock
+from time import perf_counter
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from cvxunify.arrays import Array
+from cvxunify.errors import ModelError, optional_module
+
+_ATTEMPTS = 5
+_SECONDS_OF_TASK = 0.02  # quicker blocks share a task, since each task costs about a millisecond
+
+
+def _lazy_parts(block: Any) -> Iterator[Any]:
+    """The futures and Dask collections in a block."""
+    if type(block) in (tuple, list, dict):
+        for each in block.values() if isinstance(block, dict) else block:
+            yield from _lazy_parts(each)
+    elif hasattr(block, "__dask_graph__") or type(block).__module__.startswith("distributed."):
+        yield block
+
+
+def chunks_of(blocks: Any) -> Any:
+    """A Dask array or DataFrame as its chunks of whole rows. Anything else stays as it is."""
+    if hasattr(blocks, "rechunk") and hasattr(blocks, "to_delayed"):
+        blocks = blocks.rechunk(dict.fromkeys(range(1, blocks.ndim), -1))
+    if hasattr(type(blocks), "to_delayed"):
+        blocks = blocks.to_delayed()
+    holds_lazy = isinstance(blocks, np.ndarray) and blocks.dtype == object and blocks.size
+    if (holds_lazy and any(True for _ in _lazy_parts(blocks.flat[0]))) or (
+        type(blocks).__name__ == "BlockView"
+    ):
+        return list(blocks.ravel())
+    return blocks
+
+
+def client_of(blocks: list[Any]) -> Any:
+    """That of the first future among them, if there is one."""
+    futures = (each for each in _lazy_parts(blocks) if hasattr(type(each), "client"))
+    return next((each.client for each in futures), None)
+
+
+def computed(block: Any) -> Any:
+    is_lazy = any(True for _ in _lazy_parts(block))
+    return optional_module("dask", "dask").delayed(block).compute() if is_lazy else block
+
+
+class Cluster:
+    """`make` turns a block into a function of y. Each is kept on one worker."""
+
+    def __init__(self, client: Any, make: Callable[[Any], Any], blocks: list[Any]) -> None:
+        self.dask = optional_module("distributed", "dask")
+        if not isinstance(client, self.dask.Client) or client.asynchronous:
+            raise ModelError(
+                "client must be a synchronous dask.distributed.Client. Leave it out to add up the "
+                "blocks in this process."
+            )
+        self.client, self.make, self.blocks = client, make, blocks
+        self._held: dict[int, Any] = {}
+        """For each block, the future of its function."""
+        self._shares: dict[str, list[int]] = {}
+        """For each worker, its blocks."""
+        self._seconds = np.full(len(blocks), _SECONDS_OF_TASK)
+        self._lock = Lock()
+
+    def answers(self, y: Array) -> list[Any]:
+        if self.client.status in ("closing", "closed"):
+            raise ModelError("The FiniteSum's Dask client is closed. Make a new one of each.")
+        failure: BaseException | None = None
+        with self._lock:
+            for _ in range(_ATTEMPTS):
+                try:
+                    self._place()
+                    answers = self._evaluated(y)
+                except (CancelledError, OSError, self.dask.KilledWorker) as error:
+                    failure, self._shares = error, {}
+                    continue
+                for each in answers:
+                    if isinstance(each, Exception):
+                        raise each
+                return answers
+        raise RuntimeError(
+            f"A FiniteSum lost Dask workers or their data {_ATTEMPTS} times in one evaluation. See "
+            "the workers' logs; if they run out of memory, use smaller blocks or more workers. "
+            "Dask cannot recover a block that you have scattered."
+        ) from failure
+
+    def _place(self) -> None:
+        """Spreads the blocks over today's workers."""
+        client, held = self.client, self._held
+        while not (threads := dict(client.nthreads())):
+            client.submit(int, pure=False).result()  # an adaptive cluster starts a worker for this
+        lost = [i for i, each in held.items() if each.status not in ("finished", "pending")]
+        if not lost and threads.keys() == self._shares.keys():
+            return
+        for index in lost:
+            del held[index]
+        for index, block in enumerate(self.blocks):
+            if index not in held and any(True for _ in _lazy_parts(block)):
+                own = optional_module("dask", "dask").delayed(self.make)(block)
+                held[index] = client.compute(own)
+        for each in held.values():
+            each.exception()  # waits; an error comes out with the evaluation
+        holders = client.who_has(list(held.values())) if held else {}
+        shares: dict[str, list[int]] = {name: [] for name in sorted(threads)}
+        fair = {
+            name: -(-len(self.blocks) * n // sum(threads.values())) for name, n in threads.items()
+        }
+        for index in range(len(self.blocks)):
+            at = holders.get(held[index].key, ()) if index in held else ()
+            home = next((w for w in at if w in shares and len(shares[w]) < fair[w]), None)
+            worker = home or min(shares, key=lambda name: len(shares[name]) / threads[name])
+            shares[worker].append(index)
+            if index not in held:
+                (held[index],) = client.scatter(
+                    [self.make(self.blocks[index])], workers=[worker], hash=False
+                )
+            elif home is None and held[index].status == "finished":
+                held[index] = self._submit(worker, _moved, held[index])
+        self._shares = shares
+
+    def _submit(self, worker: str, function: Callable[..., Any], *args: Any) -> Any:
+        key = f"cvxunify{function.__name__}-{uuid4().hex}"
+        return self.client.submit(
+            function, *args, key=key, workers=[worker], allow_other_workers=True
+        )
+
+    def _evaluated(self, y: Array) -> list[Any]:
+        groups, tasks = [], []
+        for worker, share in self._shares.items():
+            count = min(int(self._seconds[share].sum() / _SECONDS_OF_TASK) or 1, len(share))
+            for own in (share[i::count] for i in range(count)):
+                groups.append(own)
+                tasks.append(
+                    self._submit(worker, _evaluate, y, np.geterr(), *map(self._held.get, own))
+                )
+        answers: list[Any] = [None] * len(self.blocks)
+        for own, found in zip(groups, self.client.gather(tasks), strict=True):
+            for index, (answer, seconds) in zip(own, found, strict=True):
+                answers[index], self._seconds[index] = answer, seconds
+        return answers
+
+
+def _moved(function: Any) -> Any:
+    return function
+
+
+def _evaluate(y: Array, errstate: Any, *functions: Callable[[Array], Any]) -> Sequence[Any]:
+    """The user's own OSError must not be taken for a lost worker, so it comes back as a value."""
+    found = []
+    for function in functions:
+        began = perf_counter()
+        try:
+            with np.errstate(**errstate):  # the user's, wherever this runs
+                answer = function(y)
+        except Exception as error:
+            answer = error
+        found.append((answer, perf_counter() - began))
+    return found
