@@ -194,3 +194,11 @@ def _quietly(steps: Iterator[Step]) -> Iterator[Step]:
         with quiet_arithmetic():
             step = next(steps)
         yield step
+
+
+def require_problem(caller: str, problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise ModelError(
+            f"{caller} takes a cvxunify.Problem. For a cp.Problem p, pass "
+            "cvxunify.Problem(p.objective, p.constraints)."
+        )

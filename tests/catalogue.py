@@ -187,7 +187,7 @@ CATALOGUE = [
         {
             "mixed norm": [cp.mixed_norm(M, 2, 1) <= 1],
             "of columns, about a centre": [cp.sum(cp.norm(M - C, 2, axis=0)) <= 2],
-            "weighted, of uneven groups": [cp.norm(x[:2]) + 3 * cp.norm(-x[2:5]) <= 1.5],
+            "weighted, of uneven groups": [cp.norm(x[:2]) + 3 * cp.norm(-x[2:]) <= 1.5],
         },
     ),
     Case("weighted_l1_ball", "in a metric", None, [cp.norm1(x) <= 1], metric),

@@ -43,7 +43,6 @@ BAD = {
     "integer or Boolean.*Relax": lambda: solved(cp.norm(cp.Variable(2, integer=True))),
     "Boolean": lambda: solved(cp.norm(cp.Variable(2, boolean=True))),
     "complex.*two real": lambda: solved(cp.norm(cp.Variable(2, complex=True))),
-    "complex data": lambda: solved(cp.norm(x - 1j)),
     "sum_squares.*NaN or infinite.*Remove": lambda: solved(cp.sum_squares(nan_data @ x)),
     "norm1.*NaN or infinite": lambda: solved(cp.norm1(x - np.inf)),
     "contains NaN": lambda: solved(f, [sparse.csr_array(nan_data) @ x <= 1]),

@@ -28,10 +28,10 @@ class QuadraticForm(Function):
         return 2 * (self.matrix @ v[0])[None]
 
     def hessian_rows(self, v: Array) -> tuple[AnyMatrix, Array]:
-        return self._rows
+        return self._hessian_rows
 
     @cached_property
-    def _rows(self) -> tuple[AnyMatrix, Array]:
+    def _hessian_rows(self) -> tuple[AnyMatrix, Array]:
         """A sparse P keeps its pattern: a row for each pair of entries that it ties."""
         matrix, order = self.matrix, self.matrix.shape[0]
         if 10 * (matrix != 0).sum() > order**2:

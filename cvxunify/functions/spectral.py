@@ -33,7 +33,7 @@ def _between(rates: Array, v: Array, g: Array) -> Array:
     divided = np.abs((g[:, :, None] - g[:, None]) / (v[:, :, None] - v[:, None]))
     ends = rates[:, :, None], rates[:, None]
     slower = np.minimum(*ends)
-    # Two directions that are pinned at opposite ends of the range can still turn into each other.
+    # Two directions that are fixed at opposite ends of the range can still turn into each other.
     faster = np.where(g[:, :, None] * g[:, None] < 0, np.inf, np.maximum(*ends))
     return np.where(np.isnan(divided), slower, divided.clip(slower, faster))
 

@@ -20,7 +20,7 @@ from cvxunify.methods.setting import Setting, StepTolerance
 from cvxunify.methods.step import Step
 from cvxunify.modeling.arguments import check_constant
 from cvxunify.options import AnyMethod, resolve
-from cvxunify.problem import Problem
+from cvxunify.problem import Problem, require_problem
 from cvxunify.process_state import quiet_arithmetic
 from cvxunify.result import Result
 from cvxunify.solvers.smoothing import Smoothing
@@ -98,11 +98,7 @@ def check(
     to the terms of each inequality: by default 1e-9 with closed forms and 1e-6 otherwise.
     The gaps that a `step_tol` leaves count towards C_k. The variables' values are left alone.
     """
-    if not isinstance(problem, Problem):
-        raise ModelError(
-            "check takes a cvxunify.Problem. For a cp.Problem p, pass "
-            "cvxunify.Problem(p.objective, p.constraints)."
-        )
+    require_problem("check", problem)
     if not isinstance(steps, Integral) or steps < 1:
         raise ModelError(f"steps must be a positive integer, not {steps!r}.")
     check_constant("tol", tol)

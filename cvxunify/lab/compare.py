@@ -19,7 +19,7 @@ from cvxunify.lab.plots import plot
 from cvxunify.methods.method import Method
 from cvxunify.modeling.prox_functions import WHOLE, ProxFunction
 from cvxunify.modeling.terms import TermSum
-from cvxunify.problem import Problem
+from cvxunify.problem import Problem, require_problem
 from cvxunify.result import Result
 
 _FORMATS = {
@@ -165,11 +165,7 @@ def compare(
     raises becomes a row with the status "failed". `problem` and its variables stay as they were.
     With `constants`, each row also shows what `cvxunify.constants` finds for its prox-function.
     """
-    if not isinstance(problem, Problem):
-        raise ModelError(
-            "compare takes a cvxunify.Problem. For a cp.Problem p, pass "
-            "cvxunify.Problem(p.objective, p.constraints)."
-        )
+    require_problem("compare", problem)
     if executor is not None and not isinstance(executor, Executor):
         raise ModelError(
             "executor must be a concurrent.futures.Executor. For Dask, pass client.get_executor()."

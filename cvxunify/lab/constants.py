@@ -15,7 +15,7 @@ from cvxunify.lab.verify.search import Search, Test
 from cvxunify.methods.gradient import ClassicalGradient
 from cvxunify.modeling.declaration import depth_limit
 from cvxunify.planning.plan import Choices, Plan
-from cvxunify.problem import Problem
+from cvxunify.problem import Problem, require_problem
 from cvxunify.process_state import quiet_arithmetic
 
 _TRIALS, _STARTS, _ASCENTS = 60, 12, 8
@@ -60,11 +60,7 @@ class Constants:
 def constants(problem: Problem, *, seed: int = 0) -> Constants:
     """σ and L in the norm of d, L relative to d, and the range of d, by a search of Q. The lower
     model is the one that Methods B and C would use. The variables' values are left alone."""
-    if not isinstance(problem, Problem):
-        raise ModelError(
-            "constants takes a cvxunify.Problem. For a cp.Problem p, pass "
-            "cvxunify.Problem(p.objective, p.constraints)."
-        )
+    require_problem("constants", problem)
     with quiet_arithmetic(), depth_limit():
         plan = Plan(problem._declaration, Choices(ClassicalGradient()), {})
         if plan.objective.sampled:

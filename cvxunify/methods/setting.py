@@ -56,7 +56,7 @@ class ClosedSolver(Solver, Protocol):
 
     @property
     def is_boxed(self) -> bool:
-        """Whether entries can be pinned anywhere but at 0."""
+        """Whether entries can be fixed anywhere but at 0."""
 
     @property
     def modulus(self) -> float:
@@ -74,7 +74,7 @@ class ClosedSolver(Solver, Protocol):
         """The solver for d = ½Σ m_i x_i², with m as near to `metric` as the kernels allow."""
 
     def working_set(self, x: Array, slope: Array, least: int) -> tuple[Array, ClosedSolver]:
-        """The support of x, the entries keenest to join it, and the solver for those alone."""
+        """The support of x, the most violating other entries, and the solver for those alone."""
 
 
 @dataclass(frozen=True)

@@ -189,15 +189,18 @@ class Plan:
 
     def setting_at(self, centre: Centre) -> Setting:
         calibrate(self.objective, centre.x)
-        solver: Solver = self.backend.solver
-        if self._guards_code:
+
+        def guarded(solver: Solver) -> Solver:
+            if not self._guards_code:
+                return solver
             nodes = joint_form(self.specification.prox).all_nodes()
             is_spectral = any(isinstance(node.function, Spectral) for node in nodes)
-            solver = KeptInside(solver, self.specification.prox_function, centre.x, is_spectral)
+            return KeptInside(solver, self.specification.prox_function, centre.x, is_spectral)
+
         return Setting(
             self.objective,
             self.geometry,
-            solver,
+            guarded(self.backend.solver),
             centre,
             closed=None if self.backend.obstacle else self.backend.closed,
             L=self.declared_constant,
@@ -207,7 +210,7 @@ class Plan:
             rests_on_users_word=self.runs_user_code
             or bool(self.statement.convexity.declared.any()),
             free_metric=self.may_choose_d,
-            euclidean=lambda: self._euclidean,
+            euclidean=lambda: (self._euclidean[0], guarded(self._euclidean[1])),
             step_tol=self.choices.step_tol if self.backend.dual else None,
         )
 

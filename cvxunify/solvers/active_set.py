@@ -19,7 +19,7 @@ _INVERSE_COST = 0.2  # in solves for each column, as measured
 class BoxQuadratic:
     """⟨g,t⟩ + ½tᵀHt for lower ≤ t ≤ upper and equations·t = 0, where H has a unit diagonal.
 
-    t = 0 is feasible. Pinned entries are never released: the caller's next face does that.
+    t = 0 is feasible. Fixed entries are never freed: the caller's next face does that.
     """
 
     def __init__(
@@ -76,7 +76,7 @@ class BoxQuadratic:
         return t
 
     def _greedy(self, t: Array) -> Array | None:
-        """Pin all strays at once and solve again. Fast, but it may overshoot."""
+        """Fix all violating entries at once and solve again. Fast, but it may overshoot."""
         free = np.ones(len(t), dtype=bool)
         for _ in range(_GREEDY_ROUNDS):
             free &= (t >= self.lower) & (t <= self.upper)
@@ -88,9 +88,9 @@ class BoxQuadratic:
         return t if self._balanced(t) else None
 
     def _walk(self, target: Array, factor: Cholesky) -> Array:
-        """Go towards the minimiser as far as the first bound, pin that entry, and so on.
+        """Go towards the minimiser as far as the first bound, fix that entry, and so on.
 
-        Each pin takes a rank-one term off the inverse of H, so one factorisation serves.
+        Each one takes a rank-one term off the inverse of H, so one factorisation serves.
         """
         size = len(target)
         t, free = np.zeros(size), np.ones(size, dtype=bool)

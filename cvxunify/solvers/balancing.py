@@ -19,7 +19,7 @@ from cvxunify.linalg.normal_equations import NormalEquations
 from cvxunify.linalg.spectra import with_spectrum
 from cvxunify.proof.program import Program, Term
 
-_AT_A_KINK = 1e-9  # of a row's terms, for a point that a closed form has put there
+AT_A_KINK = 1e-9  # of a row's terms, for a point that a closed form has put there
 _BINDING = 1e-5  # the same for a coupling row, in which a long proximal step loses digits
 _LEFT = 16 * EPS  # of its terms: a slope this small is rounding
 _PLAIN_ROUNDS, _ROUNDS = 6, 16  # after the plain ones, each round overshoots twice as far
@@ -110,7 +110,7 @@ class Balance:
         self.program, self.A, self.point, self.differences = program, program.A, point, differences
         self.v = program.image(point)
         if program.b.any():
-            self.v[np.abs(self.v) <= _AT_A_KINK * self._sizes] = 0.0
+            self.v[np.abs(self.v) <= AT_A_KINK * self._sizes] = 0.0
         self.nested = [term for term in program.terms if term.heights is not None]
         self.direct = [_Direct(program, term) for term in program.terms]
         self.direct.sort(key=lambda each: not isinstance(each.term.function, Separable))

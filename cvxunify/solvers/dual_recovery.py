@@ -9,12 +9,12 @@ from cvxunify.arrays import Array
 from cvxunify.functions.separable import NONPOSITIVE, Separable
 from cvxunify.proof.certificates import Certificate, fitted
 from cvxunify.proof.program import Program
+from cvxunify.solvers.balancing import AT_A_KINK
 from cvxunify.solvers.correction import RIGID, corrected, polished
 from cvxunify.solvers.equilibration import Scaling, rough_scaling
 
 Known = Sequence[tuple[slice, Array]]
 
-_AT_A_KINK = 1e-9  # of a row's terms, for a point that a closed form has put there
 # In units. So small a weight lends a constraint no curvature, and the first correction is then a
 # plain fit of the multipliers to the gradients.
 _FIRST_WEIGHT = 1e-9
@@ -25,7 +25,7 @@ def suggested(program: Program, point: Array, known: Known = ()) -> tuple[Array,
     """The `known` multipliers, and subgradients for the rest; with v and a scaling. The point has
     to sit exactly on those bounds and kinks whose multipliers are not known."""
     v = program.image(point)
-    v[np.abs(v) <= _AT_A_KINK * program.sizes(point)] = 0.0
+    v[np.abs(v) <= AT_A_KINK * program.sizes(point)] = 0.0
     u = np.zeros(len(v))
     for term in program.terms:
         if term.weights is not None:

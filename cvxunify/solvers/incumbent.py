@@ -29,7 +29,7 @@ _REFUTED_BEYOND = 1e-6  # of the span: a bound this far above f is no rounding e
 _AS_ESTIMATED = 0.1  # of the gap: multipliers that lose no more are not worth improving
 
 Recovery = Callable[[Array], Iterable[Multipliers]]
-"""From a point to multipliers, each dearer than the last, that may prove a closed form's bound."""
+"""From a point to ever costlier multipliers that may prove a closed form's bound."""
 
 
 class Bound(NamedTuple):

@@ -12,7 +12,7 @@ from cvxunify.methods.objective import Linear, Objective
 from cvxunify.solvers.newton import Face
 
 _LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03)  # of a pass; one that has to be shorter has found too little
-_PIN_AFTER = 0.2  # the residual's fall, after which an entry beyond its bound is likely to stay so
+_FIX_AFTER = 0.2  # the residual's fall, after which an entry beyond its bound is likely to stay so
 _ON_TRIAL = 0.3  # of the products allowed: enough to show a pace, and not much to waste
 
 
@@ -48,7 +48,7 @@ def inexact_step(
 
 
 class _Search:
-    """Lowers the quadratic model within the face's box. Pinned entries are never released."""
+    """Lowers the quadratic model within the face's box. Fixed entries are never freed."""
 
     def __init__(self, objective: Objective, face: Face, target: float, most_products: int) -> None:
         free, images = face.free, objective.each(face.lifted)
@@ -72,7 +72,7 @@ class _Search:
     def descend(self) -> bool:
         """One pass, projected on the box and shortened until the model falls. False if it won't."""
         far, gradient = self._conjugate_gradients()
-        if not self._strays(far):
+        if not self._violates(far):
             return self._accept(far, gradient)
         for length in _LENGTHS:
             x = (self.x + length * (far - self.x)).clip(self.lower, self.upper)
@@ -85,7 +85,7 @@ class _Search:
         x, gradient, scale = self.x.copy(), self.gradient.copy(), self.scale * self.loose
         direction = np.zeros(len(x))
         energy = np.inf
-        pin_below = _PIN_AFTER * self.residual(gradient)
+        fix_below = _FIX_AFTER * self.residual(gradient)
         while self.goes_on(gradient):
             scaled = scale * gradient
             energy, previous = float(scaled.dot(gradient)), energy
@@ -95,7 +95,7 @@ class _Search:
                 break
             x += energy / bend * direction
             gradient += energy / bend * response
-            if self.residual(gradient) <= pin_below and self._strays(x):
+            if self.residual(gradient) <= fix_below and self._violates(x):
                 break
         return x, gradient
 
@@ -105,7 +105,7 @@ class _Search:
             self.x, self.gradient = x, gradient
         return falls
 
-    def _strays(self, x: Array) -> bool:
+    def _violates(self, x: Array) -> bool:
         return bool(((x < self.lower) | (x > self.upper)).any())
 
     def _hessian(self, v: Array) -> Array:

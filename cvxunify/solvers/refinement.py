@@ -74,7 +74,7 @@ class Refinement:
             pass
 
     def _improve(self, candidate: Candidate) -> str:
-        """The candidate as it is, and then ever dearer ways to mend it. Each of these three
+        """The candidate as it is, and then ever costlier ways to mend it. Each of these three
         returns why it has failed, if it has."""
         units, point, u = candidate.units, candidate.point, candidate.multipliers
         inside = self._offer(point, units) or self._offer_on_face(point, units)

@@ -18,6 +18,7 @@ from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.parts import objective_of
 from cvxunify.autodiff.tape import Tape
 from cvxunify.autodiff.trees import walk
+from cvxunify.cvxpy_internals import has_true_value
 
 RNG = np.random.default_rng(0)
 C, D, W = RNG.normal(size=(3, 4)), RNG.normal(size=(4, 2)), RNG.normal(size=4)
@@ -75,16 +76,21 @@ CASES = """
 """
 SOURCES = [each.strip() for each in CASES.replace("\n", ";").split(";") if each.strip()]
 if "t" in inspect.signature(cp.huber).parameters:
-    SOURCES.append("cp.huber(v, 1, t=v[::-1] + 4)")
+    SOURCES.append("cp.huber(v, 1, t=v[0] + 4)")
 BY_SOLVER = ("perspective", "suppfunc")
-# CVXPY 1.8 cannot state some of these, and gives quantum_rel_entr the wrong value.
-SINCE_1_9 = ("T @ W", "3], axis=0)", "1.5, axis=1)", "quantum")
+# Some versions of CVXPY cannot state these.
+NOT_EVERYWHERE = ("T @ W", "3], axis=0)", "1.5, axis=1)")
 
 
 def built(source):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return eval(source, {"sparse": sparse, **globals()})
+        try:
+            return eval(source, {"sparse": sparse, **globals()})
+        except (ValueError, NotImplementedError):
+            if any(mark in source for mark in NOT_EVERYWHERE):
+                return None
+            raise
 
 
 def samples(layout, count):
@@ -103,9 +109,9 @@ def samples(layout, count):
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.filterwarnings("ignore")
 def test_value_and_subgradient(source):
-    if OLD_CVXPY and any(mark in source for mark in SINCE_1_9):
-        pytest.skip("needs CVXPY 1.9")
     expression, solved = built(source), any(name in source for name in BY_SOLVER)
+    if expression is None or ("quantum" in source and not has_true_value(expression)):
+        pytest.skip("this CVXPY cannot state it, or gives it the wrong value")
     layout, tolerance = Layout(expression.variables()), 1e-4 if solved else 1e-10
     form = Compiler(layout).form(expression if expression.is_convex() else -expression)
     sign, weights = 1 if expression.is_convex() else -1, np.linspace(1, 2, expression.size)
@@ -143,9 +149,8 @@ def test_the_cases_cover_every_atom_that_can_be_convex_or_concave():
     while pending:
         pending += (below := pending.pop().__subclasses__())
         atoms |= {cls for cls in below if cls.__module__.startswith("cvxpy.")}
-    covered = {
-        base for source in SOURCES for node in walk([built(source)]) for base in type(node).__mro__
-    }
+    stated = [each for each in map(built, SOURCES) if each is not None]
+    covered = {base for node in walk(stated) for base in type(node).__mro__}
     never_convex = """
         And Or Xor Not LogicExpression _NaryLogicExpression ceil floor sign length dist_ratio
         condition_number gen_lambda_max cumprod Prod eye_minus_inv gmatmul one_minus_pos

@@ -134,7 +134,7 @@ def test_beside_other_terms_constraints_and_prox_functions(case, method):
     result = cu.Problem(term, constraints, prox_function=d).solve(method, max_iter=1000)
     assert result.value == pytest.approx(exact.value, rel=1e-12)
     assert -1e-6 < result.value - optimum < 0.05 * abs(optimum)
-    assert all(c.violation().max() < 1e-9 and c.dual_value is None for c in constraints)
+    assert all(np.max(c.violation()) < 1e-9 and c.dual_value is None for c in constraints)
 
 
 def test_auto_shortens_a_step_that_leaves_another_term_s_domain():

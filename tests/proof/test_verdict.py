@@ -52,6 +52,7 @@ ONLY_PROPOSE = """
     dual_excess dual_derivative valid_multiplier prox conjugate_prox newton_model hessian cones
     matrix_cones powers multiplier supporting_cut expression squares sample_pieces in_step
     store_dual project maximiser exact_maximiser minimiser_of ball has_step multiplier_at curvature
+    hessian_rows _hessian_rows stated _maximum make_block
 """
 
 

@@ -83,7 +83,7 @@ def test_the_interior_point_method_takes_over_on_a_long_chain(cone, monkeypatch,
     least = reference(distance := cp.sum_squares(X - wavy), [chain])
     X.value = z
     assert 0 < len(calls) <= 50
-    assert distance.value == pytest.approx(least, rel=1e-6) and chain.violation().max() < 1e-9
+    assert distance.value == pytest.approx(least, rel=1e-6) and np.max(chain.violation()) < 1e-9
 
 
 def test_bounds_join_the_blocks_where_the_interior_point_method_needs_that(no_conic_steps):
