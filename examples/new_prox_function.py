@@ -30,5 +30,6 @@ ideas = {
 }
 table = cu.compare(problem, "tseng2", prox_functions=ideas, max_iter=1000)
 print(table)
+assert not table.errors
 if len(sys.argv) > 1:
     table.plot(x="oracle_calls").figure.savefig(sys.argv[1])

@@ -29,7 +29,7 @@ from cvxunify.modeling.lower_models.smoothed import SmoothedAffine, separate_smo
 from cvxunify.modeling.lower_models.user_model import UserModelPart
 from cvxunify.modeling.stochastic import StochasticOracle
 from cvxunify.modeling.summands import Summand, joint_form, require_curvature
-from cvxunify.subproblem.choice import closed_or_reason
+from cvxunify.subproblem.choice import Backend, closed_or_reason
 from cvxunify.subproblem.closed.solver import ClosedForm
 from cvxunify.subproblem.dual_geometries import geometry_on
 from cvxunify.subproblem.inner_maximum import InnerMaximum
@@ -290,10 +290,20 @@ class Splitter:
             self.split.found = None
             self._note(summands, treatment)
 
+    def _has_step_on_arrays(self, more: list[Summand]) -> bool:
+        try:
+            Backend.choose(self.specification(self.split.simple + more), "closed_form", None)
+        except ModelError:
+            return False
+        return True
+
     def _place_the_rest(self, summands: list[Summand], budget: tuple[int, int]) -> bool:
         """Non-smooth summands without a closed form. Returns whether any went to a conic solver."""
         # A d with no conic form rules a conic solver out, as a summand without one does.
         conic = all(summand.has_conic_form for summand in (*summands, *self.compiled.prox))
+        if not conic and self.mode == "structured" and self._has_step_on_arrays(summands):
+            self._keep_generically(summands, "Simple, with a derived step or one on the dual")
+            return False
         if (
             self.mode == "auto"
             and not conic

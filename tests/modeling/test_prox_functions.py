@@ -129,3 +129,13 @@ def test_an_oracle_is_never_called_on_the_edge_of_dom_d(method, is_matrix):
     problem = cu.Problem(cu.Oracle(z, free_energy), [total == 1], prox_function=d)
     result = problem.solve(method, tol=1e-3, max_iter=200)
     assert result.bound <= -logsumexp(-c) + 1e-12 <= result.value + 2e-12 < np.inf
+
+
+@pytest.mark.parametrize("penalty", [cp.norm1, cp.tv])
+def test_a_plain_kinked_term_stays_in_the_step_of_a_prox_oracle(penalty):
+    x = cp.Variable(5)
+    d = cu.ProxOracle(x, lambda t: (np.cosh(t), np.sinh(t)), acts_on="entries")
+    f, Q = cp.sum_squares(x - np.arange(5)) + penalty(x), [cp.sum(x) == 1, x[4] <= x[0]]
+    result = cu.Problem(f, Q, prox_function=d).solve("tseng2")
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(cp.Problem(cp.Minimize(f), Q).solve(), rel=1e-5)
