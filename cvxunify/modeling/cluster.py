@@ -4,10 +4,12 @@ Evaluations are ordinary tasks, so the scheduler sees them as work: it does not 
 and an adaptive cluster grows for them.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
+from functools import partial
 from threading import Lock
 from time import perf_counter
+from types import SimpleNamespace
 from typing import Any
 from uuid import uuid4
 
@@ -70,6 +72,7 @@ class Cluster:
         self._shares: dict[str, list[int]] = {}
         """For each worker, its blocks."""
         self._seconds = np.full(len(blocks), _SECONDS_OF_TASK)
+        self._tasks: list[Any] = []
         self._lock = Lock()
 
     def answers(self, y: Array) -> list[Any]:
@@ -125,27 +128,28 @@ class Cluster:
                     [self.make(self.blocks[index])], workers=[worker], hash=False
                 )
             elif home is None and held[index].status == "finished":
-                held[index] = self._submit(worker, _moved, held[index])
+                held[index] = client.submit(
+                    _moved, held[index], workers=[worker], allow_other_workers=True, pure=False
+                )
         self._shares = shares
 
-    def _submit(self, worker: str, function: Callable[..., Any], *args: Any) -> Any:
-        key = f"cvxunify{function.__name__}-{uuid4().hex}"
-        return self.client.submit(
-            function, *args, key=key, workers=[worker], allow_other_workers=True
-        )
-
     def _evaluated(self, y: Array) -> list[Any]:
-        groups, tasks = [], []
-        for worker, share in self._shares.items():
+        """The scheduler runs each task where its blocks are."""
+        groups: list[list[int]] = []
+        for share in self._shares.values():
             count = min(int(self._seconds[share].sum() / _SECONDS_OF_TASK) or 1, len(share))
-            for own in (share[i::count] for i in range(count)):
-                groups.append(own)
-                tasks.append(
-                    self._submit(worker, _evaluate, y, np.geterr(), *map(self._held.get, own))
-                )
+            groups += [share[i::count] for i in range(count)]
+        # Dask holds a message back for 10 ms after another. So all tasks go in one, and the last
+        # evaluation's are released only after it.
+        name = f"cvxunify_evaluate-{uuid4().hex}"
+        self._tasks = tasks = self.client.map(
+            partial(_evaluate, y, np.geterr()),
+            [[self._held[index] for index in own] for own in groups],
+            key=[(name, i) for i in range(len(groups))],
+        )
         answers: list[Any] = [None] * len(self.blocks)
         for own, found in zip(groups, self.client.gather(tasks), strict=True):
-            for index, (answer, seconds) in zip(own, found, strict=True):
+            for index, (answer, seconds) in zip(own, found.answers, strict=True):
                 answers[index], self._seconds[index] = answer, seconds
         return answers
 
@@ -154,7 +158,7 @@ def _moved(function: Any) -> Any:
     return function
 
 
-def _evaluate(y: Array, errstate: Any, *functions: Callable[[Array], Any]) -> Sequence[Any]:
+def _evaluate(y: Array, errstate: Any, functions: list[Callable[[Array], Any]]) -> Any:
     """The user's own OSError must not be taken for a lost worker, so it comes back as a value."""
     found = []
     for function in functions:
@@ -165,4 +169,4 @@ def _evaluate(y: Array, errstate: Any, *functions: Callable[[Array], Any]) -> Se
         except Exception as error:
             answer = error
         found.append((answer, perf_counter() - began))
-    return found
+    return SimpleNamespace(answers=found)  # Dask would serialise a list item by item
