@@ -20,6 +20,7 @@ from cvxunify.errors import ModelError, optional_module
 
 _ATTEMPTS = 5
 _SECONDS_OF_TASK = 0.02  # quicker blocks share a task, since each task costs about a millisecond
+_SECONDS_BETWEEN_ASKING = 0.05  # which workers there are, for that takes a round trip
 
 
 def _lazy_parts(block: Any) -> Iterator[Any]:
@@ -73,7 +74,7 @@ class Cluster:
         """For each worker, its blocks."""
         self._seconds = np.full(len(blocks), _SECONDS_OF_TASK)
         self._tasks: list[Any] = []
-        self._lock = Lock()
+        self._lock, self._asked = Lock(), -np.inf
 
     def answers(self, y: Array) -> list[Any]:
         if self.client.status in ("closing", "closed"):
@@ -100,9 +101,12 @@ class Cluster:
     def _place(self) -> None:
         """Spreads the blocks over today's workers."""
         client, held = self.client, self._held
+        lost = [i for i, each in held.items() if each.status not in ("finished", "pending")]
+        if self._shares and not lost and perf_counter() < self._asked + _SECONDS_BETWEEN_ASKING:
+            return
         while not (threads := dict(client.nthreads())):
             client.submit(int, pure=False).result()  # an adaptive cluster starts a worker for this
-        lost = [i for i, each in held.items() if each.status not in ("finished", "pending")]
+        self._asked = perf_counter()
         if not lost and threads.keys() == self._shares.keys():
             return
         for index in lost:

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import time
 from itertools import islice
 
 import cloudpickle
@@ -177,6 +178,7 @@ def test_an_adaptive_cluster_starts_a_worker_and_one_that_joins_is_used():
         adaptive.stop()
         cluster.scale(2)
         client.wait_for_workers(2, timeout=60)
+        time.sleep(0.06)  # workers are not counted more often
         assert term.fn(np.zeros(10))[0] in (2, 3)
         assert "cvxunify_evaluate" in cluster.scheduler.task_prefixes
 
