@@ -11,7 +11,7 @@ from cvxpy.atoms.affine.wraps import Wrap, nonneg_wrap, nonpos_wrap, psd_wrap, s
 from cvxpy.atoms.atom import Atom
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
-from cvxpy.reductions.complex2real.complex2real import Complex2Real
+from cvxpy.reductions.complex2real import complex2real
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
@@ -35,6 +35,18 @@ class Named(Wrap):  # type: ignore[misc]
 
     def copy(self, args: Any = None, id_objects: Any = None) -> Any:
         return self if args is None else args[0]
+
+
+class Complex2Real(complex2real.Complex2Real):  # type: ignore[misc]
+    """CVXPY's own takes a sum of squares apart entry by entry, with a node for each."""
+
+    def canonicalize_expr(self, expr: Any, real: Any, imaginary: Any, *rest: Any) -> Any:
+        if kind(expr) == "quad_over_lin" and expr.shape == () and imaginary[0] is not None:
+            parts = [
+                cp.vec(each, order="F") for each in (real[0], imaginary[0]) if each is not None
+            ]
+            return cp.quad_over_lin(cp.hstack(parts), real[1]), None
+        return super().canonicalize_expr(expr, real, imaginary, *rest)
 
 
 def kind(node: Any) -> str:

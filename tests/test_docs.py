@@ -50,3 +50,20 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     assert all(f"docs/{page.name}" in PAGES[0].read_text() for page in PAGES[1:])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_to_headings_that_exist(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]*)#([^)]*)\)", page.read_text()):
+        headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.M)
+        assert anchor in [
+            re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings
+        ]
+
+
+def test_the_gallery_quotes_every_example():
+    gallery = ROOT / "docs" / "gallery.md"
+    names = re.findall(r"examples/(\w+\.py)\)", gallery.read_text())
+    assert sorted(names) == sorted(path.name for path in (ROOT / "examples").glob("*.py"))
+    for name, excerpt in zip(names, blocks(gallery, "py"), strict=True):
+        assert " ".join(excerpt.split()) in " ".join((ROOT / "examples" / name).read_text().split())

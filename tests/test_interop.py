@@ -234,3 +234,18 @@ def test_a_covariance_is_judged_in_its_own_precision():
     )
     with pytest.raises(cu.ModelError, match="not convex"):
         cu.Problem(cp.quad_form(w, single - np.float32(1e-3) * np.eye(12, dtype=np.float32)), Q)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_complex_misfit_is_compiled_with_few_products(is_complex):
+    n, calls = 3000, []
+
+    def back(v):
+        calls.append(1)
+        return np.fft.ifft(v, norm="ortho")
+
+    F = LinearOperator((n, n), lambda v: np.fft.fft(v, norm="ortho"), back, dtype=complex)
+    x, truth = cp.Variable(n, complex=is_complex), np.arange(n) % 5 - 2.0
+    f = cp.sum_squares(cu.matvec(F, x) - F @ truth) / 2 + cp.norm1(x)
+    assert cu.solve(cp.Problem(cp.Minimize(f))).status == "optimal"
+    assert x.value == pytest.approx(truth - np.sign(truth), abs=1e-2) and len(calls) < 300
