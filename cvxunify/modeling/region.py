@@ -9,6 +9,7 @@ from cvxunify.autodiff.error_bound import ErrorBound
 from cvxunify.autodiff.forms import stack
 from cvxunify.autodiff.layout import is_symmetric
 from cvxunify.autodiff.program.rows import Rows
+from cvxunify.autodiff.tape import fused
 from cvxunify.modeling.feasible_set import FeasibleSet
 from cvxunify.proof.statement import Residuals
 from cvxunify.proof.tolerance import (
@@ -34,9 +35,7 @@ class Region:
         for i, rows in enumerate(self.rows):
             alone = rows.sense == "semidefinite" or rows.form.size > 100
             groups.setdefault((rows.sense, i if alone else -1), []).append(i)
-        return [
-            (own, ErrorBound(stack([self.rows[i].form for i in own]))) for own in groups.values()
-        ]
+        return [(own, _together([self.rows[i] for i in own])) for own in groups.values()]
 
     @cached_property
     def at_origin(self) -> tuple[float, float]:
@@ -81,6 +80,16 @@ class Region:
                     return None
             found += [(own, violation)] if is_violated else []
         return found
+
+
+def _together(rows: list[Rows]) -> ErrorBound:
+    """Kept for a re-solve, in which rows without parameters are the same objects."""
+    forms, known = [each.form for each in rows], rows[-1].kept.get("group")
+    if known is None or known[0] != forms:
+        whole = stack(forms)
+        is_a_loop = len(whole.nodes) > 8  # fusing copies the data
+        known = rows[-1].kept["group"] = forms, ErrorBound(fused(whole) if is_a_loop else whole)
+    return known[1]  # type: ignore[no-any-return]
 
 
 def _violations(rows: Rows, value: Array, room: Array) -> tuple[Array, Array]:
