@@ -38,14 +38,18 @@ class Named(Wrap):  # type: ignore[misc]
 
 
 class Complex2Real(complex2real.Complex2Real):  # type: ignore[misc]
-    """CVXPY's own takes a sum of squares apart entry by entry, with a node for each."""
+    """CVXPY's own takes a sum of squares apart entry by entry, and nests the moduli inside every
+    norm, even of a real vector. Here both stay functions of an affine map."""
 
     def canonicalize_expr(self, expr: Any, real: Any, imaginary: Any, *rest: Any) -> Any:
-        if kind(expr) == "quad_over_lin" and expr.shape == () and imaginary[0] is not None:
-            parts = [
-                cp.vec(each, order="F") for each in (real[0], imaginary[0]) if each is not None
-            ]
-            return cp.quad_over_lin(cp.hstack(parts), real[1]), None
+        name = kind(expr)
+        if name in ("norm1", "norm_inf", "pnorm") and imaginary[0] is None:
+            return with_args(expr, real), None
+        is_euclidean = name == "quad_over_lin" or (name == "pnorm" and expr.p == 2)
+        if is_euclidean and expr.shape == () and imaginary[0] is not None:
+            parts = [each for each in (real[0], imaginary[0]) if each is not None]
+            both = cp.hstack([cp.vec(each, order="F") for each in parts])
+            return cp.norm(both) if name == "pnorm" else cp.quad_over_lin(both, real[1]), None
         return super().canonicalize_expr(expr, real, imaginary, *rest)
 
 

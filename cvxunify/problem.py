@@ -192,7 +192,8 @@ def _quietly(steps: Iterator[Step]) -> Iterator[Step]:
     """Trial points may overflow or leave a domain; the caller's own code should still be warned."""
     while True:
         with quiet_arithmetic():
-            step = next(steps)
+            if (step := next(steps, None)) is None:
+                return
         yield step
 
 

@@ -249,3 +249,24 @@ def test_a_complex_misfit_is_compiled_with_few_products(is_complex):
     f = cp.sum_squares(cu.matvec(F, x) - F @ truth) / 2 + cp.norm1(x)
     assert cu.solve(cp.Problem(cp.Minimize(f))).status == "optimal"
     assert x.value == pytest.approx(truth - np.sign(truth), abs=1e-2) and len(calls) < 300
+
+
+@pytest.mark.parametrize("fit", ["equation", "norm", "squares"])
+def test_basis_pursuit_with_a_partial_fourier_transform_is_proven_by_products(fit):
+    n, rng = 8192, np.random.default_rng(0)
+    seen, truth = rng.choice(n, n // 4, replace=False), 1.0 * (np.arange(n) % 170 == 3)
+
+    def back(v):
+        whole = np.zeros(n, complex)
+        whole[seen] = v
+        return np.fft.ifft(whole, norm="ortho")
+
+    F = LinearOperator(
+        (n // 4, n), lambda v: np.fft.fft(v, norm="ortho")[seen], back, dtype=complex
+    )
+    x = cp.Variable(n)
+    r = cu.matvec(F, x) - F @ truth
+    fits = {"equation": r == 0, "norm": cp.norm(r) <= 0.1, "squares": 4 * cp.sum_squares(r) <= 0.04}
+    result = cu.solve(cp.Problem(cp.Minimize(cp.norm1(x)), [fits[fit]]), tol=1e-4, max_iter=20)
+    assert (result.status, result.route) == ("optimal", "first_order")
+    assert x.value == pytest.approx(truth, abs=0.05)

@@ -169,7 +169,8 @@ def _check_transpose(operator: Any) -> None:
         raise ModelError(
             f"The operator's rmatvec is not the transpose of its matvec: for random u and v, "
             f"<Av, u> = {image @ u:.6g} but <v, A'u> = {v @ back:.6g}. Check its scale (the "
-            "transpose of a transform is seldom its inverse), and that both are linear."
+            "transpose of a transform is seldom its inverse), that both are linear, and that a "
+            "complex one is conjugated."
         )
 
 

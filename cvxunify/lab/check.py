@@ -20,9 +20,11 @@ from cvxunify.methods.setting import Setting, StepTolerance
 from cvxunify.methods.step import Step
 from cvxunify.modeling.arguments import check_constant
 from cvxunify.options import AnyMethod, resolve
+from cvxunify.planning.plan import Plan
 from cvxunify.problem import Problem, require_problem
 from cvxunify.process_state import quiet_arithmetic
 from cvxunify.result import Result
+from cvxunify.run.parts import Written
 from cvxunify.solvers.smoothing import Smoothing
 
 _ROUGHLY_FEASIBLE = 1e-6  # a solution may come from any solver, at its default accuracy
@@ -31,7 +33,8 @@ _TOLERANCES = {"closed_form": 1e-9, "generic": 1e-6}
 _SAMPLE_DISTANCES = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0)
 _PROPERTY_A = named.A_I, named.A_II, named.A_III
 _RELATIONS = named.RELATION, *named.SUMS.values(), *named.BALLS
-_ORDER = named.STRONG_CONVEXITY, named.MODEL, named.MINIMISER, *_PROPERTY_A, *_RELATIONS
+_IN_Q = "x̂_k lies in Q"
+_ORDER = _IN_Q, named.STRONG_CONVEXITY, named.MODEL, named.MINIMISER, *_PROPERTY_A, *_RELATIONS
 
 # The run's own refusals that disprove an assumption, known by their words. Any other propagates.
 _DISPROOFS = {
@@ -156,8 +159,11 @@ class _CheckedRun:
         audit, seconds = None, 0.0
         for _ in range(steps):
             began = perf_counter()
-            step = next(stream)
+            if (step := next(stream, None)) is None:  # a generator of the user's may end
+                break
             seconds += perf_counter() - began
+            if isinstance(self.method, Written):
+                self._check_answer(plan, step.x_hat[: plan.layout.size])
             if audit is None or step.psi.centre is not audit.centre:
                 audit = self._audit(setting, step, samples, tol, audit)
             # An oracle's precision is known only once it has answered.
@@ -170,6 +176,13 @@ class _CheckedRun:
                 guarantee = self._against(audit.samples[-1], audit, step, answer)
             self.checked |= audit.checked
             self.rows.append((answer.f, guarantee, setting.objective.calls[0], seconds))
+
+    def _check_answer(self, plan: Plan, x: Array) -> None:
+        """The library's own methods answer with averages of points of Q."""
+        violation, culprit = plan.specification.feasible.worst_violation(x)
+        if violation > _ROUGHLY_FEASIBLE:
+            raise Violation(_IN_Q, f"The answer violates {describe(culprit)}.", x)
+        self.checked.add(_IN_Q)
 
     def _against(self, solution: Probe, audit: Audit, step: Step, answer: Probe) -> float:
         self.at_solution = solution.f

@@ -89,7 +89,7 @@ def _together(rows: list[Rows]) -> ErrorBound:
         whole = stack(forms)
         is_a_loop = len(whole.nodes) > 8  # fusing copies the data
         known = rows[-1].kept["group"] = forms, ErrorBound(fused(whole) if is_a_loop else whole)
-    return known[1]  # type: ignore[no-any-return]
+    return known[1]
 
 
 def _violations(rows: Rows, value: Array, room: Array) -> tuple[Array, Array]:

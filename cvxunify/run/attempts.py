@@ -301,10 +301,14 @@ class FirstOrder(OnTask):
         steps = (
             method.steps(setting, monitor) if isinstance(method, Auto) else steps_of(plan, setting)
         )
-        for step in islice(guarded(steps), task.run.steps_left(limit)):
+        left = task.run.steps_left(limit)
+        for step in islice(guarded(steps), left):
+            left -= 1
             yield step, monitor.observe(step)
             if monitor.reason_to_stop:
                 return
+        if left > 0 and isinstance(method, Written):
+            task.run.limit = Status.STOPPED
 
     def close(self) -> None:
         if self.monitor is not None:
@@ -313,7 +317,10 @@ class FirstOrder(OnTask):
     def final_verdict(self) -> Verdict:
         if self.monitor is not None:
             self.monitor.count_last_step()
-            self.note = self.monitor.note
+            self.note, last = self.monitor.note, self.monitor.last
+            size, is_written = self.plan.layout.size, isinstance(self.plan.choices.method, Written)
+            if last and is_written and self.plan.repair.residuals(last.x_hat[:size]) is None:
+                self.note = "the method's last answer lies outside Q, and so does not count"
         return super().final_verdict()
 
     @property

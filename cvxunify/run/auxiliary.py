@@ -53,6 +53,10 @@ class Points(dict[Any, Array]):
     def __truediv__(self, divisor: float) -> Points:
         return self * (1 / divisor)
 
+    def __matmul__(self, other: Point) -> float:
+        """The inner product."""
+        return float(sum(np.vdot(own, other[key]) for key, own in self.items()))
+
     __radd__, __rmul__ = __add__, __mul__
 
 
@@ -133,6 +137,16 @@ class Auxiliary:
             raise ModelError(f"A function scales only by a finite number ≥ 0, not by {factor!r}.")
         newest = self._newest and (self._newest[0] * float(factor), self._newest[1])
         return Auxiliary(float(factor) * self._psi, self._space, newest)
+
+    def __neg__(self) -> Auxiliary:
+        psi = self._psi
+        if psi.scaling or psi.pieces or (psi.simple and self._space.plan.specification.simple):
+            raise ModelError("Only a linear function or a number can be subtracted.")
+        negative = replace(psi, constant=-psi.constant, slope=-psi.slope, simple=0.0)
+        return Auxiliary(negative, self._space)
+
+    def __sub__(self, other: Any) -> Auxiliary:
+        return self.__add__(-other)
 
     def __truediv__(self, divisor: float) -> Auxiliary:
         return self * (1 / divisor)

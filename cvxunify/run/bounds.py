@@ -36,6 +36,7 @@ from cvxunify.subproblem.program.recovery import (
     minimising_multipliers,
 )
 
+_SHRINKS = (1e-8, 1e-7, 1e-5, 1e-3)  # each costs the bound that fraction of its size
 _FIRST_RADIUS = 1e-4  # of an entry: where a smooth f leaves its tangent by about the tolerance
 MAX_PROBED_ENTRIES = 120
 _CONIC_BOUND_UP_TO = 20_000  # entries of x; beyond, a conic solve would dwarf a closed-form run
@@ -258,11 +259,16 @@ class Bounds:
         """Of the cut plus Ψ, given the multipliers of what a step on the dual has dualised."""
         cuts = Cuts([cut.duals or {}], compact=True)
         lowered = self.statement.relaxation(cuts, self.tolerance)
-        if lowered is None or not lowered.program.is_explicit:
+        if lowered is None:
             return Bound()
         program, point = lowered.program, lowered.lift(x)
-        rows = absorbed(program, point, suggested(program, point, lowered.placed(known))[0])
+        rows = absorbed(program, point, u := suggested(program, point, lowered.placed(known))[0])
         found = certify(program, rows, point)
+        # As in basis pursuit, a penalty on x takes up the slope of slightly smaller multipliers.
+        for shrink in _SHRINKS if found.bound == -np.inf else ():
+            rows = absorbed(program, 0 * point, (1 - shrink) * u)
+            if (found := certify(program, rows, point)).bound > -np.inf:
+                break
         duals = partial(lowered.constraint_duals, found.multipliers)
         return Bound(found.bound + program.constant, Multipliers(rows, cuts), cut.duals, duals)
 

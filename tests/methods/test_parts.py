@@ -68,7 +68,11 @@ def test_a_written_method_gets_a_proof_and_a_history(method, Q):
 
 def test_a_written_method_is_checked_and_cannot_cheat():
     problem = cu.Problem(cu.Smooth(LOSS, L=L), [x >= 0.5])
-    assert cu.check(problem, descent, steps=5).checked == ("σ-strong convexity", "(4)")
+    assert cu.check(problem, descent, steps=5).checked == (
+        "x̂_k lies in Q",
+        "σ-strong convexity",
+        "(4)",
+    )
     outside = np.linalg.lstsq(A, b)[0]
     result = problem.solve(lambda parts: (outside for _ in range(30)))
     assert (result.x >= 0.5 - 1e-9).all() and result.history["value"].min() >= result.bound
@@ -148,3 +152,36 @@ def test_the_accelerated_bregman_example_agrees_with_its_authors_code():
     # They solve for θ to six digits.
     assert list(map(parts.f, answers[:-1])) == pytest.approx(values[1:], rel=1e-3)
     assert answers[-1] == pytest.approx(theirs, rel=1e-3)
+
+
+def test_a_method_that_ends_has_stopped_and_is_checked_as_far_as_it_goes():
+    def short(parts):
+        yield from [parts.x0] * 3
+
+    problem = cu.Problem(LOSS, BOX)
+    result, report = problem.solve(short), cu.check(problem, short)
+    assert (result.status, result.iterations) == ("stopped", 3)
+    assert report.ok and len(report.history["value"]) == 3
+    assert len(list(problem.iterate(short))) == 3
+    assert problem.solve(short, max_iter=3).status == "iteration_limit"
+
+
+def test_a_forgotten_projection_is_named():
+    def unprojected(parts):
+        point = parts.x0
+        while True:
+            yield (point := point - parts.model(point).slope / L)
+
+    problem = cu.Problem(LOSS, [cp.abs(x) <= 0.01])
+    assert cu.check(problem, unprojected).inequality == "x̂_k lies in Q"
+    assert "outside Q" in problem.solve(unprojected, max_iter=5).note
+
+
+def test_only_linear_functions_are_subtracted_and_points_have_an_inner_product():
+    w = cp.Variable((2, 2))
+    parts = cu.Problem(LOSS + cp.sum_squares(w)).parts()
+    point = {x: np.arange(4.0), w: np.eye(2)}
+    found = (parts.d - parts.linear(point) - 1).argmin()
+    assert found @ point == pytest.approx(16) and found[x] == pytest.approx(point[x])
+    with pytest.raises(cu.ModelError, match="Only a linear"):
+        parts.linear(point) - parts.d

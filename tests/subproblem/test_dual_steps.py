@@ -280,3 +280,14 @@ def test_constraints_written_in_a_loop_are_one_block(monkeypatch, no_conic_steps
     reference(cp.sum_squares(x - P), cones)
     assert max(counts) >= 6  # the base may hold one
     np.testing.assert_allclose(z, x.value, atol=1e-5)
+
+
+def test_a_bound_on_squares_gets_its_own_multiplier():
+    rng, x = np.random.default_rng(0), cp.Variable(30)
+    A, b = rng.standard_normal((12, 30)), rng.standard_normal(12)
+    ball, f = 3 * cp.sum_squares(A @ x - b) <= 2, cp.norm1(cp.diff(x, 2)) + cp.norm1(x)
+    cp.Problem(cp.Minimize(f), [ball]).solve()
+    expected, problem = ball.dual_value, cu.Problem(cu.Simple(f), [ball])
+    assert "on the dual" in problem.explain("tseng2")
+    assert problem.solve("tseng2").status == "optimal"
+    assert ball.dual_value == pytest.approx(expected, rel=1e-2)

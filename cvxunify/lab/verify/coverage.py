@@ -43,7 +43,7 @@ def _at_kink(node: Node, used: Array, x: Array, move: Array) -> Array:
 class Coverage:
     """Equations are always active, and the edge of a steep d never is, so neither is listed."""
 
-    def __init__(self, specification: Specification) -> None:
+    def __init__(self, specification: Specification, penalty: str = "") -> None:
         self.layout, feasible = specification.compiler.layout, specification.feasible
         self._random = np.random.default_rng(0)
         self._tests: list[tuple[str, Callable[[Array, Array], Array]]] = []
@@ -60,7 +60,7 @@ class Coverage:
         for summand in specification.simple:
             for node, weights in summand.form.weights().items():
                 if not node.function.smooth and node.function.native:
-                    name = f"the kinks of {describe(summand.base)}"
+                    name = f"the kinks of {penalty or describe(summand.base)}"
                     self._tests.append((name, partial(_at_kink, node, weights != 0)))
         self._met: list[Array] = []
 

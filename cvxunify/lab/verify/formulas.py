@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxunify.arrays import EPS, Array
 from cvxunify.autodiff.layout import Layout, Point
-from cvxunify.autodiff.trees import variables_in
+from cvxunify.autodiff.trees import describe, variables_in
 from cvxunify.errors import ModelError
 from cvxunify.lab.verify.complex_points import ComplexPoints
 from cvxunify.lab.verify.coverage import Coverage
@@ -73,7 +73,8 @@ def verify_prox(
     subproblem = Subproblem(
         Euclidean(points.real.variables), *points.restated(constraints, term), backend="generic"
     )
-    return _Check(prox, subproblem, tol, True, points).run(seed, trials)
+    penalty = " + ".join(describe(each.roots()[0]) for _, each in term.weighted())
+    return _Check(prox, subproblem, tol, True, points, penalty).run(seed, trials)
 
 
 def check_effort(trials: int, tol: float) -> None:
@@ -98,6 +99,8 @@ class _Check:
     tol: float
     is_prox: bool
     as_complex: ComplexPoints | None = None
+    penalty: str = ""
+    """As the user wrote it, if it has been restated."""
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -119,11 +122,15 @@ class _Check:
         with np.errstate(all="ignore"):
             self.reference.check_not_empty()
             inputs = islice(Trials(self.reference, seed, not self.is_prox), trials)
-            outcomes = [found for each in inputs if (found := self._outcome(*each))]
+            outcomes = []
+            for found in filter(None, (self._outcome(*each) for each in inputs)):
+                outcomes.append(found)
+                if found.verdict.fault and not self.reference.is_small:
+                    break  # each conviction may cost a large conic solve
             failures = (each for each in outcomes if each.verdict.fault)
             failure = min(failures, key=_decades_from_1, default=None)
             counterexample = failure and self._counterexample(self._shrunk(failure))
-            coverage = Coverage(self.reference.specification)
+            coverage = Coverage(self.reference.specification, self.penalty)
             unit = max([1.0, *self.reference.outside.sizes])
             for trial, solution, *_ in outcomes:
                 # Far out, a solver's error would hide the difference between near and on.

@@ -16,6 +16,7 @@ from cvxunify.autodiff.program.assembly import entries_in
 from cvxunify.autodiff.program.rows import Rows
 from cvxunify.functions.base import Function
 from cvxunify.functions.maxima import Largest
+from cvxunify.functions.norms import norm
 from cvxunify.functions.perspectives import QuadraticForm
 from cvxunify.functions.scalars import SQUARES
 from cvxunify.functions.separable import NONPOSITIVE, ZERO, Separable
@@ -125,15 +126,21 @@ def _epigraphs(form: Form, size: int, owner: Rows) -> list[Block]:
         weights, each = links.values[own].reshape(len(rows), uses), width
         if isinstance(node.function, Separable):
             weights, each = np.repeat(weights, width, axis=1), 1
-        inner = node.rows(links.columns[own])
+        inner, function, height, rate = node.rows(links.columns[own]), node.function, heights, 1.0
+        is_ball = function == SQUARES and form.size == 1 and heights.is_constant
+        if is_ball and heights.offset[0] > 0 and not np.ptp(weights):
+            # As a second-order cone, its projection needs no root, and its dual is well scaled.
+            radius = float(heights.offset[0] / weights[0, 0]) ** 0.5
+            rate, height = 1 / (2 * weights[0, 0] * radius), Form.constant(radius)
+            function, weights, each = norm(2), np.ones((1, 1)), inner.size
         places = np.arange(inner.size).reshape(len(rows), -1)
         places = np.column_stack([places, inner.size + np.arange(len(rows))])
-        joined = stack([inner, heights.select(rows)]).select(places)
+        joined = stack([inner, height.select(rows)]).select(places)
         owners = []
         if len(rows) == form.size and np.array_equal(links.columns[own], np.arange(node.size)):
             flat = np.arange(joined.size).reshape(len(rows), -1)
-            owners = [(owner, flat[:, -1], -1.0), (node, flat[:, :-1].ravel(), 1.0)]
-        found.append(_block(Epigraph(node.function, weights, each), joined, size, *owners))
+            owners = [(owner, flat[:, -1], -rate), (node, flat[:, :-1].ravel(), 1.0)]
+        found.append(_block(Epigraph(function, weights, each), joined, size, *owners))
     return found
 
 
