@@ -87,7 +87,7 @@ def built(source):
         warnings.simplefilter("ignore")
         try:
             return eval(source, {"sparse": sparse, **globals()})
-        except (ValueError, NotImplementedError):
+        except (TypeError, ValueError):
             if any(mark in source for mark in NOT_EVERYWHERE):
                 return None
             raise

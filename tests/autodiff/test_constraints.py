@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from cvxpy import constraints as cones
+from support import OLD_CVXPY
 
 import cvxunify as cu
 
@@ -47,6 +48,8 @@ def problem_with(constraint):
 def test_the_value_and_the_dual_values(name):
     if not hasattr(cones, name.split()[0]):
         pytest.skip("this CVXPY does not have it")
+    if OLD_CVXPY and name == "PowConeND":
+        pytest.skip("CVXPY 1.8 itself fails on a single one of these")
     problem = problem_with(constraint := (SOLVED | WITHOUT_DUALS)[name]())
     result = cu.solve(problem, tol=1e-8)
     ours = [dual.value for dual in constraint.dual_variables]
