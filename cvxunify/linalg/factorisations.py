@@ -11,7 +11,8 @@ from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import splu
 
 from cvxunify.arrays import EPS, TINY, AnyMatrix, Array, Numbers
-from cvxunify.linalg.costs import FLOP, MOVE, SPARSE_FACTOR
+from cvxunify.linalg.costs import ENTRY, FLOP, MOVE, SPARSE_FACTOR
+from cvxunify.linalg.sparse_ldl import SparseLDL
 
 Solve = Callable[[Array], Array]
 
@@ -20,6 +21,10 @@ _LONG_ROW = 24  # beyond this, BLAS beats a list of the row's pairs
 _CHUNK = 96  # long rows that are multiplied together
 _DENSE_ROOT = 500  # the order up to which a sparse matrix gets a dense root
 _MOST_STORED = 1e8  # entries of a dense or banded factor, which is 800 MB
+# Counting the fill of a minimum-degree ordering takes about so many factorisations, and seconds a
+# column. It is done once they have been spent, and only for a pattern with few entries a column.
+_TRIAL, _ORDERING, _THIN = 3, 1e-6, 12
+_SUPERNODES_PAY = 300  # entries in a column of the factor, from which SuperLU is the quicker
 
 
 class Gram:
@@ -37,6 +42,7 @@ class Gram:
             )
         elif self.size > _ALWAYS_DENSE and 4 * self.lengths.max(initial=0) < self.size:
             self._find_band()
+        self._is_in_order = bool((self.place[1:] > self.place[:-1]).all())
         self.is_banded: bool = 3 * self.band < self.size and self.size > _ALWAYS_DENSE
         width = self.band + 1.0 if self.is_banded else float(self.size)
         pairs = self.lengths**2 / 2
@@ -50,6 +56,10 @@ class Gram:
         in_sparse_form *= 1 + (width / 1000) ** 2 if self.size > 4000 else 1e3
         self.is_sparse = self.size * width > _MOST_STORED or in_sparse_form < self.seconds
         self.seconds = in_sparse_form if self.is_sparse else self.seconds
+        is_thin = (pairs - self.lengths / 2).sum() < min(_THIN, width / 4) * self.size
+        is_thin &= self.size > _ALWAYS_DENSE and self.lengths.max(initial=0) <= _LONG_ROW
+        self._until_trial = _TRIAL + int(_ORDERING * self.size / self.seconds) if is_thin else -1
+        self._ldl: SparseLDL | None = None
 
     def _find_band(self) -> None:
         A, height = self.A, self.A.shape[0]
@@ -77,21 +87,37 @@ class Gram:
         cells = self.A.shape[0] * self.size
         return not self.is_banded and cells <= max(4 * self.A.nnz, 100 * _ALWAYS_DENSE)
 
-    @cached_property
-    def _pairs(self) -> tuple[Array, Any]:
-        """The slots that the products within short rows go to, and the map to those from d."""
-        A, found = self.A, [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    def _products(self) -> tuple[Array, Array, Array, Array]:
+        """Those within short rows: their two columns, their row and their value."""
+        A, found = self.A, [(*np.zeros((3, 0), int), np.zeros(0))]
         for length in np.unique(self.lengths[self.lengths <= _LONG_ROW]).astype(int):
             rows = np.flatnonzero(self.lengths == length)
-            first, second = (A.indptr[rows, None] + each for each in np.tril_indices(length))
-            slots = self._slot(self.place[A.indices[first]], self.place[A.indices[second]])
-            values = A.data[first] * A.data[second]
-            found.append((slots.ravel(), np.repeat(rows, first.shape[1]), values.ravel()))
-        slots, rows, values = map(np.concatenate, zip(*found, strict=True))
-        is_used = np.zeros(slots.max(initial=0) + 1, dtype=bool)
-        is_used[slots] = True
-        used, place = np.flatnonzero(is_used), is_used.cumsum()[slots] - 1
-        return used, sparse.coo_array((values, (place, rows)), (len(used), A.shape[0]))
+            first, second = ((A.indptr[rows, None] + i).ravel() for i in np.tril_indices(length))
+            rows, values = rows.repeat(len(first) // len(rows)), A.data[first] * A.data[second]
+            found.append((A.indices[first], A.indices[second], rows, values))
+        first, second, rows, values = map(np.concatenate, zip(*found, strict=True))
+        return first, second, rows, values
+
+    @cached_property
+    def _to_slots(self) -> Any:
+        """The map from d to what the short rows add to LAPACK's storage."""
+        first, second, rows, values = self._products()
+        slots = self._slot(self.place[first], self.place[second])
+        count = self.size * (self.band + 1 if self.is_banded else self.size)
+        return sparse.coo_array((values, (slots, rows)), (count, self.A.shape[0]))
+
+    def _try_ldl(self) -> None:
+        first, second, rows, values = self._products()
+        size, height, own = self.size, self.A.shape[0], np.arange(self.size)
+        cells = np.maximum(first, second, dtype=np.int64) * size + np.minimum(first, second)
+        cells, slots = np.unique(np.append(cells, own * (size + 1)), return_inverse=True)
+        entries = np.append(values, np.ones(size)), (slots, np.append(rows, height + own))
+        self._to_entries = sparse.csr_array(entries)
+        """From d followed by e."""
+        columns, rows = np.divmod(cells, size)
+        ldl = SparseLDL(rows, columns, 1.0 * (rows == columns), size)
+        if ldl.seconds < self.seconds and not (self.is_sparse and ldl.column > _SUPERNODES_PAY):
+            self._ldl, self.seconds = ldl, ldl.seconds + ENTRY * len(slots)
 
     @cached_property
     def _chunks(self) -> list[tuple[Array, Array, Any, Any]]:
@@ -126,8 +152,7 @@ class Gram:
         height = self.band + 1 if self.is_banded else self.size
         if self._is_one_block:
             return np.asarray(_product(self._chunks[0][1], d).T)
-        (used, products), flat = self._pairs, np.zeros(height * self.size)
-        flat[used] = products @ d
+        flat: Array = self._to_slots @ d
         for rows, block, picked, slots in self._chunks:
             flat[slots] += _product(block, d[rows]).ravel()[picked]
         return flat.reshape(self.size, height).T
@@ -138,15 +163,21 @@ class Gram:
         scale = np.maximum(self.squares @ np.abs(d) + np.abs(e), TINY**0.5)
         if not np.isfinite(scale).all():
             raise np.linalg.LinAlgError("the weights are not finite")
-        if self.is_sparse or (self.is_banded and e.min(initial=0.0) < 0):
-            return self._by_superlu(d, e + np.copysign(10 * EPS * scale, e))
-        order = self._order
+        if not self._until_trial:
+            self._try_ldl()
+        self._until_trial -= 1
+        if self._ldl or self.is_sparse or (self.is_banded and e.min(initial=0.0) < 0):
+            e = e + np.copysign(10 * EPS * scale, e)
+            if self._ldl:
+                return self._ldl.factor(self._to_entries @ np.append(d, e))
+            return self._by_superlu(d, e)
+        order, place = [slice(None)] * 2 if self._is_in_order else (self._order, self.place)
         diagonal = (0, slice(None)) if self.is_banded else np.diag_indices(self.size)
         for ridge in EPS * 100.0 ** np.arange(9):
             matrix = self._stored(d)
             matrix[diagonal] += (e + np.copysign(ridge * scale, e))[order]
             if (solve := self._by_lapack(matrix, e.min(initial=0.0) < 0)) is not None:
-                return lambda right: solve(right[order])[self.place]
+                return lambda right: solve(right[order])[place]
         raise np.linalg.LinAlgError("the matrix is not positive definite")
 
     def _by_lapack(self, matrix: Array, indefinite: bool) -> Solve | None:
@@ -155,6 +186,9 @@ class Gram:
         if indefinite:
             factor, pivots, failed = lapack.dsytrf(matrix, lower=True, lwork=64 * self.size)
             return None if failed else lambda b: lapack.dsytrs(factor, pivots, b, lower=True)[0]
+        if self.is_banded and self.band == 1:
+            pivots, below, failed = lapack.dpttrf(matrix[0], matrix[1, :-1])
+            return None if failed else lambda b: lapack.dpttrs(pivots, below, b)[0]
         if self.is_banded:
             factor, failed = lapack.dpbtrf(matrix, lower=True, overwrite_ab=True)
             return None if failed else lambda b: lapack.dpbtrs(factor, b, lower=True)[0]

@@ -52,12 +52,16 @@ class NormalEquations:
         self.gram: Gram | ArrowGram = gram_of(
             self._factorised(self.border, self._diagonal), None if like is None else like.gram
         )
-        self.seconds = self.gram.seconds
-        """An estimate, for one factorisation."""
+        self._overhead = 1.0
         if like is None and A.shape[1] > _SMALL and A.shape[0]:
             self._choose_border()
         if self.border.any() or self._diagonal:
             self.inner, self.outer = A[~self.border], _for_products(A[self.border])
+
+    @property
+    def seconds(self) -> float:
+        """An estimate, for one factorisation."""
+        return float(self._overhead * self.gram.seconds)
 
     def _factorised(self, border: Array, diagonal: bool) -> Any:
         return self.A[border].T.tocsr() if diagonal else self.A[~border] if border.any() else self.A
@@ -67,16 +71,18 @@ class NormalEquations:
         long = lengths > max(10 * np.median(lengths), width**0.5)
         if 0 < long.sum() <= _FEW and (lengths[~long] > 1).any():
             gram = gram_of(self._factorised(long, False))
-            self._consider(gram, gram.seconds * (1 + long.sum() / 10), long, False)
+            self._consider(gram, 1 + long.sum() / 10, long, False)
         if (several := lengths > 1).sum() < 1.5 * width:
             gram = gram_of(self._factorised(several, True))
-            self._consider(gram, gram.seconds, several, True)
+            self._consider(gram, 1.0, several, True)
 
     def _consider(
-        self, gram: Gram | ArrowGram, seconds: float, border: Array, diagonal: bool
+        self, gram: Gram | ArrowGram, overhead: float, border: Array, diagonal: bool
     ) -> None:
-        if seconds < self.seconds / 2:  # a border costs digits, so it has to pay well
-            self.gram, self.seconds, self.border, self._diagonal = gram, seconds, border, diagonal
+        # A border costs digits, so it has to pay well.
+        if overhead * gram.seconds < self.seconds / 2:
+            self.gram, self._overhead = gram, overhead
+            self.border, self._diagonal = border, diagonal
 
     def factor(self, d: Array, e: Numbers = 0.0) -> Factored:
         """Raises `LinAlgError` if the weights are not finite, or far from semidefinite."""

@@ -31,6 +31,7 @@ SHAPES = {
     "chain with a dense row": (sparse.vstack([grid(25), np.ones((1, 625))]), True, True),
     "stages": (sparse.vstack([stages() for _ in range(5)]), False, True),
     "dense columns": (sparse.hstack([grid(25), rng.normal(size=(1200, 3))]), False, True),
+    "chain": (differences(400), False, True),
     "nothing": (np.zeros((0, 100)), None, False),
 }
 
@@ -47,6 +48,28 @@ def test_a_solve_satisfies_both_equations(name, negative):
     np.testing.assert_allclose(y, d * (A @ x) + pull, atol=1e-10)
     np.testing.assert_allclose(A.T @ y + e * x, right, atol=1e-10)
     assert border is None or (equations.border.any(), equations.gram.is_banded) == (border, banded)
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_each_of_many_factorisations_keeps_its_own_weights(name):
+    """A thin pattern is ordered afresh once it has been factorised often."""
+    A = sparse.csr_array(SHAPES[name][0])
+    (m, n), equations = A.shape, NormalEquations(A)
+    weights = [(rng.integers(0, 3, m) * 1.0, rng.uniform(1, 2, n)) for _ in range(25)]
+    solves = [equations.factor(d, e) for d, e in weights]
+    for (d, e), solve in zip(weights, solves, strict=True):
+        x = solve(right := rng.normal(size=n))
+        np.testing.assert_allclose(A.T @ (d * (A @ x)) + e * x, right, atol=1e-9)
+
+
+def test_a_tree_is_found_to_have_no_fill():
+    children, eye = np.arange(1, 3000), sparse.eye_array(3000, format="csr")
+    equations = NormalEquations(eye[children] - eye[(children - 1) // 3])
+    as_a_band = equations.seconds
+    for _ in range(6):
+        solve = equations.factor(np.ones(2999), 1.0)
+    assert equations.seconds < as_a_band / 10
+    np.testing.assert_allclose(solve(np.ones(3000)), 1.0)
 
 
 def test_orthogonal_equations_keep_the_digits_of_a_polynomial_basis():
