@@ -100,9 +100,46 @@ def _small_problems():
     }
 
 
-def small() -> None:
-    header("Problem", "Route", "cvxunify", "CVXPY's default", "Times as long")
-    ratios = []
+def _controller(A, B, start, target=None):
+    X, U, f, Q = cp.Variable((11, len(A))), cp.Variable((10, 2)), 0, []
+    for k in range(10):
+        f += cp.sum_squares(X[k] if target is None else X[k] - target) + cp.sum_squares(U[k]) / 9
+        Q += [X[k + 1] == A @ X[k] + B @ U[k], cp.abs(U[k]) <= 1]
+    return f, [*Q, X[0] == start]
+
+
+def _re_solved_problems():
+    """Each has parameters, for which any numbers between ½ and 1 will do."""
+    rng = np.random.default_rng(0)
+    A, b, x = rng.normal(size=(30, 15)), rng.normal(size=30), cp.Variable(15)
+    cost, side, matrix = cp.Parameter(15), cp.Parameter(30), cp.Parameter((4, 15))
+    weight, system = cp.Parameter(nonneg=True), (np.eye(4) + A[:4, :4] / 20, A[4:8, :2])
+    risk, simplex = cp.quad_form(x, np.cov(A.T)), [x >= 0, cp.sum(x) == 1]
+    return {
+        "controller, its start": _controller(*system, cp.Parameter(4)),
+        "controller, its target": _controller(*system, cp.Parameter(4), cp.Parameter(4)),
+        "linear program, its sides": (b[:15] @ x, [A @ x <= side, cp.abs(x) <= 2]),
+        "linear program, its costs": (cost @ x, [A @ x <= 1, cp.abs(x) <= 2]),
+        "linear program, its matrix": (b[:15] @ x, [matrix @ x <= 1, cp.abs(x) <= 2]),
+        "portfolio, its returns": (risk - cost @ x, [*simplex, A[0] @ x <= 0]),
+        "lasso, its weight": (cp.sum_squares(A @ x - b) + weight * cp.norm1(x), []),
+    }
+
+
+def _re_solves():
+    rng = np.random.default_rng(0)
+    for name, (f, constraints) in _re_solved_problems().items():
+        own, peer = cu.Problem(f, constraints), cp.Problem(cp.Minimize(f), constraints)
+        rounds = []
+        for _ in range(21):
+            for parameter in peer.parameters():
+                parameter.value = rng.uniform(0.5, 1, parameter.shape)
+            rounds.append((timed(own.solve)[0], timed(peer.solve)[0]))
+            assert own.result.status == "optimal", (name, own.result)
+        yield name, own.result.route, *np.median(rounds[1:], axis=0)
+
+
+def _first_solves():
     for name, make in _small_problems().items():
         result = _ours(*make())
         assert result.status == "optimal", (name, result)
@@ -111,7 +148,15 @@ def small() -> None:
             f, constraints = make()
             cp.Problem(cp.Minimize(f), constraints).solve()
 
-        ours, peer = median_seconds(lambda make=make: _ours(*make()), theirs, effort=0.5)
-        ratios.append(ours / peer)
-        row(name, f"`{result.route}`", duration(ours), duration(peer), f"{ratios[-1]:.1f}")
-    print(f"\nMedian {statistics.median(ratios):.1f}, most {max(ratios):.1f}.")
+        times = median_seconds(lambda make=make: _ours(*make()), theirs, effort=0.5)
+        yield name, result.route, *times
+
+
+def small() -> None:
+    for title, found in (("Solved once", _first_solves()), ("Re-solved", _re_solves())):
+        header(title, "Route", "cvxunify", "CVXPY's default", "Times as long")
+        ratios = []
+        for name, route, ours, peer in found:
+            ratios.append(ours / peer)
+            row(name, f"`{route}`", duration(ours), duration(peer), f"{ratios[-1]:.1f}")
+        print(f"\nMedian {statistics.median(ratios):.1f}, most {max(ratios):.1f}.\n")

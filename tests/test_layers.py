@@ -8,7 +8,7 @@ import cvxunify as cu
 PACKAGE = Path(cu.__file__).parent
 ON_ARRAYS = ["linalg", "functions", "kernels", "methods", "proof", "solvers"]
 LAYERS = [*ON_ARRAYS, "autodiff", "modeling", "subproblem", "planning", "run", "top", "lab"]
-BASE = ("arrays", "errors", "process_state", "cvxpy_internals")
+BASE = ("arrays", "errors", "memo", "process_state", "cvxpy_internals")
 OPTIONS_AND_RESULTS = ("options", "result")  # public, and yet what a run is given and gives
 
 

@@ -19,10 +19,11 @@ from cvxunify.autodiff.operators import Sandwich, Select, dense
 from cvxunify.autodiff.perspective import Perspective
 from cvxunify.autodiff.quantum import QuantumRelativeEntropy
 from cvxunify.autodiff.registration import FunctionAtom
-from cvxunify.autodiff.trees import Expression, describe, freeze, parameter_value
+from cvxunify.autodiff.trees import Expression, describe, has_parameters, parameter_value
 from cvxunify.autodiff.usage import pruned
 from cvxunify.cvxpy_internals import is_opaque, kind
 from cvxunify.errors import ModelError
+from cvxunify.memo import Memo
 
 T = TypeVar("T")
 
@@ -38,9 +39,8 @@ class Compiler:
         self, layout: Layout, earlier: "Compiler | None" = None, recurs: bool = False
     ) -> None:
         """It `recurs` if there will be a later one, for other values of the parameters."""
-        self.layout, self._recurs, self._keeps_nan = layout, recurs, False
-        self._kept: dict[Hashable, tuple[Any, Any]] = {}
-        self._kept_earlier = earlier._kept if earlier else {}
+        self.layout, self._keeps_nan = layout, False
+        self.memo: Memo = Memo(earlier.memo if earlier else None, is_on=recurs)
         self._done: dict[int, tuple[Expression, Any]] = {}
         self._earlier = earlier._done if earlier else {}
         self._pruned: dict[Form, Form] = {}
@@ -48,14 +48,10 @@ class Compiler:
     def once(self, root: Any, name: Hashable, make: Callable[[], T]) -> T:
         """What is made of an expression or a constraint. Later compilers reuse it, unless that has
         parameters."""
-        if not self._recurs:
+        if not self.memo.is_on:
             return make()
-        key = id(root), name
-        if (known := self._kept.get(key) or self._kept_earlier.get(key)) is None:
-            known = root, None if freeze(root) is not root else make()
-        self._kept[key] = known
-        found: T = make() if known[1] is None else known[1]
-        return found
+        known = self.memo.recall(name, [root], lambda: None if has_parameters(root) else make())
+        return make() if known is None else known
 
     def assign(self, values: dict[int, Array], dependent: list[Expression]) -> None:
         """Give some parameters, by their `id`, these values. `dependent` is what uses them."""

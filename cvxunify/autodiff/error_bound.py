@@ -1,5 +1,7 @@
 """A running error bound: how far a form can move when each number in it moves a little."""
 
+from functools import cached_property
+
 import numpy as np
 
 from cvxunify.arrays import Array
@@ -12,8 +14,12 @@ class ErrorBound:
     """Of one form, with the magnitudes of its operators kept for the next question."""
 
     def __init__(self, form: Form) -> None:
-        self.form, self._nodes = form, form.all_nodes()
+        self.form = form
         self._absolutes: dict[Operator, Operator] = {}
+
+    @cached_property
+    def _nodes(self) -> list[Node]:
+        return self.form.all_nodes()
 
     def _absolute(self, operator: Operator) -> Operator:
         if operator not in self._absolutes:

@@ -111,7 +111,7 @@ class Form:
     def is_constant(self) -> bool:
         return self.linear is None and not self.nodes
 
-    @property
+    @cached_property
     def smooth(self) -> bool:
         return all(node.smooth for node in self.nodes)
 

@@ -78,6 +78,11 @@ def freeze(root: Any, keep: Sequence[Any] = ()) -> Any:
     return substitute(root, replacements)
 
 
+def has_parameters(root: Any) -> bool:
+    nodes = walk([root])
+    return any(isinstance(n, cp.Parameter) or parametrised_constant(n) is not None for n in nodes)
+
+
 def parametrised_constant(node: Any) -> Expression | None:
     """A constant such as a power's p can depend on parameters, and is not among the arguments."""
     name = {"huber": "M", "power": "p"}.get(kind(node))

@@ -20,6 +20,7 @@ from cvxunify.autodiff.trees import (
     Variable,
     describe,
     freeze,
+    has_parameters,
     identity,
     substitute,
     walk,
@@ -38,6 +39,8 @@ class FeasibleSet:
 
     compiler: Compiler
     constraints: list[Constraint]
+    varying: frozenset[int] = frozenset()
+    """The places of the constraints that had parameters."""
 
     @property
     def layout(self) -> Layout:
@@ -89,18 +92,31 @@ def feasible_set(
     constraints: Sequence[Constraint], expressions: Sequence[Expression], compiler: Compiler
 ) -> FeasibleSet:
     """The closed domains of the `expressions` join Q, and so do those inside the constraints."""
-    found = [compiler.once(c, "checked", partial(_checked, c, compiler)) for c in constraints]
-    sources = [*expressions, *found]
+    memo = compiler.memo
+    checked = [compiler.once(c, "checked", partial(_checked, c, compiler)) for c in constraints]
+    found = [constraint for constraint, _ in checked]
     roots = [*expressions, *(arg for constraint in found for arg in constraint.args)]
-    each = (
-        compiler.once(root, "atoms", partial(_with_domains, root, compiler)) for root in sources
-    )
+    each = [compiler.once(e, "atoms", partial(_with_domains, e, compiler)) for e in expressions]
+    each += [own for _, own in checked]
     atoms = list({id(atom): atom for own in each for atom in own}.values())
     for variable in compiler.layout.variables:
-        found += map(freeze, [*variable.domain, *pattern_constraints(variable)])
+        own = memo(_attributes, variable)
+        found += [compiler.once(c, "frozen", partial(freeze, c)) for c in own]
     for atom in atoms:
-        found += _closed_domain(atom, compiler)
-    return FeasibleSet(compiler, found + _idle_domains(atoms, roots, compiler))
+        found += compiler.once(atom, "domain", partial(_closed_domain, atom, compiler))
+    return FeasibleSet(
+        compiler,
+        found + _idle_domains(atoms, roots, compiler),
+        memo(_varying, list(constraints)) if memo.is_on else frozenset(),
+    )
+
+
+def _varying(constraints: list[Constraint]) -> frozenset[int]:
+    return frozenset(i for i, each in enumerate(constraints) if has_parameters(each))
+
+
+def _attributes(variable: Variable) -> list[Constraint]:
+    return [*variable.domain, *pattern_constraints(variable)]
 
 
 def _with_domains(root: Expression, compiler: Compiler) -> list[Expression]:
@@ -116,7 +132,8 @@ def is_steep(atom: Expression, compiler: Compiler) -> bool:
     return any(node.function.steep for node in nodes)
 
 
-def _checked(constraint: Constraint, compiler: Compiler) -> Constraint:
+def _checked(constraint: Constraint, compiler: Compiler) -> tuple[Constraint, list[Expression]]:
+    """With its atoms that may have a domain."""
     constraint = freeze(constraint)
     for arg in constraint.args:
         compiler.form(arg, allow_infinite=kind(constraint) in INEQUALITIES)
@@ -126,7 +143,7 @@ def _checked(constraint: Constraint, compiler: Compiler) -> Constraint:
             f"The constraint {describe(constraint)} is not convex by CVXPY's rules. Write it as "
             "convex <= concave, or as an equality of affine expressions."
         )
-    return marked
+    return marked, _with_domains(marked, compiler)
 
 
 def pattern_constraints(variable: Variable) -> list[Constraint]:

@@ -27,15 +27,18 @@ class Region:
 
     def __init__(self, feasible: FeasibleSet) -> None:
         self.feasible, self.compiler, self.rows = feasible, feasible.compiler, feasible.rows
+        self._latest: tuple[Array, float, Residuals | None] = np.zeros(0), 0.0, None
 
     @cached_property
     def groups(self) -> list[tuple[list[int], ErrorBound]]:
         """Constraints that are measured together, since there may be thousands."""
-        groups: dict[tuple[str, int], list[int]] = {}
+        groups: dict[tuple[str, int, bool], list[int]] = {}
         for i, rows in enumerate(self.rows):
             alone = rows.sense == "semidefinite" or rows.form.size > 100
-            groups.setdefault((rows.sense, i if alone else -1), []).append(i)
-        return [(own, _together([self.rows[i] for i in own])) for own in groups.values()]
+            key = rows.sense, i if alone else -1, i in self.feasible.varying
+            groups.setdefault(key, []).append(i)
+        memo = self.compiler.memo
+        return [(own, memo(_together, [self.rows[i] for i in own])) for own in groups.values()]
 
     @cached_property
     def at_origin(self) -> tuple[float, float]:
@@ -52,6 +55,11 @@ class Region:
         """By how much the rows of some constraints are violated, where that is more than rounding.
         None if any row is missed by more than this fraction of its own terms, or by more than
         `proof.tolerance` allows at any origin."""
+        if fraction != self._latest[1] or not np.array_equal(x, self._latest[0]):
+            self._latest = x.copy(), fraction, self._residuals(x, fraction)
+        return self._latest[2]
+
+    def _residuals(self, x: Array, fraction: float) -> Residuals | None:
         layout, found = self.feasible.layout, []
         if x.shape != (layout.size,) or not np.isfinite(x).all():
             return None
@@ -83,13 +91,9 @@ class Region:
 
 
 def _together(rows: list[Rows]) -> ErrorBound:
-    """Kept for a re-solve, in which rows without parameters are the same objects."""
-    forms, known = [each.form for each in rows], rows[-1].kept.get("group")
-    if known is None or known[0] != forms:
-        whole = stack(forms)
-        is_a_loop = len(whole.nodes) > 8  # fusing copies the data
-        known = rows[-1].kept["group"] = forms, ErrorBound(fused(whole) if is_a_loop else whole)
-    return known[1]
+    whole = stack([each.form for each in rows])
+    is_a_loop = len(whole.nodes) > 8  # fusing copies the data
+    return ErrorBound(fused(whole) if is_a_loop else whole)
 
 
 def _violations(rows: Rows, value: Array, room: Array) -> tuple[Array, Array]:

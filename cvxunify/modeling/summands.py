@@ -1,8 +1,9 @@
 """Breaks a scalar expression into its summands, each compiled and checked to be convex."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import cvxpy as cp
 import numpy as np
@@ -39,7 +40,7 @@ class Summand:
     def is_affine(self) -> bool:
         return not self.form.nodes
 
-    @property
+    @cached_property
     def has_conic_form(self) -> bool:
         return all(node.function.conic for node in self.form.all_nodes())
 
@@ -103,17 +104,21 @@ def _numeric_side(args: list[Expression]) -> int | None:
 def summands_of(
     expression: Expression, scale: float, compiler: Compiler, what: str
 ) -> list[Summand]:
-    found = []
+    found: list[Summand] = []
     for coefficient, base in scaled_terms(expression, scale):
-        if not coefficient:
-            continue
-        form = compiler.form(base)
-        if not form.smooth and (finer := _distributed(base)) is not None:
-            found += summands_of(finer, coefficient, compiler, what)
-            continue
-        base = require_curvature(base, convex=coefficient > 0, what=what) if form.nodes else base
-        found.append(Summand(coefficient, base, form * coefficient))
+        if coefficient:
+            make = partial(_summands_in, base, coefficient, compiler, what)
+            # A base may occur twice, and summands are told apart by identity.
+            found += map(copy, compiler.once(base, ("summands in", coefficient), make))
     return found
+
+
+def _summands_in(base: Expression, scale: float, compiler: Compiler, what: str) -> list[Summand]:
+    form = compiler.form(base)
+    if not form.smooth and (finer := _distributed(base)) is not None:
+        return summands_of(finer, scale, compiler, what)
+    base = require_curvature(base, convex=scale > 0, what=what) if form.nodes else base
+    return [Summand(scale, base, form * scale)]
 
 
 def _distributed(base: Expression) -> Expression | None:

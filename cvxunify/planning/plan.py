@@ -8,13 +8,13 @@ import numpy as np
 from cvxunify.arrays import Array, compact
 from cvxunify.autodiff.forms import Form, total
 from cvxunify.autodiff.operators import Select
-from cvxunify.autodiff.parts import Loss, objective_of
+from cvxunify.autodiff.parts import Loss, parts_of
 from cvxunify.autodiff.trees import Expression, freeze
 from cvxunify.errors import ModelError
 from cvxunify.functions.spectral import Spectral
 from cvxunify.methods.geometry import DiagonalGeometry, Geometry
 from cvxunify.methods.method import Method
-from cvxunify.methods.objective import Objective, Pieces
+from cvxunify.methods.objective import Objective, Part, Pieces
 from cvxunify.methods.psi import checked_step_tol
 from cvxunify.methods.setting import Centre, Setting, Solver, StepTolerance
 from cvxunify.modeling import terms
@@ -46,6 +46,12 @@ class Choices:
             checked_step_tol(given)
 
 
+def _parts_of(forms: list[Form], size: int) -> tuple[list[Part], float]:
+    """Of their sum, with its constant."""
+    whole = total([Form.constant(0.0), *forms])
+    return parts_of(whole, size), float(whole.offset[0])
+
+
 class Plan:
     """Made afresh for each run, since smoothing and solvers keep state."""
 
@@ -69,11 +75,8 @@ class Plan:
         )
         self.split = split = splitter.run()
         self.specification = splitter.specification(split.simple)
-        linearised = objective_of(total([Form.constant(0.0), *split.linearised]), self.layout.size)
-        parts = [
-            part for part in linearised.parts if part.image_size or linearised.anchor().slope.any()
-        ]
-        self.objective = Objective(self.layout.size, parts + split.parts, linearised.offset)
+        parts, offset = self.compiled.compiler.memo(_parts_of, split.linearised, self.layout.size)
+        self.objective = Objective(self.layout.size, parts + split.parts, offset)
         keeps_pieces = self.objective.has_pieces and not choices.method.linearises
         self._pieces = self._sample_pieces if keeps_pieces else None
         known = obstacle and Backend(

@@ -246,7 +246,7 @@ class Splitter:
         if self.given:
             self._keep_generically(kinked, "Simple, for `argmin`")
             return self._linearise(smooth, None, "Smooth")
-        helpful = [s for s in smooth if self.mode == "auto" and _helps_in_subproblem(s)]
+        helpful = self.compiled.compiler.memo(_helpful, smooth) if self.mode == "auto" else []
         kept = self._keep_closed_form(kinked, helpful)
         self._note([s for s in summands if s in kept], "Simple, with a closed form")
         smooth = [s for s in smooth if s not in kept]
@@ -354,6 +354,10 @@ class Splitter:
                 rest, None, "Nonsmooth: too large for a conic solver, and not smoothable"
             )
         return False
+
+
+def _helpful(summands: list[Summand]) -> list[Summand]:
+    return list(filter(_helps_in_subproblem, summands))
 
 
 def _helps_in_subproblem(summand: Summand) -> bool:

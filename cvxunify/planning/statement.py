@@ -11,7 +11,7 @@ from cvxunify.autodiff.forms import Form, Node, nodes_below
 from cvxunify.autodiff.matvec import MatVec
 from cvxunify.autodiff.parts import Loss, Nested, Quadratic
 from cvxunify.autodiff.program.rewriting import NoProgram
-from cvxunify.autodiff.trees import describe, walk
+from cvxunify.autodiff.trees import Expression, describe, has_parameters, walk
 from cvxunify.cvxpy_internals import UnexpectedInternals, kind
 from cvxunify.methods.objective import Duals, Linear, Objective, Part
 from cvxunify.modeling import terms
@@ -42,6 +42,8 @@ from cvxunify.proof.tolerance import (
 )
 from cvxunify.subproblem.program.lowered import Lowered
 
+_MAY_BE_ASSUMED = "psd_wrap", "nsd_wrap", "quadform"
+
 
 class CompiledStatement:
     """What it keeps from one question to the next depends on those questions alone."""
@@ -56,6 +58,7 @@ class CompiledStatement:
     ) -> None:
         self.declaration, self.compiled, self.region = declaration, compiled, region
         self.split, self.objective, self.offset = split, objective, objective.offset
+        self.memo = compiled.compiler.memo
         self.moved_rows = declaration.moved_rows
         self.convexity = StrongConvexity(compiled, objective)
         self._cross_check = CrossCheck(declaration, compiled, region)
@@ -87,7 +90,7 @@ class CompiledStatement:
     @cached_property
     def form(self) -> Form:
         """Their sum, less the offset."""
-        return joint_form(self.summands).shifted(-self.offset)
+        return self.memo(_sum_less, self.summands, self.offset)
 
     @cached_property
     def _forms(self) -> list[Form]:
@@ -103,8 +106,11 @@ class CompiledStatement:
         slopes += [] if simple.linear is None else [simple.linear.adjoint(np.ones(1))]
         for node, weights in simple.weights().items():
             level += node.function.infimum * weights.sum() if weights.any() else 0.0
-        by_signs = infimum_of(self.summands) - self.offset if self.is_all_expressions else -np.inf
-        return max(by_signs, -np.inf if np.any(sum(slopes)) else float(level + simple.offset[0]))
+        by_signs = self.memo(infimum_of, self.summands) if self.is_all_expressions else -np.inf
+        return max(
+            by_signs - self.offset,
+            -np.inf if np.any(sum(slopes)) else float(level + simple.offset[0]),
+        )
 
     def value(self, x: Array) -> float:
         return self._values(x)[0]
@@ -163,7 +169,7 @@ class CompiledStatement:
     @cached_property
     def whole(self) -> Lowered | None:
         """All of f over Q."""
-        return _lowered(Lowered, self.region, [self.form]) if self.is_all_expressions else None
+        return _lowered(Lowered.whole, self.region, self.form) if self.is_all_expressions else None
 
     @cached_property
     def constraints(self) -> Lowered | None:
@@ -226,17 +232,34 @@ class CompiledStatement:
                 found.append("the LowerModel lies below f")
         if any(isinstance(part, OraclePart | MaxOfOracles) for part in self._code):
             found.append("the Oracle is convex, with true gradients")
-        for node in walk(roots):
-            if isinstance(node, MatVec) and node.is_implicit:
-                found.append("rmatvec is the transpose of matvec")
-            elif kind(node) in ("psd_wrap", "nsd_wrap"):
-                found.append(f"{describe(node)} is semidefinite")
-            elif kind(node) == "quadform" and is_single(matrix := node.args[1].value):
-                is_taken = kind(node.args[1]) != "psd_wrap" and not is_semidefinite(matrix)
-                found += [f"{describe(node)} is convex, as it is to single precision"] * is_taken
-        nodes = nodes_below([*self._forms, *(rows.form for rows in self.region.rows)])
+        fixed, varying = self.memo(_taken_on_trust, roots)
+        found += [*fixed, *filter(None, map(_assumed_of, varying))]
+        nodes = nodes_below([*self._forms, *(each.form for _, each in self.region.groups)])
         found += [f"CVXPY's values of {n.function.name}" for n in nodes if not n.function.native]
         return list(dict.fromkeys(found))
+
+
+def _sum_less(summands: list[Summand], offset: float) -> Form:
+    return joint_form(summands).shifted(-offset)
+
+
+def _taken_on_trust(roots: list[Expression]) -> tuple[list[str], list[Expression]]:
+    """What is assumed of their atoms, and the atoms for which that depends on a parameter."""
+    nodes = [n for n in walk(roots) if isinstance(n, MatVec) or kind(n) in _MAY_BE_ASSUMED]
+    varying = {id(n): n for n in nodes if has_parameters(n.args[-1])}
+    fixed = (_assumed_of(node) for node in nodes if id(node) not in varying)
+    return list(filter(None, fixed)), list(varying.values())
+
+
+def _assumed_of(node: Expression) -> str:
+    if isinstance(node, MatVec):
+        return "rmatvec is the transpose of matvec" * node.is_implicit
+    if kind(node) != "quadform":
+        return f"{describe(node)} is semidefinite"
+    is_single_only = kind(node.args[1]) != "psd_wrap" and is_single(matrix := node.args[1].value)
+    if is_single_only and not is_semidefinite(matrix):
+        return f"{describe(node)} is convex, as it is to single precision"
+    return ""
 
 
 def _lowered(make: Callable[..., Lowered | None], *args: object) -> Lowered | None:

@@ -121,7 +121,10 @@ class WholeProblem:
     @cached_property
     def _sizes(self) -> Sizes:
         forms = [self.statement.form, *(rows.form for rows in self.statement.region.rows)]
-        return rough_sizes(forms, self.plan.layout.size)
+        # So rough an estimate holds for any values of the parameters.
+        return self.statement.memo.recall(
+            Sizes, (), lambda: rough_sizes(forms, self.plan.layout.size)
+        )
 
     @cached_property
     def step_seconds(self) -> float:
@@ -138,9 +141,10 @@ class WholeProblem:
         )
 
     def costs_less_than(self, steps: float) -> bool:
-        seconds = min(
-            steps * (self.plan.backend.measured_step_seconds or self.step_seconds), _LONGEST
-        )
+        seconds = _LONGEST
+        if steps < np.inf:
+            each = self.plan.backend.measured_step_seconds or self.step_seconds
+            seconds = min(steps * each, seconds)
         return rough_seconds(self._sizes) <= seconds and (self.first or (np.inf,))[0] <= seconds
 
     @property
@@ -243,7 +247,7 @@ class WholeProblem:
 def idle_incumbent(plan: Plan, tolerance: Tolerance) -> Incumbent:
     """For points that come from no method's steps."""
     statement, size = plan.statement, plan.layout.size
-    objective = Objective(size, parts_of(statement.form, size), statement.offset)
+    objective = Objective(size, statement.memo(parts_of, statement.form, size), statement.offset)
     rest, origin = _NoSubproblem(float(statement.form.offset[0])), np.zeros(size)
     setting = Setting(objective, DiagonalGeometry(), rest, Centre(origin, origin, None))
     return Incumbent(setting, tolerance, statement, plan.repair)

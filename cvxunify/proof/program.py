@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from operator import attrgetter
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from cvxunify.arrays import Array, Numbers
 from cvxunify.errors import OutOfTime
 from cvxunify.functions.base import Function
 from cvxunify.functions.separable import NONPOSITIVE, ZERO
+from cvxunify.memo import FORGETFUL, Memo
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,13 @@ class Box(NamedTuple):
     """Every linear constraint on one entry, whether or not it sets an end."""
 
 
+_transposed = attrgetter("T")
+
+
+def _magnitudes(A: Any) -> Any:
+    return A if sparse.issparse(A) and (A.data >= 0).all() else abs(A)
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
     """Minimise ⟨c,ξ⟩ + constant + Σ terms, which act on rows of v = Aξ + b.
@@ -73,6 +82,8 @@ class Program:
     """The size of the terms that cancelled in c."""
     deadline: float = np.inf
     """After it, Newton steps on the program raise `OutOfTime`."""
+    memo: Memo = FORGETFUL
+    """For what a re-solve can use again."""
     _cache: dict[str, Any] = field(default_factory=dict)
     """What depends on A and the terms alone, which `with_cost` passes on."""
 
@@ -91,19 +102,16 @@ class Program:
 
     @property
     def transposed(self) -> Any:
-        return self.cached("transposed", lambda: self.A.T)
+        return self.cached("transposed", lambda: self.memo(_transposed, self.A))
 
     @property
     def magnitudes(self) -> Any:
         """|A|, or an estimate of it from below."""
-        A = self.A
-        return self.cached(
-            "magnitudes", lambda: A if self.is_explicit and (A.data >= 0).all() else abs(A)
-        )
+        return self.cached("magnitudes", lambda: self.memo(_magnitudes, self.A))
 
     @property
     def magnitudes_transposed(self) -> Any:
-        return self.cached("magnitudes transposed", lambda: self.magnitudes.T)
+        return self.cached("magnitudes transposed", lambda: self.memo(_transposed, self.magnitudes))
 
     def image(self, point: Array) -> Array:
         return np.asarray(self.A @ point + self.b)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cvxunify.arrays import EPS, Array, ragged_rows
+from cvxunify.arrays import EPS, Array, largest, ragged_rows
 from cvxunify.functions.separable import HINGE, NONPOSITIVE
 from cvxunify.functions.spectral import Eigenvalues
 from cvxunify.linalg.normal_equations import NormalEquations
@@ -40,9 +40,7 @@ class Scaling:
     @cached_property
     def matrix(self) -> Any:
         """A in these units."""
-        A = self.program.A
-        scales = self.columns[A.indices] / np.repeat(self.rows, np.diff(A.indptr))
-        return sparse.csr_array((A.data * scales, A.indices, A.indptr), A.shape)
+        return self.program.memo(_in_units, self.program.A, self.columns, self.rows)
 
     @cached_property
     def equations(self) -> NormalEquations:
@@ -61,6 +59,11 @@ class Scaling:
         return other
 
 
+def _in_units(A: Any, columns: Array, rows: Array) -> Any:
+    scales = columns[A.indices] / np.repeat(rows, np.diff(A.indptr))
+    return sparse.csr_array((A.data * scales, A.indices, A.indptr), A.shape)
+
+
 def plain_units(program: Program) -> Scaling:
     return Scaling(program, np.ones(len(program.c)), np.ones(len(program.b)))
 
@@ -70,18 +73,21 @@ def is_well_scaled(A: Any, b: Array | float = 0.0) -> bool:
     starts, sizes, across = A.indptr[:-1], np.abs(A.data), np.zeros(max(A.shape))
     np.maximum.at(across, A.indices, sizes)
     along = np.maximum.reduceat(sizes, starts[starts < A.indptr[1:]])
-    tops = np.hstack([along, across, np.abs(b).max(initial=0.0)])
+    return _are_near_one(np.hstack([along, across, np.abs(b).max(initial=0.0)]))
+
+
+def _are_near_one(tops: Array) -> bool:
     return bool(((tops == 0) | ((tops > 1 / WELL_SCALED) & (tops < WELL_SCALED))).all())
 
 
 def is_ordinary_program(program: Program) -> bool:
-    found = program.cached(
-        "ordinary",
-        lambda: (
-            is_well_scaled(program.A, program.b) or is_well_scaled(_significant(program), program.b)
-        ),
-    )
-    return bool(found)
+    def test() -> bool:
+        is_near_one = program.memo(is_well_scaled, program.A) or is_well_scaled(
+            _significant(program)
+        )
+        return is_near_one and _are_near_one(np.array([largest(program.b)]))
+
+    return bool(program.cached("ordinary", test))
 
 
 def _significant(program: Program) -> Any:

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from cvxunify.arrays import Array
 from cvxunify.functions.separable import ZERO, Separable
+from cvxunify.linalg.factorisations import cholesky
 from cvxunify.linalg.normal_equations import least_norm
 from cvxunify.proof.certificates import fitted
 from cvxunify.proof.program import Program
@@ -20,6 +20,7 @@ from cvxunify.proof.tolerance import BACKWARD_ERROR
 
 _ROUNDS, _STALLS = 12, 2
 _RIDGE = 1e-12
+_DENSE = 200  # rows, up to which a dense factor costs less than ordering a sparse one
 _USED_UP = 1e-3  # of an entry's room: what is left of it is then taken for 0
 _HELD = 1e-12  # of the terms of a row of Q
 
@@ -30,7 +31,8 @@ def onto_face(program: Program, point: Array) -> Iterator[Array]:
     linear[program.box.rows] = False
     if program.is_explicit and linear.any():
         is_equation = program.marks(lambda term: term.function == ZERO)[linear]
-        rows, ends = (program.A[linear], program.b[linear]), program.box[:2]
+        A = program.memo(_rows, program.A, np.where(linear, 1.0, 0.0))
+        rows, ends = (A, program.b[linear]), program.box[:2]
         yield from map(
             program.clipped, _scaled(*rows, is_equation, ends, program.clipped(point), _HELD)
         )
@@ -48,17 +50,29 @@ def onto_dual_face(program: Program, u: Array) -> Iterator[Array]:
         ends[:, term.rows] = np.outer(term.function.scalar.slopes, term.weights)
     ends[:, box.rows] = u[box.rows] = 0.0
     has_lower, has_upper = box.lower > -np.inf, box.upper < np.inf
-    signs = np.where(has_lower, -1.0, 1.0)[kept := ~(has_lower & has_upper)]
-    A = sparse.diags_array(signs) @ program.transposed.tocsr()[kept]
-    is_free = ~(has_lower | has_upper)[kept]
-    yield from _scaled(A, signs * program.c[kept], is_free, ends, u, BACKWARD_ERROR / 2)
+    signs = np.where(has_lower, -1.0, 1.0) * (kept := ~(has_lower & has_upper))
+    A, is_free = program.memo(_rows, program.transposed, signs), ~(has_lower | has_upper)[kept]
+    yield from _scaled(A, (signs * program.c)[kept], is_free, ends, u, BACKWARD_ERROR / 2)
+
+
+def _rows(A: Any, signs: Array) -> tuple[Any, Any]:
+    """Those whose sign is not 0, times it, and their magnitudes."""
+    rows = A.tocsr()[kept := np.flatnonzero(signs)]
+    rows.data *= np.repeat(signs[kept], np.diff(rows.indptr))
+    return rows, abs(rows)
+
+
+def _least_move(A: Any, right: Array) -> Array:
+    if len(right) <= _DENSE and (factor := cholesky((A @ (turned := A.T)).toarray(), _RIDGE)):
+        return np.asarray(turned @ factor(right))
+    return least_norm(A, right, _RIDGE)
 
 
 def _scaled(
-    A: Any, b: Array, is_equation: Array, ends: Any, point: Array, held: float
+    matrices: Any, b: Array, is_equation: Array, ends: Any, point: Array, held: float
 ) -> Iterator[Array]:
     """Towards Ax + b = 0 or ≤ 0, between the ends, to this fraction of each row's terms."""
-    magnitudes, active, edges = abs(A), is_equation, np.array([0 * point, *ends])
+    (A, magnitudes), active, edges = matrices, is_equation, np.array([0 * point, *ends])
     missed, stalls = np.zeros(0), 0
     for _ in range(_ROUNDS):
         v, terms = A @ point + b, magnitudes @ np.abs(point) + np.abs(b)
@@ -70,10 +84,10 @@ def _scaled(
         active = active | (v > -held * terms)
         nearest = np.take_along_axis(edges, np.abs(point - edges).argmin(axis=0)[None], 0)[0]
         room, rows = np.abs(point - nearest), np.flatnonzero(active & (terms > 0))
-        own = A[rows]
+        own = A[rows] if len(rows) < len(v) else A.copy()
         own.data = own.data * room[own.indices] / np.repeat(terms[rows], np.diff(own.indptr))
         try:
-            move = least_norm(own, -v[rows] / terms[rows], _RIDGE)
+            move = _least_move(own, -v[rows] / terms[rows])
         except np.linalg.LinAlgError:
             return
         point = (point + move * room).clip(*ends)

@@ -1,6 +1,6 @@
 """What candidates are refined for: a subproblem's minimum, any point of Q, or a solve's verdict."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -75,7 +75,7 @@ class ForVerdict(Goal):
     def prove(self, certificate: Certificate) -> None:
         rows, bound = certificate.multipliers, certificate.bound + self._constant
         self.incumbent.raise_bound(
-            Bound(bound, Multipliers(rows), None, partial(self.posed.constraint_duals, rows))
+            Bound(bound, Multipliers(rows), None, cache(partial(self.posed.constraint_duals, rows)))
         )
 
     def enough(self) -> float:

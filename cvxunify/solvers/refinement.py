@@ -118,7 +118,7 @@ class Refinement:
         return False
 
     def _meets_on_face(self, units: Scaling, point: Array, u: Array) -> bool:
-        for each in chain([u], onto_dual_face(self.program, u)):
+        for each in chain(onto_dual_face(self.program, u), [u]):
             if (found := certify(self.program, each, point)).bound > -np.inf:
                 self.goal.prove(found)
                 return self.goal.is_met()

@@ -11,14 +11,27 @@ from scipy import sparse
 from cvxunify.arrays import Array
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, Node
-from cvxunify.autodiff.operators import Chain, Implicit, Operator, Sandwich, Total, absolute
+from cvxunify.autodiff.operators import (
+    Chain,
+    Entries,
+    Implicit,
+    Operator,
+    Sandwich,
+    Total,
+    absolute,
+)
+from cvxunify.memo import Memo
 
 MOST_ENTRIES = 12_000_000  # of one operator; a solve keeps several copies, of 12 bytes an entry
 
 
 class Placed(NamedTuple):
+    """A form's rows come in runs of this width, each a stride after the one before."""
+
     form: Form
-    rows: Array
+    start: int
+    width: int = 1
+    stride: int = 1
 
 
 Piece = tuple[Operator, Array, Array]  # with its rows and its columns
@@ -43,29 +56,60 @@ def entries_in(operator: Operator, by_cvxpy: bool = False) -> float:
 
 
 def assembled(
-    placed: list[Placed], shape: tuple[int, int], of_x: Array, starts: dict[Node, int]
+    placed: list[Placed], shape: tuple[int, int], of_x: Array, starts: dict[Node, int], memo: Memo
 ) -> tuple[Any, Array]:
-    b, triples, large = np.zeros(shape[0]), [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))], []
-    for form, rows in placed:
-        b[rows] = form.offset
-        pieces = [(op, starts[node] + np.arange(node.size)) for node, op in form.nodes.items()]
-        for whole, columns in pieces + ([(form.linear, of_x)] if form.linear else []):
-            small = []
-            for operator in algebra.terms_of(whole):
-                if entries_in(operator) > MOST_ENTRIES:
-                    large.append((operator, rows, columns))
-                else:
-                    small.append(operator)
-            if small:  # together, since they may cancel
-                own = algebra.joined([algebra.triples(operator) for operator in small])
-                triples.append((rows[own.rows], columns[own.columns], own.values))
-    row, column, values = map(np.concatenate, zip(*triples, strict=True))
+    b, operators = np.zeros(shape[0]), []
+    places: list[tuple[int | None, ...]] = []
+    for form, *rows in placed:
+        b[_rows(len(form.offset), *rows)] = form.offset
+        operators += [*form.nodes.values(), *([form.linear] if form.linear else [])]
+        places += [(starts[node], *rows) for node in form.nodes]
+        places += [(None, *rows)] if form.linear else []
+    sources = operators, tuple(places), shape, of_x
+    return memo.recall(_matrix, sources, lambda: _matrix(*sources, memo)), b
+
+
+def _rows(size: int, start: int, width: int, stride: int) -> slice | Array:
+    if width == stride:
+        return slice(start, start + size)
+    return (start + stride * np.arange(size // width)[:, None] + np.arange(width)).ravel()
+
+
+def _matrix(
+    operators: list[Operator],
+    places: tuple[Any, ...],
+    shape: tuple[int, int],
+    of_x: Array,
+    memo: Memo,
+) -> Any:
+    """Each operator's place is its first column, or None if it acts on x, and then its rows."""
+    triples, large = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))], []
+    every_row = np.arange(shape[0])
+    for whole, (first, *place) in zip(operators, places, strict=True):
+        rows = every_row[_rows(whole.shape[0], *place)]
+        columns = of_x if first is None else first + np.arange(whole.shape[1])
+        own, others = memo(_written_out, whole)
+        triples += [(rows[own.rows], columns[own.columns], own.values)] if own else []
+        large += [(operator, rows, columns) for operator in others]
+    A = memo(from_triples, *map(np.concatenate, zip(*triples, strict=True)), shape)
+    return ByProducts(A, large) if large else A
+
+
+def _written_out(whole: Operator) -> tuple[Entries | None, list[Operator]]:
+    """Its small terms together, since they may cancel, and those that are too large."""
+    terms = algebra.terms_of(whole)
+    large = [each for each in terms if entries_in(each) > MOST_ENTRIES]
+    small = [algebra.triples(each) for each in terms if each not in large]
+    return algebra.joined(small) if small else None, large
+
+
+def from_triples(row: Array, column: Array, values: Array, shape: tuple[int, int]) -> Any:
     if len(row) == shape[0] and (row[1:] > row[:-1]).all():  # as for a function of x itself
         A = sparse.csr_array((values, column, np.arange(len(row) + 1)), shape)
     else:
         A = sparse.csr_array((values, (row, column)), shape)
     A.eliminate_zeros()
-    return (ByProducts(A, large) if large else A), b
+    return A
 
 
 @dataclass(frozen=True)

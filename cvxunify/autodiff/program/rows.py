@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -35,8 +35,11 @@ class Rows:
     cone: tuple[Node, ...] = ()
     """The functions that a cone's arguments go through."""
     order: int = 0
-    kept: dict[str, Any] = field(default_factory=dict, repr=False)
-    """What has been worked out from these, for the next solve."""
+
+    @property
+    def is_linear(self) -> bool:
+        is_affine = self.form.linear is not None and not self.form.nodes
+        return is_affine and self.sense in ("zero", "nonpositive")
 
 
 def second_order_rows(heights: Form, vectors: Form) -> Rows:
@@ -96,6 +99,9 @@ def rows_of(constraint: Constraint, compiler: Compiler) -> Rows:
 
 def dual_values(constraint: Constraint, own: Array, inner: list[Array]) -> list[Any]:
     """In CVXPY's signs and shapes, from the multipliers of the rows and of the cone's functions."""
+    if not inner:
+        shape = constraint.shape
+        return [own.reshape(shape) + 0.0 if shape else own.item() + 0.0]
     name = kind(constraint)
     if name in ("soc", "powconend"):
         position = int(name == "soc")
@@ -106,12 +112,10 @@ def dual_values(constraint: Constraint, own: Array, inner: list[Array]) -> list[
         rows, placed = -inner[0].reshape(len(own), -1), np.empty(constraint.args[2].size)
         placed[_by_cone(constraint, 2)] = 2**0.5 * rows[:, 1:]
         found = [own + rows[:, 0], own - rows[:, 0], placed]
-    elif name in ("expcone", "powcone3d"):
+    else:
         pair = list(-inner[0].reshape(-1, 2).T)
         found = [-own, *pair] if name == "expcone" else [*pair, -inner[1]]
-    else:
-        found = [own]
-    shapes = [arg.shape for arg in constraint.args] if len(found) > 1 else [constraint.shape]
+    shapes = [arg.shape for arg in constraint.args]
     if name == "soc":  # a column or a row for each cone, even for one
         vectors = _by_cone(constraint, 1).shape[:: 1 if constraint.axis else -1]
         shapes = [(own.size,), vectors if shapes[1] else ()]

@@ -14,6 +14,7 @@ from cvxunify.autodiff.program.cone_blocks import Cones
 from cvxunify.cvxpy_internals import scs_settings
 from cvxunify.errors import EmptySet, ModelError, NoMinimiser, SubproblemError
 from cvxunify.linalg.factorisations import root_matrix
+from cvxunify.memo import FORGETFUL, Memo
 from cvxunify.solvers.proposals import INFEASIBLE, SOLVED, UNBOUNDED
 from cvxunify.subproblem.conic.interrupts import keeping_ctrl_c
 from cvxunify.subproblem.conic.silence import silenced
@@ -47,10 +48,12 @@ class Adapter:
         tolerance: float = SOLVER_TOLERANCE,
         once: bool = False,
         options: Mapping[str, Any] | None = None,
+        memo: Memo = FORGETFUL,
     ) -> None:
         """`program` has the matrix `A` and its `cones`. If it is solved only `once`, the solver may
-        rearrange it and take its time. The user's `options` override the library's."""
-        self.options = dict(options or {})
+        rearrange it and take its time. The user's `options` override the library's. Through
+        the `memo`, the next solve of the problem may take its set-up over."""
+        self.options, self.memo = dict(options or {}), FORGETFUL if options else memo
         self.program, self.tolerance, self.once = program, tolerance, once
         self._solver: Any = None
         self._found: Any = None
@@ -73,6 +76,10 @@ class Adapter:
         raise NotImplementedError
 
 
+def _upper(P: Any) -> Any:
+    return sparse.triu(P, format="csc") if P.nnz else P
+
+
 class Clarabel(Adapter):
     name = "CLARABEL"
     step_fraction = 0.99
@@ -93,6 +100,8 @@ class Clarabel(Adapter):
             self._set_up(P, c, b, seconds)
         self._is_set_up = False
         found = self._solver.solve()
+        if str(found.status) == "Solved":  # else its equilibration may not suit these data
+            self._kept["solver"] = self._solver
         status = self._STATUSES.get(str(found.status).removeprefix("Almost"), str(found.status))
         # When it stops short, its last iterate is often good enough, which the caller checks.
         status = SOLVED if status.endswith("Solved") else status
@@ -113,10 +122,17 @@ class Clarabel(Adapter):
         settings.chordal_decomposition_enable = self.once
         for name, value in self.options.items():
             setattr(settings, name, value)
-        upper = sparse.triu(P, format="csc") if P.nnz else P
-        self._solver = clarabel.DefaultSolver(
-            upper, c, self.program.A, b, self._cones(clarabel), settings
-        )
+        upper, A = self.memo(_upper, P), self.program.A
+        pattern = upper.indptr, upper.indices, A.indptr, A.indices, (self.program.cones,)
+        kept: dict[str, Any] = self.memo.recall(self.name, pattern, dict)
+        self._solver, matrices = kept.pop("solver", None), {"P": upper, "A": A}
+        if self._solver is not None and self._solver.is_data_update_allowed():
+            changed = {name: new.data for name, new in matrices.items() if new is not kept[name]}
+            self._solver.update(q=c, b=b, settings=settings, **changed)
+        else:
+            self._solver = clarabel.DefaultSolver(upper, c, A, b, self._cones(clarabel), settings)
+        kept |= matrices
+        self._kept = kept
 
     def factor_entries(self, P: Any, c: Array, b: Array, seconds: float) -> int:
         """By its symbolic factorisation, which the next solve of these data uses."""

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from cvxunify.arrays import Array, Numbers, largest, triangle_places, triangle_scales
 from cvxunify.autodiff.layout import Layout
+from cvxunify.autodiff.program.assembly import from_triples
 from cvxunify.autodiff.program.cone_blocks import ConeBlock, Cones, compile_block
 from cvxunify.functions.cones import RESTING, Affine, Use, fixed
 from cvxunify.solvers.equilibration import Scaling
@@ -66,7 +67,7 @@ class ConeBuilder:
         return Affine(own, own + (self.width - count), np.ones(count), np.zeros(count))
 
     def cost(self, rows: Affine, resting: Any = False) -> None:
-        self._costs.append((rows, np.broadcast_to(resting & self.settled, len(rows))))
+        self._costs.append((rows, np.full(len(rows), resting & self.settled)))
 
     def cost_squares(self, rows: Affine) -> None:
         """Each row has to hold one variable."""
@@ -145,7 +146,8 @@ class ConeBuilder:
         zero, nonneg, _, _, exp, _ = (sum(map(len, kind)) for kind in self._rows.values())
         sizes = {name: tuple(each) for name, each in self._sizes.items()}
         cones = Cones(zero, nonneg, sizes["soc"], sizes["psd"], exp // 3, sizes["power"])
-        slacks = sparse.csr_array((values, (row, column)), (len(constant), self.width))
+        shape = len(constant), self.width
+        slacks = self.units.program.memo(from_triples, row, column, values, shape)
         return Expanded(self.units, self.centre, cones, slacks, constant, *self._objective())
 
     def _objective(self) -> tuple[Array, Array, Array, float]:
@@ -172,6 +174,28 @@ class ConeBuilder:
         return direct, costs, curvatures / unit, unit
 
 
+def _with_own_variables(matrix: Any, height: int) -> tuple[Any, Any]:
+    """The map from z to the changes of v and the cones' variables, and its transpose."""
+    own, width = np.arange(height - matrix.shape[0] + 1), matrix.shape[1]
+    data = np.append(matrix.data, np.ones(own[-1])), np.append(matrix.indices, width + own[:-1])
+    starts = np.append(matrix.indptr, matrix.nnz + own[1:])
+    whole = sparse.csr_array((*data, starts), (height, width + own[-1]))
+    return whole, whole.T
+
+
+def _constraints(slacks: Any, matrix: Any) -> Any:
+    return sparse.csc_matrix(-(slacks @ matrix))
+
+
+def _quadratic(matrix: Any, curvatures: Array, size: int) -> Any:
+    if not len(curved := np.flatnonzero(curvatures)):
+        return sparse.csc_matrix((matrix.shape[1],) * 2)
+    rows = matrix[curved]
+    rows.data *= np.repeat(np.sqrt(curvatures[curved]), np.diff(rows.indptr))
+    dense = 4 * rows.nnz > len(curved) * size > 10_000
+    return sparse.csc_matrix((block := rows.toarray()).T @ block if dense else rows.T @ rows)
+
+
 class Expanded:
     """Minimise ½zᵀPz + ⟨c,z⟩ with b − Az in the cones. z is δ, the change of ξ from the centre in
     its units, and then the cones' own variables."""
@@ -192,27 +216,12 @@ class Expanded:
 
     def change_basis(self, matrix: Any, direct: Array, back: Any) -> None:
         """Solve for coordinates with this matrix and these costs, which `back` takes to δ."""
-        (height, self._size), extra = matrix.shape, len(self._costs) - matrix.shape[0]
-        own = np.arange(extra + 1)
-        data = (
-            np.append(matrix.data, np.ones(extra)),
-            np.append(matrix.indices, self._size + own[:-1]),
-        )
-        self._map = sparse.csr_array(
-            (*data, np.append(matrix.indptr, matrix.nnz + own[1:])),
-            (height + extra, self._size + extra),
-        )
-        self.A, self._back = sparse.csc_matrix(-(self._slacks @ self._map)), back
-        self.c = self._costs @ self._map
+        memo, self._size, self._back = self.units.program.memo, matrix.shape[1], back
+        self._map, self._transposed = memo(_with_own_variables, matrix, len(self._costs))
+        self.A = memo(_constraints, self._slacks, self._map)
+        self.P = memo(_quadratic, self._map, self._curvatures, self._size)
+        self.c = self._transposed @ self._costs
         self.c[: self._size] += direct
-        self.P = sparse.csc_matrix((len(self.c),) * 2)
-        if len(curved := np.flatnonzero(self._curvatures)):
-            rows = self._map[curved]
-            rows.data *= np.repeat(np.sqrt(self._curvatures[curved]), np.diff(rows.indptr))
-            dense = 4 * rows.nnz > len(curved) * self._size > 10_000
-            self.P = sparse.csc_matrix(
-                (block := rows.toarray()).T @ block if dense else rows.T @ rows
-            )
 
     def orthogonalise(self, equations: Any) -> None:
         self.change_basis(
@@ -224,7 +233,7 @@ class Expanded:
 
     def multipliers(self, z: Array | None, y: Array) -> Array:
         """The slope of the Lagrangian in v. Without z, for a ray of multipliers."""
-        slope = -(y @ self._slacks)
+        slope = -(self.units.program.memo(sparse.csr_array.transpose, self._slacks) @ y)
         if z is not None:
             slope += self._costs + self._curvatures * (self._map @ z)
         return np.asarray(slope[: len(self.units.rows)] * self.units.objective / self.units.rows)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from cvxunify.autodiff.program.lowering import Lowering
 from cvxunify.autodiff.program.rewriting import block_rows
 from cvxunify.autodiff.program.rows import Rows, rows_of
 from cvxunify.autodiff.trees import Constraint, Expression
+from cvxunify.memo import FORGETFUL, Memo
 from cvxunify.methods.objective import Pieces
 from cvxunify.modeling.feasible_set import atom_domains
 from cvxunify.modeling.lower_models.pieces import AffineRows, ExpressionPiece
@@ -35,10 +37,11 @@ class Lowered:
         pieces: Pieces = (),
         domains: Sequence[Constraint] = (),
         compact: bool = False,
+        memo: Memo = FORGETFUL,
     ) -> None:
         """Raises `NoProgram`."""
-        self.region, layout = region, region.feasible.layout
-        self.lowering = lowering = Lowering(layout, compact)
+        self.region, self._rows, layout = region, region.rows, region.feasible.layout
+        self.lowering = lowering = Lowering(layout, compact, memo)
         constraints = [*region.feasible.constraints, *domains]
         rows = [*region.rows, *(rows_of(each, region.compiler) for each in domains)]
         for constraint, own in zip(constraints, rows, strict=True):
@@ -54,6 +57,20 @@ class Lowered:
                 wide, kept = (piece.widened, [piece.kept.tape.form]) if piece.kept else (piece, [])
                 self._blocks.append((weight, wide, self._add_block(weight, wide.block, *kept)))
         self.program = lowering.program()
+
+    @staticmethod
+    def whole(region: Region, form: Form) -> Lowered:
+        """If only right sides have changed since the last solve, they replace that one's."""
+        memo, rows = region.compiler.memo, region.rows
+        sides = {i for i in region.feasible.varying if rows[i].is_linear}
+        same = [each.form.linear if i in sides else each for i, each in enumerate(rows)]
+        found = memo.recall(Lowered, (form, same), lambda: Lowered(region, [form], memo=memo))
+        if found.region is not region:
+            found, b = copy(found), found.program.b.copy()
+            for i in sides:
+                b[found.lowering.spans[found._rows[i]]] = rows[i].form.offset
+            found.region, found.program = region, replace(found.program, b=b, memo=memo, _cache={})
+        return found
 
     @staticmethod
     def constraints_of(region: Region, sources: Sequence[Expression]) -> Lowered:
@@ -87,16 +104,13 @@ class Lowered:
         return [(span, u) for span, u in spans if span.stop - span.start == len(u)]
 
     def constraint_duals(self, multipliers: Array) -> list[ConstraintDuals]:
-        return [
-            # A row that became several has the sum of their multipliers.
-            ConstraintDuals(
-                self._of(rows, multipliers)
-                .reshape(rows.form.size or 1, -1)
-                .sum(axis=1)[: rows.form.size],
-                [self._of(node, multipliers) for node in rows.cone],
-            )
-            for rows in self.region.rows
-        ]
+        found = []
+        for rows in self._rows:
+            own, size = self._of(rows, multipliers), rows.form.size
+            if len(own) != size:  # a row that became several has the sum of their multipliers
+                own = own.reshape(size or 1, -1).sum(axis=1)[:size]
+            found.append(ConstraintDuals(own, [self._of(node, multipliers) for node in rows.cone]))
+        return found
 
     def piece_multipliers(self, multipliers: Array) -> dict[Hashable, Array | None]:
         """By the pieces' keys, from those of their equations and inequalities."""

@@ -8,6 +8,7 @@ import numpy as np
 from cvxunify.arrays import SOLVER_TOLERANCE, Array, largest
 from cvxunify.functions.cones import RESTING
 from cvxunify.linalg.normal_equations import OrthogonalEquations
+from cvxunify.memo import FORGETFUL
 from cvxunify.proof.program import Program
 from cvxunify.solvers.correction import affords_qr
 from cvxunify.solvers.equilibration import (
@@ -70,7 +71,8 @@ class Passes:
             if Highs.accepts(cones.cones) and not cones.P.nnz:
                 kinds.insert(1, Highs)
             kind = kinds[max(failures, number // 3) % len(kinds)]
-            adapter = kind(cones, tolerance, once=True, options=options_for(kind.name, self.named))
+            memo = program.memo if units is self.plain_units else FORGETFUL
+            adapter = kind(cones, tolerance, True, options_for(kind.name, self.named), memo)
             answer = attempt(adapter, cones.P, cones.c, cones.b, program.deadline)
             self.reports.append(f"{kind.name}: {answer.status}")
             tolerance, units = max(tolerance / _MARGIN, SOLVER_TOLERANCE), cones.units

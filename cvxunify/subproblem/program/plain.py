@@ -52,7 +52,7 @@ class PlainSolve:
 
     @cached_property
     def _clarabel(self) -> Clarabel:
-        return Clarabel(self.cones, self.tolerance, once=True)
+        return Clarabel(self.cones, self.tolerance, once=True, memo=self.program.memo)
 
     @cached_property
     def seconds(self) -> float:
