@@ -39,6 +39,7 @@ _NEAR = 1e-3  # a residual this small makes a short Newton step a measure of the
 _ONE_SOLVE, _DEFINITE = 1e-9, 1e-4  # errors in a known z: as good as can be, and still of some use
 _TO_THE_EDGE = 0.02  # the least that a step leaves of a multiplier
 _QUICK = 1e-2  # while residuals shrink this fast, a factorisation is used again
+_SWAMPING = 1e4  # a loan this many times the curvature costs z as many roundings
 _UNIT_SHARE = 1e-3  # keeps the tolerance at v = 0 a little above rounding in unit terms
 _LEAST_SIZE = 1e-4  # of the largest entry: a shorter difference would be mostly rounding
 _MAX_HALVINGS = 60  # which exhaust the digits of a step
@@ -147,19 +148,21 @@ class SmoothMap(MirrorMap):
             gradient = self.function.gradient(x)
             if not all_finite(gradient):
                 continue
-            direction = np.sign(random_direction(len(x)))
-            hessian = self.function.hessian(x)
-            curvatures = (
-                np.full(len(x), direction @ self._product(x, gradient, direction) / len(x))
-                if hessian is None
-                else hessian.diagonal()
-            )
-            lent = self.bare * np.where((curvatures > 0) & (curvatures < np.inf), curvatures, 1.0)
+            lent = self._loan(x, gradient)
             inner = self._entrywise(lent)
             point = self._at(inner, lent, np.where(self.bare, lent * x, inner.central()), 0.0)
             if all_finite(point.gradient):
                 return inner, lent, point
         raise Stalled
+
+    def _loan(self, x: Array, gradient: Array) -> Array:
+        """About the curvature of c, for each entry that e lacks."""
+        if (hessian := self.function.hessian(x)) is None:
+            direction = np.sign(random_direction(len(x)))
+            curvatures = direction @ self._product(x, gradient, direction) / len(x)
+        else:
+            curvatures = hessian.diagonal()
+        return self.bare * np.where((curvatures > 0) & (curvatures < np.inf), curvatures, 1.0)
 
     def _at(self, inner: MirrorMap, lent: Array, y: Array, weight: float) -> _Point:
         reply = inner.solve(y, weight)
@@ -254,7 +257,12 @@ class SmoothMap(MirrorMap):
             if found is None:
                 break
             point, before = found, error
-        self._state = inner, lent, point
+        self._state, z = (inner, lent, point), point.reply.z
+        # A loan that was taken near an edge may be so large here that v is lost in its rounding.
+        may_swamp = largest(lent * z) > _SWAMPING * largest(v)
+        if may_swamp and (lent > _SWAMPING * self._loan(z, self.function.gradient(z))).any():
+            self.start_near(z)
+            return self._solve(v, weight, *self._first_state())
 
         def derivative() -> Derivative:
             solve = self._linearised(point, lent, self.function.hessian(point.reply.z))[0]

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from cvxunify.arrays import SAME_PRODUCT, Array, compact, probe
+from cvxunify.arrays import Array, compact, probe
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.algebra import triples
 from cvxunify.autodiff.forms import Form, Node, apply_function, total
@@ -21,25 +21,13 @@ from cvxunify.kernels.mirror_map import MirrorMap
 from cvxunify.kernels.separable import SeparableInBox
 from cvxunify.subproblem.closed.blocks import blocks_of
 from cvxunify.subproblem.closed.matrix_rules import spectrum_block
-from cvxunify.subproblem.closed.normal_form import Item, NoClosedForm, NormalForm
+from cvxunify.subproblem.closed.normal_form import Item, NormalForm
 from cvxunify.subproblem.closed.read_functions import Argument, selection
+from cvxunify.subproblem.derived.structure import agree, require
 
 Derive: TypeAlias = Callable[[Form, NormalForm], MirrorMap]
 Leaf: TypeAlias = Callable[[Node, Argument, Operator], Form]
 """Restates an operator applied to an atom of entries of x."""
-
-
-class _Unlike(NoClosedForm):
-    """Something does not have the symmetry that is being tried."""
-
-
-def _require(condition: object) -> None:
-    if not condition:
-        raise _Unlike("d, Ψ and Q do not share a symmetry")
-
-
-def _agree(first: Array, second: Array) -> bool:
-    return bool((np.abs(first - second) <= SAME_PRODUCT * np.abs(first)).all())
 
 
 def _exponent(node: Node) -> float | None:
@@ -48,7 +36,7 @@ def _exponent(node: Node) -> float | None:
 
 
 def _restated(form: Form, leaf: Leaf) -> Form:
-    _require(form.linear is None)
+    require(form.linear is None)
     terms = [Form.constant(form.offset)]
     for node, operator in form.nodes.items():
         arg = selection(node.args[0]) if len(node.args) == 1 else None
@@ -73,18 +61,18 @@ class _Groups:
     """Each entry's group and centre."""
 
     def __init__(self, label: Array, centre: Array, p: float) -> None:
-        _require(label.min() >= 0)
+        require(label.min() >= 0)
         self.label, self.centre, self.p, self.sizes = label, centre, p, np.bincount(label)
         self.count = len(self.sizes)
 
     def _is_centred(self, arg: Argument) -> bool:
-        return _agree(arg.shift, -arg.scale * self.centre[arg.entries])
+        return agree(arg.shift, -arg.scale * self.centre[arg.entries])
 
     def constant(self, values: Array) -> Array:
         """The one value that each group has."""
         each = np.zeros(self.count)
         each[self.label] = values
-        _require(_agree(values, each[self.label]))
+        require(agree(values, each[self.label]))
         return each
 
     def norms(self, arg: Argument, rows: Array) -> Select:
@@ -92,10 +80,10 @@ class _Groups:
         lengths = np.bincount(rows)
         group, scale = np.zeros(len(lengths), int), np.zeros(len(lengths))
         group[rows], scale[rows] = self.label[arg.entries], np.abs(arg.scale)
-        _require(self._is_centred(arg) and np.array_equal(group[rows], self.label[arg.entries]))
-        _require(np.array_equal(lengths, self.sizes[group]))
-        _require(np.array_equal(scale[rows], np.abs(arg.scale)))
-        _require(np.diff(np.sort(rows * len(self.label) + arg.entries)).all())
+        require(self._is_centred(arg) and np.array_equal(group[rows], self.label[arg.entries]))
+        require(np.array_equal(lengths, self.sizes[group]))
+        require(np.array_equal(scale[rows], np.abs(arg.scale)))
+        require(np.diff(np.sort(rows * len(self.label) + arg.entries)).all())
         return Select(group, compact(scale), self.count)
 
     def powers(self, arg: Argument, operator: Operator) -> Operator:
@@ -103,7 +91,7 @@ class _Groups:
         raised = np.abs(arg.scale) ** self.p
         mixed = operator.adjoint(probe(operator.shape[0])) * raised
         self.constant(np.bincount(arg.entries, mixed, len(self.label)))
-        _require(self._is_centred(arg))
+        require(self._is_centred(arg))
         group = self.label[arg.entries]
         return algebra.compose(operator, Select(group, raised / self.sizes[group], self.count))
 
@@ -113,7 +101,7 @@ class _Groups:
             return apply_function(node.function, self.count, radii).mapped(
                 self.powers(arg, operator)
             )
-        _require(isinstance(node.function, Norm) and node.function.p == self.p)
+        require(isinstance(node.function, Norm) and node.function.p == self.p)
         rows = np.arange(len(arg.entries)) // (len(arg.entries) // node.size)
         return radii.mapped(self.norms(arg, rows)).mapped(operator)
 
@@ -131,13 +119,13 @@ def _groups_of(form: Form, size: int) -> _Groups:
                 links = triples(operator)
                 found.append((power, arg, links.rows, links.columns))
         for p, arg, rows, place in found:  # noqa: B007  (the last exponent is the one to try)
-            _require(arg.scale.all())
+            require(arg.scale.all())
             if (label[arg.entries[place]] < 0).all():
                 label[arg.entries[place]] = (
                     label.max() + 1 + np.unique(rows, return_inverse=True)[1]
                 )
                 centre[arg.entries] = -arg.shift / arg.scale + 0.0
-    _require(1 < p < np.inf and label.max() + 1 < size)
+    require(1 < p < np.inf and label.max() + 1 < size)
     return _Groups(label, centre, p)
 
 
@@ -155,10 +143,10 @@ def by_norms(form: Form, normal: NormalForm, derive: Derive) -> MirrorMap:
     for each in normal.items:
         feature = each.feature
         if feature.name == "abs":
-            _require(_agree(feature.shift, -groups.centre[each.entries]))
+            require(agree(feature.shift, -groups.centre[each.entries]))
             np.add.at(l1, each.entries, feature.weight)
             continue
-        _require(each.group is not None and _is_norm(each, groups.p))
+        require(each.group is not None and _is_norm(each, groups.p))
         _, first, rows = np.unique(np.asarray(each.group), return_index=True, return_inverse=True)
         norms = groups.norms(Argument(each.entries, feature.scale, feature.shift), rows)
         if each.role == "penalty":
@@ -166,10 +154,10 @@ def by_norms(form: Form, normal: NormalForm, derive: Derive) -> MirrorMap:
         else:
             inner.bound(norms.index, norms.scale, -np.inf, feature.most[first])
     if normal.simple.curvature.any():
-        _require(groups.p == 2 and not groups.centre.any())
+        require(groups.p == 2 and not groups.centre.any())
         inner.simple.curvature += groups.constant(normal.simple.curvature)
     ends = normal.lower - groups.centre, normal.upper - groups.centre
-    _require(all((np.isinf(end) | (end == 0)).all() for end in ends))
+    require(all((np.isinf(end) | (end == 0)).all() for end in ends))
     signs = SeparableInBox(
         compact(ends[0]), compact(ends[1]), [(0.0, compact(l1))] if l1.any() else []
     )
@@ -184,9 +172,9 @@ def by_spectrum(form: Form, normal: NormalForm, derive: Derive) -> MirrorMap:
         each.feature.atom for each in normal.items
     ]
     shapes = [atom.shape for atom in atoms if isinstance(atom, Spectral)]
-    _require(symmetric or shapes)
+    require(symmetric or shapes)
     shape = (isqrt(size), isqrt(size)) if symmetric else shapes[0]
-    _require(shape[0] * shape[1] == size and all(each == shape for each in shapes))
+    require(shape[0] * shape[1] == size and all(each == shape for each in shapes))
     whole, order = _Groups(np.zeros(size, int), np.zeros(size), 2.0), min(shape)
     values, summed = _identity(order), algebra.row_vector(np.ones(order))
 
@@ -194,29 +182,29 @@ def by_spectrum(form: Form, normal: NormalForm, derive: Derive) -> MirrorMap:
         rule = node.function
         if _exponent(node) == 2:
             return entrywise(Square(), values).mapped(summed).mapped(whole.powers(arg, operator))
-        _require(node.size == 1)
+        require(node.size == 1)
         if rule.is_euclidean_norm:
             scaled = whole.norms(arg, np.zeros(len(arg.entries), int))
             return apply_function(rule, 1, values).mapped(scaled).mapped(operator)
-        _require(isinstance(rule, Spectral))
+        require(isinstance(rule, Spectral))
         assert isinstance(rule, Spectral)
         singular, inner = rule.singular, rule.inner
         scale, shift = float(arg.scale[0]), float(arg.shift[0])
-        _require(np.array_equal(arg.entries, np.arange(size)) and (arg.scale == scale).all())
-        _require(np.array_equal(arg.shift, shift * np.eye(*shape).ravel()))
-        _require(not shift if singular else symmetric)
+        require(np.array_equal(arg.entries, np.arange(size)) and (arg.scale == scale).all())
+        require(np.array_equal(arg.shift, shift * np.eye(*shape).ravel()))
+        require(not shift if singular else symmetric)
         moved = (values * (abs(scale) if singular else scale)).shifted(shift)
         # Only an even function is smooth in singular values, so it can take eigenvalues too.
-        _require(inner.flat_at_zero or not singular)
+        require(inner.flat_at_zero or not singular)
         if isinstance(inner, Separable):
             return apply_function(inner, order, moved).mapped(summed).mapped(operator)
         return apply_function(inner, 1, moved).mapped(operator)
 
     restated = _restated(form, leaf)
     (entries, block), *others = blocks_of(normal)
-    _require(not others and np.array_equal(entries, np.arange(size)[None]))
+    require(not others and np.array_equal(entries, np.arange(size)[None]))
     found = spectrum_block(block, shape, symmetric)
-    _require(found)
+    require(found)
     assert found is not None
     inner = NormalForm.free(order)
     inner.lower = np.maximum(found.lower[0], -np.inf if symmetric else 0.0)

@@ -11,12 +11,13 @@ from cvxunify.autodiff.forms import Form, Node
 from cvxunify.autodiff.parts import objective_of
 from cvxunify.autodiff.program.assembly import entries_in
 from cvxunify.autodiff.tape import Tape, fused
-from cvxunify.autodiff.user_prox import UserFunction
+from cvxunify.autodiff.user_prox import UserFunction, UserScalar
 from cvxunify.errors import NoMinimiser
 from cvxunify.functions.perspectives import QuadraticForm
 from cvxunify.functions.scalars import NegLog
 from cvxunify.functions.separable import Separable
 from cvxunify.functions.spectral import Eigenvalues
+from cvxunify.kernels.image_map import ImageMap
 from cvxunify.kernels.mirror_map import Joined, MirrorMap, Reply
 from cvxunify.kernels.multipliers import Multipliers
 from cvxunify.kernels.smooth_map import Hessian, MetricMap, SmoothMap
@@ -28,7 +29,16 @@ from cvxunify.subproblem.closed.solver import ClosedForm, solved_blocks
 from cvxunify.subproblem.derived.constraints import Couplings
 from cvxunify.subproblem.derived.entrywise import EntrywiseTerms
 from cvxunify.subproblem.derived.invariants import by_norms, by_spectrum
-from cvxunify.subproblem.derived.structure import extent, on_entries, part_of, support, weighted
+from cvxunify.subproblem.derived.quadrics import quadrics_of
+from cvxunify.subproblem.derived.structure import (
+    extent,
+    on_entries,
+    part_of,
+    require,
+    support,
+    weighted,
+)
+from cvxunify.subproblem.derived.substitution import in_image
 
 _MAX_REGIONS = 200  # each costs a pass over x to find, and a call of Python in every step
 _ALWAYS_WRITTEN = 400**2  # entries of an operator, whose factorisation costs a few dozen products
@@ -59,8 +69,12 @@ def _of_invariants(form: Form, normal: NormalForm) -> MirrorMap:
     return Multipliers(inner, couplings.assembled) if couplings.height else inner
 
 
-def _joined(form: Form, normal: NormalForm) -> MirrorMap:
+def _joined(form: Form, normal: NormalForm, by_newton: bool = True) -> MirrorMap:
     size = normal.size
+    tilt = np.zeros(1) if form.linear is None else form.linear.adjoint(np.ones(1))
+    with suppress(NoClosedForm):  # a product of many cones is one map
+        whole = [(np.arange(size), quadrics_of(form, normal))]
+        return Joined.of(size, whole, tilt, normal.simple.linear)
     single: dict[Node, tuple[Array, Array]] = {}
     tying: dict[Node, tuple[Array, Array]] = {}
     for node, weights in form.weights().items():
@@ -79,9 +93,8 @@ def _joined(form: Form, normal: NormalForm) -> MirrorMap:
         terms |= {node: weights for node, (weights, own) in tying.items() if inside[own].any()}
         own_form = weighted({node: weights for node, weights in terms.items() if weights.any()})
         tied = any(node in terms for node in tying)
-        found = _of_region(on_entries(own_form, entries, size), part_of(normal, entries), tied)
-        parts.append((entries, found))
-    tilt = np.zeros(1) if form.linear is None else form.linear.adjoint(np.ones(1))
+        own = on_entries(own_form, entries, size), part_of(normal, entries)
+        parts.append((entries, _of_region(*own, tied, by_newton)))
     return Joined.of(size, parts, tilt, normal.simple.linear)
 
 
@@ -99,16 +112,20 @@ def _regions(sets: list[Array], size: int) -> list[Array]:
     return [np.flatnonzero(label == number) for number in np.flatnonzero(np.bincount(label))]
 
 
-def _of_region(form: Form, normal: NormalForm, tied: bool) -> MirrorMap:
+def _of_region(form: Form, normal: NormalForm, tied: bool, by_newton: bool) -> MirrorMap:
     """`tied` says whether d itself ties entries together."""
     features = sorted({each.feature.name for each in normal.items if each.group is not None})
     if not tied and not features:
         return EntrywiseTerms.read(form.weights(), normal).map()
+    with suppress(NoClosedForm):
+        return quadrics_of(form, normal)
     for attempt in (by_spectrum, by_norms) if tied else (by_spectrum,):
         with suppress(NoClosedForm):
             return attempt(form, normal, _of_invariants)
+    require(by_newton)
     if not features:
-        return _inverted(form, normal) or _metric(form, normal) or _smooth(form, normal)
+        found = _inverted(form, normal) or _metric(form, normal)
+        return found or _substituted(form, normal) or _smooth(form, normal)
     try:
         return _Catalogued(form, normal)
     except NoClosedForm:
@@ -174,6 +191,11 @@ def _inverted(form: Form, normal: NormalForm) -> MirrorMap | None:
     return _Inverted(rule, float(weights[0]), _smooth(form, normal))
 
 
+def _is_cheap_to_write(form: Form) -> bool:
+    maps = [arg.linear for node in form.all_nodes() for arg in node.args if arg.linear]
+    return all(entries_in(each) <= max(8 * each.work, _ALWAYS_WRITTEN) for each in maps)
+
+
 class _Compiled:
     def __init__(self, form: Form, size: int) -> None:
         self.form, self.size = form, size
@@ -195,11 +217,9 @@ class _Compiled:
     def _tape(self) -> Tape | None:
         """None unless the Hessian can be written out at about the cost of the data."""
         tape = Tape(fused(self.form), self.size)
-        maps = [form.linear for form in tape.spans if form.linear]
-        is_cheap = all(entries_in(each) <= max(8 * each.work, _ALWAYS_WRITTEN) for each in maps)
         functions = [node.function for node in tape.nodes]
         is_known = all(each.can("hessian") or each.can("hessian_rows") for each in functions)
-        return tape if is_cheap and is_known else None
+        return tape if _is_cheap_to_write(tape.form) and is_known else None
 
     @cached_property
     def _has_fixed_rows(self) -> bool:
@@ -247,6 +267,20 @@ def _metric(form: Form, normal: NormalForm) -> MirrorMap | None:
     origin = np.zeros(normal.size)
     hessian = function.hessian(origin)
     return hessian and MetricMap.of(hessian, function.gradient(origin))
+
+
+def _substituted(form: Form, normal: NormalForm) -> MirrorMap | None:
+    """None unless d has a direct map in an image of x that has few more entries."""
+    for rule in (node.function for node in form.all_nodes()):
+        curve = rule.curve
+        if curve and (isinstance(curve, UserScalar) or not curve.strictly_convex):
+            return None
+    if _is_cheap_to_write(form):
+        with suppress(NoClosedForm, np.linalg.LinAlgError):
+            rows, shift, restated, inner = in_image(form, normal)
+            found, own = _joined(restated, inner, by_newton=False), _Compiled(form, normal.size)
+            return ImageMap(found, rows, shift, _smooth(form, normal), own.gradient)
+    return None
 
 
 def _smooth(form: Form, normal: NormalForm) -> MirrorMap:

@@ -12,11 +12,14 @@ import numpy as np
 
 from cvxunify.arrays import EPS, Array, Numbers, all_finite
 from cvxunify.autodiff.forms import Form
+from cvxunify.autodiff.trees import Constraint
+from cvxunify.cvxpy_internals import kind
 from cvxunify.errors import NoMinimiser
 from cvxunify.kernels.mirror_map import MirrorMap, Stalled
 from cvxunify.kernels.multipliers import Multipliers
 from cvxunify.methods.objective import Pieces
 from cvxunify.methods.setting import LocalForm, Solution
+from cvxunify.modeling.feasible_set import FeasibleSet, atom_domains
 from cvxunify.modeling.summands import joint_form
 from cvxunify.subproblem.closed.normal_form import Diagonal, NoClosedForm, NormalForm
 from cvxunify.subproblem.closed.read_functions import read_simple, simple_atoms
@@ -40,6 +43,40 @@ _LONGEST_BACKOFF = 256  # steps that go straight to the conic solver after repea
 def derive(domains: Domains, rescue: Rescue, has_rescue: bool = True) -> Derived:
     """Raises `NoClosedForm`. `rescue` takes the steps at which Newton's method stalls; if all it
     can do is to raise an error, nothing is declined merely for being slow."""
+    feasible = domains.beyond_barriers
+    if domains.specification.prox_function.steep and not all(map(_is_affine, feasible.constraints)):
+        lean = [*filter(_is_affine, feasible.constraints), *_curved_beyond_d(domains.specification)]
+        if len(lean) < len(feasible.constraints):
+            with suppress(NoClosedForm):  # a ball that is dom d helps a map of norms, and no other
+                derived = _derived(domains, feasible, rescue, has_rescue)
+                if not derived.couplings.balls:
+                    return derived
+            feasible = replace(feasible, constraints=lean)
+    return _derived(domains, feasible, rescue, has_rescue)
+
+
+def _is_affine(constraint: Constraint) -> bool:
+    return all(arg.is_affine() for arg in constraint.args)
+
+
+def _curved_beyond_d(specification: Specification) -> list[Constraint]:
+    """Q's nonlinear constraints that dom d does not imply. `Domains` compares values at a few
+    points, which may be infinite, so 0 ≤ the very argument of an atom is taken out first."""
+
+    def signed(constraint: Constraint) -> int | None:
+        low = constraint.args[0]
+        is_sign = kind(constraint) == "inequality" and low.is_constant() and not np.any(low.value)
+        return id(constraint.args[1]) if is_sign else None
+
+    whole = specification.feasible
+    own = [each for summand in specification.prox for each in atom_domains(summand.base)]
+    edges = set(map(signed, own)) - {None}
+    rest = replace(whole, constraints=[c for c in whole.constraints if signed(c) not in edges])
+    beyond = Domains(replace(specification, feasible=rest)).beyond_prox_domain
+    return [each for each in beyond if not _is_affine(each)]
+
+
+def _derived(domains: Domains, feasible: FeasibleSet, rescue: Rescue, has_rescue: bool) -> Derived:
     specification = domains.specification
     normal, form = NormalForm.free(specification.size), joint_form(specification.prox)
     if not all(node.function.native for node in form.all_nodes()):
@@ -47,7 +84,7 @@ def derive(domains: Domains, rescue: Rescue, has_rescue: bool = True) -> Derived
     with np.errstate(all="ignore"):
         atoms = simple_atoms(normal, joint_form(specification.simple))
         reader = SplittingReader(normal, specification.compiler)
-        reader.read(domains.beyond_barriers)
+        reader.read(feasible)
         read_simple(normal, atoms)
         if (normal.lower > normal.upper).any():
             raise NoClosedForm("Q does not meet the domain of Ψ")

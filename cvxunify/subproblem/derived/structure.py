@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cvxunify.arrays import TINY, Array, Numbers, probe
+from cvxunify.arrays import SAME_PRODUCT, TINY, Array, Numbers, probe
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.algebra import triples
 from cvxunify.autodiff.forms import Form, Node
@@ -15,7 +15,16 @@ from cvxunify.autodiff.operators import Operator
 from cvxunify.autodiff.usage import pruned
 from cvxunify.kernels.inversion import total
 from cvxunify.kernels.mirror_map import DIFFERENCE_STEP
-from cvxunify.subproblem.closed.normal_form import Diagonal, NormalForm
+from cvxunify.subproblem.closed.normal_form import Diagonal, NoClosedForm, NormalForm
+
+
+def require(condition: object) -> None:
+    if not condition:
+        raise NoClosedForm("d, Ψ and Q do not have the structure that is being tried")
+
+
+def agree(first: Array, second: Array) -> bool:
+    return bool((np.abs(first - second) <= SAME_PRODUCT * np.abs(first)).all())
 
 
 def extent(node: Node, size: int) -> tuple[Array, Array]:
