@@ -248,7 +248,8 @@ class SmoothMap(MirrorMap):
                 break
             shortest = min(shortest, length)
             # Where z follows y, the move itself tells the step, with no cancellation.
-            step = np.where(self.bare & (rates > 0), move / rates, residual - curved(move))
+            follows, step = self.bare & (rates > 0), move / rates
+            step = step if follows.all() else np.where(follows, step, residual - curved(move))
             found = self._search(inner, lent, point, step, v, weight, budget)
             if found is None and error > _GOOD_ENOUGH:
                 found = self._search(inner, lent, point, residual, v, weight, budget)

@@ -54,6 +54,8 @@ PROX = {
     "box with cuts": (-log(1 - np.vstack([np.eye(N), -np.eye(N), A]) @ x), ImageMap),
     "cone with cuts": (cone(y) - log(1 - A @ x), ImageMap),
     "hyperboloid": (-log(9 * x[0] - cp.quad_over_lin(x[1:], x[0]) - 0.01, x[0]), SmoothMap),
+    "metric and box": (cp.quad_form(x, B.T @ B) - cp.sum(cp.log(1 - x) + cp.log1p(x)), SmoothMap),
+    "roots of rows": (-cp.sum(cp.sqrt(1 - B @ x)) + cp.sum(cp.exp(A @ x)), SmoothMap),
     "shared entries": (-log(1 - cp.sum_squares(B @ x), 1 - w @ cp.square(x)), SmoothMap),
     "metric and ball": (cp.sum_squares(B @ x) - log(1 - cp.sum_squares(x)), SmoothMap),
 }

@@ -7,29 +7,33 @@ from functools import cached_property
 import numpy as np
 
 from cvxunify.arrays import Array
-from cvxunify.autodiff.forms import Form, Node
+from cvxunify.autodiff.forms import Form, Node, stack
+from cvxunify.autodiff.operators import Matrix
 from cvxunify.autodiff.parts import objective_of
 from cvxunify.autodiff.program.assembly import entries_in
 from cvxunify.autodiff.tape import Tape, fused
+from cvxunify.autodiff.usage import pruned
 from cvxunify.autodiff.user_prox import UserFunction, UserScalar
 from cvxunify.errors import NoMinimiser
+from cvxunify.functions.base import Function
 from cvxunify.functions.perspectives import QuadraticForm
-from cvxunify.functions.scalars import NegLog
-from cvxunify.functions.separable import Separable
+from cvxunify.functions.scalars import Square
+from cvxunify.functions.separable import Scalar, Separable
 from cvxunify.functions.spectral import Eigenvalues
 from cvxunify.kernels.image_map import ImageMap
 from cvxunify.kernels.mirror_map import Joined, MirrorMap, Reply
 from cvxunify.kernels.multipliers import Multipliers
-from cvxunify.kernels.smooth_map import Hessian, MetricMap, SmoothMap
+from cvxunify.kernels.row_sums import RowSum
+from cvxunify.kernels.smooth_map import Hessian, MetricMap, SmoothFunction, SmoothMap
 from cvxunify.linalg.normal_equations import NormalEquations
 from cvxunify.methods.objective import Objective
 from cvxunify.subproblem.closed.normal_form import NoClosedForm, NormalForm
-from cvxunify.subproblem.closed.read_functions import read_prox_function, selection
+from cvxunify.subproblem.closed.read_functions import explicit_rows, read_prox_function, selection
 from cvxunify.subproblem.closed.solver import ClosedForm, solved_blocks
 from cvxunify.subproblem.derived.constraints import Couplings
 from cvxunify.subproblem.derived.entrywise import EntrywiseTerms
 from cvxunify.subproblem.derived.invariants import by_norms, by_spectrum
-from cvxunify.subproblem.derived.quadrics import quadrics_of
+from cvxunify.subproblem.derived.quadrics import LOGS, quadrics_of
 from cvxunify.subproblem.derived.structure import (
     extent,
     on_entries,
@@ -221,42 +225,42 @@ class _Compiled:
         is_known = all(each.can("hessian") or each.can("hessian_rows") for each in functions)
         return tape if _is_cheap_to_write(tape.form) and is_known else None
 
-    @cached_property
-    def _has_fixed_rows(self) -> bool:
-        kinds = Separable | QuadraticForm
-        return all(n.on_affine_args and isinstance(n.function, kinds) for n in self.form.nodes)
-
-    @cached_property
-    def _logs(self) -> Array | None:
-        assert self._tape is not None
-        weights = self._tape.form.weights()
-        if not (self._has_fixed_rows and any(n.function.curve == NegLog() for n in weights)):
-            return None
-        ones = {n: np.ones((n.size, n.args[0].size // n.size)) for n in weights}
-        return np.concatenate(
-            [
-                np.repeat(
-                    own * (n.function.curve == NegLog()),
-                    n.function.hessian_rows(ones[n])[1].shape[1],
-                )
-                for n, own in weights.items()
-            ]
-        )
-
     def hessian(self, x: Array) -> Hessian | None:
         if (tape := self._tape) is None:
             return None
-        earlier = self._latest
-        if earlier is not None and self.is_quadratic:
-            return earlier
-        keeps_rows = earlier is not None and self._has_fixed_rows
-        rows, weights = tape.hessian(tape.image(x), with_rows=not keeps_rows)
-        like = earlier and earlier.equations
-        if like is None or rows is not None:
+        if self._latest is None or not self.is_quadratic:
+            rows, weights = tape.hessian(tape.image(x))
+            like = self._latest and self._latest.equations
             is_alike = like and np.array_equal(like.A.indptr, rows.indptr)
-            like = NormalEquations(rows, like if is_alike else None)
-        self._latest = Hessian(like, weights, self._logs)
+            self._latest = Hessian(NormalEquations(rows, like if is_alike else None), weights)
         return self._latest
+
+
+def _has_fixed_rows(form: Form) -> bool:
+    def is_by_rows(rule: Function) -> bool:
+        return isinstance(rule, QuadraticForm) or (
+            isinstance(rule, Separable) and rule.can("hessian")
+        )
+
+    is_flat = all(node.on_affine_args and is_by_rows(node.function) for node in form.nodes)
+    return is_flat and _is_cheap_to_write(form)
+
+
+def _smooth_function(form: Form, size: int) -> SmoothFunction:
+    compiled = _Compiled(form, size)
+    if not _has_fixed_rows(form) or compiled.is_quadratic:
+        return compiled
+    alike: dict[Scalar, list[tuple[Form, Array]]] = {}
+    for node, weights in pruned(form).weights().items():
+        rule, arg = node.function, node.args[0]
+        if isinstance(rule, QuadraticForm):
+            rows, (own,) = rule.hessian_rows(arg.offset)
+            arg, weights = arg.mapped(Matrix(rows)), weights * own / 2
+        scalar = rule.scalar if isinstance(rule, Separable) else Square()
+        alike.setdefault(scalar, []).append((arg, weights.repeat(arg.size // len(weights))))
+    whole = stack([arg for parts in alike.values() for arg, _ in parts])
+    terms = [(each, np.concatenate([w for _, w in parts])) for each, parts in alike.items()]
+    return RowSum(explicit_rows(whole), whole.offset, terms)
 
 
 def _metric(form: Form, normal: NormalForm) -> MirrorMap | None:
@@ -289,6 +293,8 @@ def _smooth(form: Form, normal: NormalForm) -> MirrorMap:
     for node, weights in form.weights().items():
         first, last = extent(node, normal.size)
         (single if (first >= last)[weights != 0].all() else tying)[node] = weights
+    if len(single) > 1 and _has_fixed_rows(form):  # their sum would be inverted in each trial
+        tying |= {node: single.pop(node) for node in list(single) if node.function in LOGS}
     entrywise = EntrywiseTerms.read(single, normal)
     if not entrywise.covered.all():
         if all(node.function.linear_along_a_line for node in tying):
@@ -303,5 +309,5 @@ def _smooth(form: Form, normal: NormalForm) -> MirrorMap:
         for guess in (0.0, 1.0):
             yield np.clip(guess, lower + margin, upper - margin)
 
-    function = _Compiled(weighted(tying), normal.size)
+    function = _smooth_function(weighted(tying), normal.size)
     return SmoothMap(function, entrywise.map, ~entrywise.covered, starts)

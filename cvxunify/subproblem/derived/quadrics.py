@@ -13,7 +13,7 @@ from cvxunify.subproblem.closed.normal_form import NormalForm
 from cvxunify.subproblem.closed.read_functions import selection
 from cvxunify.subproblem.derived.structure import agree, require
 
-_LOGS = Separable(NegLog()), Separable(NegLog1p())
+LOGS = Separable(NegLog()), Separable(NegLog1p())
 
 
 def _entries(form: Form) -> Array:
@@ -46,7 +46,7 @@ def _squares(slacks: Form) -> tuple[Array, Array, Array]:
 def quadrics_of(form: Form, normal: NormalForm) -> QuadricMap:
     """For −Σ w·log(s − ‖u‖²/t), and logarithms of the t. Raises `NoClosedForm`."""
     logs, size = form.weights(), normal.size
-    require(all(node.function in _LOGS and node.args[0].size == node.size for node in logs))
+    require(all(node.function in LOGS and node.args[0].size == node.size for node in logs))
     require(
         not (all(n.on_affine_args for n in logs) or normal.items or normal.simple.curvature.any())
     )
