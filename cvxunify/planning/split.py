@@ -83,6 +83,7 @@ class Splitter:
         self.compiled, self.all_simple = compiled, all_simple
         self.width, self.split = compiled.compiler.layout.size, Split()
         self._plain: list[Summand] = []
+        self._recognised: dict[tuple[Summand, ...], ClosedForm | str] = {}
 
     def specification(self, simple: list[Summand]) -> Specification:
         return Specification(
@@ -93,6 +94,7 @@ class Splitter:
         for each in self.compiled.terms:
             self._add_declared(each)
         self._add_plain(self._plain)
+        self.split.found = self.split.found or self._recognised.get(tuple(self.split.simple))
         return self.split
 
     def _note(self, summands: Sequence[Summand], treatment: str) -> None:
@@ -265,7 +267,9 @@ class Splitter:
         split = self.split
 
         def works(more: list[Summand]) -> bool:
-            found = self.obstacle or closed_or_reason(self.specification(split.simple + more))
+            found = self.obstacle or self._recognised.get(key := (*split.simple, *more))
+            if found is None:
+                found = self._recognised[key] = closed_or_reason(self.specification([*key]))
             if not isinstance(found, str) or not more:
                 split.found, split.simple = found, split.simple + more
             return not isinstance(found, str)

@@ -39,6 +39,10 @@ from cvxunify.subproblem.program.posed import Posed
 
 _OF_TOL = 1e-2  # the gap of an exact step, so that it cannot hold the run up
 _SOLVES_AFTER_AN_ANSWER = 3  # that is near enough to be called converged, or of moved rows
+_SAME_VALUE = (
+    1e-4  # relative; at a degenerate optimum, solvers agree to the root of their tolerance
+)
+_UNPROVEN = "several solves agree on the value, but no multipliers prove it"
 SEEMS_EMPTY = "a conic solver finds the problem infeasible, but no certificate of that holds"
 
 
@@ -163,12 +167,15 @@ class Whole(OnTask):
         for x in (task.x0, task.known):
             if x is not None:
                 best.consider(x, centred=x is task.known)
-        left = _SOLVES_AFTER_AN_ANSWER
+        left, idle, before = _SOLVES_AFTER_AN_ANSWER, 0, (np.inf, np.inf)
         for _ in islice(whole.passes(refinement, best), task.run.steps_left(maxsize)):
             yield None, np.nan
             has_near_miss = refinement.near_miss is not None and not best.has_point
             left -= 2 if has_near_miss else bool(task.note) or best.looks_near()
-            if left < 0:
+            if refinement.was_final:
+                idle = idle + 1 if self._only_confirms(best, *before) else 0
+                before = best.value, best.gap
+            if left < 0 or idle >= _SOLVES_AFTER_AN_ANSWER:
                 break
         if refinement.seems_empty and not best.has_point and not best.verdict:
             self.note = SEEMS_EMPTY
@@ -180,7 +187,14 @@ class Whole(OnTask):
                 and self.plan.backend.obstacle
             ):
                 conclude_unattained(best, best.x, EPS)
+        if idle >= _SOLVES_AFTER_AN_ANSWER and not best.verdict:
+            self.note, task.run.limit = _UNPROVEN, Status.STOPPED
         return Reason(Setback.EXHAUSTED, "no route has led to a proof")
+
+    def _only_confirms(self, best: Incumbent, value: float, gap: float) -> bool:
+        """Whether a solve has left these as they were. In odd units, solvers may all be misled."""
+        is_level = value - best.value <= _SAME_VALUE * abs(best.value + best.offset) < np.inf
+        return is_level and best.gap >= gap / 2 and self.plan.repair.is_well_scaled
 
     @property
     def obstacle(self) -> str | None:

@@ -12,12 +12,15 @@ from typing import Any
 import numpy as np
 
 from cvxunify.arrays import Array, Numbers, largest
+from cvxunify.autodiff.operators import Select
+from cvxunify.autodiff.parts import Loss
 from cvxunify.errors import ModelError, OutOfTime
 from cvxunify.methods.objective import Cut, Duals, Model
 from cvxunify.methods.setting import ClosedSolver, Setting
 from cvxunify.modeling.lower_models.oracle import UNITS_OF_NOISE
 from cvxunify.planning.plan import Plan
 from cvxunify.proof.certificates import certify
+from cvxunify.proof.minorants import minorant_of
 from cvxunify.proof.statement import Cuts, Multipliers
 from cvxunify.proof.tolerance import ROUNDING, Tolerance
 from cvxunify.solvers.balancing import Balance, Minimiser
@@ -209,6 +212,38 @@ class Bounds:
             return self._with_slack(lambda w: Cuts([cut.duals or {}], (y, w, by_eigenvalue)), w, z)
 
         return Bound(_less_rounding(cut.constant + pull.dot(y) / 2, least), evidence, cut.duals)
+
+    @cached_property
+    def absorber(self) -> tuple[Loss, Select] | None:
+        """A loss with a term for each entry, such as Huber's of x − y. A square needs no more than
+        its strong convexity."""
+        is_plain = (
+            self.plan.may_choose_d and self.plan.backend.direct and not self.plan.split.saddles
+        )
+        for part in self.objective.parts if is_plain else ():
+            if isinstance(part, Loss) and isinstance(own := part.operator, Select):
+                is_whole = np.array_equal(np.sort(own.index), np.arange(own.shape[1]))
+                if is_whole and np.all(own.scale) and part.scalar.can("conjugate"):
+                    return None if part.is_quadratic else (part, own)
+        return None
+
+    def by_absorbing(self, model: Model) -> Bound:
+        """The absorber's multipliers take up the gradient mapping, and the end of that step then
+        minimises the cut. All multipliers shrink until those are in its conjugate's domain."""
+        assert self.absorber and self.closed and model.duals
+        (loss, entries), y = self.absorber, model.y
+        length = (largest(y) or 1.0) / (largest(model.duals[loss]) or 1.0)
+        z = self.closed.argmin(length * model.slope - y, 1.0, length).z
+        u = model.duals[loss] - (y - z)[entries.index] / (length * entries.scale)
+        ends = loss.weight * np.where(u > 0, *loss.scalar.slopes[::-1])
+        share = 1 / np.nanmax(np.abs(u / ends), initial=1.0)
+        if share < 1 and self.anchor.slope.any():  # a linear term does not shrink with them
+            return Bound()
+        duals = {f: share * own for f, own in (model.duals | {loss: u}).items()}
+        cut = minorant_of([part.function for part in self.objective.parts], duals, len(y), False)
+        least = float(cut.slope @ z) + share * self.closed.simple_value(z)
+        evidence = partial(self._multipliers, Cuts([duals], thorough=True), Minimiser(z))
+        return Bound(_less_rounding(cut.constant, least), lambda x: evidence(), duals)
 
     def _spot_check(self, x: Array, moduli: Numbers, closed: ClosedForm) -> None:
         """Of a declared mu, along the step that is still to go, where f tends to be flattest."""

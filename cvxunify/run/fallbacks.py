@@ -104,6 +104,7 @@ class Fallbacks:
         creeps = self.automatic and k > _SLOW_AFTER and not setting.geometry.is_quadratic
         self.attempt(
             *self.step_multipliers(check),
+            self._absorbed(check.model),
             self.conic_bound(check, not patient),
             self.newton(None, creeps),
             self._its_point(creeps and due),
@@ -124,6 +125,7 @@ class Fallbacks:
                 partial(self._from_point, check),
             ),
             ("strong convexity", not model.pieces, partial(self._by_strong_convexity, check)),
+            self._absorbed(model),
             self.conic_bound(check, at_any_cost=has_stalled),
             (
                 "a conic solve over the model (9)",
@@ -155,6 +157,14 @@ class Fallbacks:
             return self._on_credit("conic", _BOUND_IN_CONIC_STEPS * dual.conic_seconds, bounds)
 
         return "a conic solve over the lower models", applies and not self.prover.has_formula, call
+
+    def _absorbed(self, model: Model) -> Fallback:
+        bounds, has_no_formula = self.prover.bounds, not (self.prover.has_formula or model.pieces)
+        return (
+            "the slope that is left, absorbed by a loss",
+            bool(has_no_formula and model.duals and bounds.absorber),
+            lambda: Offer(bounds=[bounds.by_absorbing(model)]),
+        )
 
     def step_multipliers(self, check: Check, at_any_cost: bool = False) -> list[Fallback]:
         """As they are, and then corrected so that no slope is left on the free entries."""

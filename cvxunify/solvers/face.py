@@ -22,6 +22,7 @@ _ROUNDS, _STALLS = 12, 2
 _RIDGE = 1e-12
 _DENSE = 200  # rows, up to which a dense factor costs less than ordering a sparse one
 _USED_UP = 1e-3  # of an entry's room: what is left of it is then taken for 0
+_LEAST_REACH = 1e-6  # of a row's terms, whose rounding must not steer the entries
 _HELD = 1e-12  # of the terms of a row of Q
 
 
@@ -84,10 +85,12 @@ def _scaled(
         active = active | (v > -held * terms)
         nearest = np.take_along_axis(edges, np.abs(point - edges).argmin(axis=0)[None], 0)[0]
         room, rows = np.abs(point - nearest), np.flatnonzero(active & (terms > 0))
+        # Beside its terms, a row whose entries have little room would drown in the ridge.
+        reach = (magnitudes @ room + _LEAST_REACH * terms)[rows]
         own = A[rows] if len(rows) < len(v) else A.copy()
-        own.data = own.data * room[own.indices] / np.repeat(terms[rows], np.diff(own.indptr))
+        own.data = own.data * room[own.indices] / np.repeat(reach, np.diff(own.indptr))
         try:
-            move = _least_move(own, -v[rows] / terms[rows])
+            move = _least_move(own, -v[rows] / reach)
         except np.linalg.LinAlgError:
             return
         point = (point + move * room).clip(*ends)

@@ -235,11 +235,12 @@ class InteriorPoint:
                 else 0.0
             )
             stuck = k - since > _PATIENCE or (error < _FINEST and infeasibility < _FINEST)
-            if (
-                (error <= min(wanted / 3, proposed / 30) and infeasibility <= FEASIBLE / 10)
-                or (stuck and infeasibility < FEASIBLE)
-                or late
-            ):
+            is_near = error <= min(wanted / 3, proposed / 30) and (
+                infeasibility <= FEASIBLE / 10
+                # What is then left is in the multipliers, which cost less to correct.
+                or (infeasibility <= accuracy / 10 and _is_feasible(program, point))
+            )
+            if is_near or (stuck and infeasibility < FEASIBLE) or late:
                 own = u[: len(units.rows)] + u[len(units.rows) :] @ self._extra
                 yield Candidate(
                     SOLVED, units, point, own * units.objective / units.rows, ROUTE, stuck
@@ -254,6 +255,20 @@ class InteriorPoint:
             except np.linalg.LinAlgError:
                 return "a factorisation has failed"
         return f"{_MOST_STEPS} steps were not enough"
+
+
+def _is_feasible(program: Program, point: Array) -> bool:
+    """With a tenth of the room that a verdict allows, once it is within its bounds."""
+    v = program.image(point := program.clipped(point))
+    slack = FEASIBLE / 10 * program.sizes(point)
+    return all(
+        term.heights is None
+        and (
+            not term.function.is_cone
+            or not term.function.least_near(term.of(v), term.of(slack)).any()
+        )
+        for term in program.terms
+    )
 
 
 def _size(values: Array) -> float:

@@ -48,7 +48,10 @@ class Refinement:
         """A point x of Q, and a direction of the program along which it falls without end."""
         self.near_miss: Array | None = None
         """A solver's x that misses Q by no more than what rounding leaves in its constants."""
+        self.was_final = False
+        """Whether the latest candidate was the best that its route could do."""
         self._has_point = False
+        self._tried: set[int] = set()
         self._doubts: list[Array] = []
         """Rays that were said to prove Q empty and did not, each scaled to a contradiction of 1."""
 
@@ -59,7 +62,7 @@ class Refinement:
     def passes(self) -> Iterator[None]:
         """One for each candidate."""
         for candidate in self.posed.candidates(self.goal.accuracy):
-            self.route = candidate.route
+            self.route, self.was_final = candidate.route, candidate.final
             treat = {INFEASIBLE: self._refute, UNBOUNDED: self._escape}.get(candidate.claim)
             if reason := (treat or self._improve)(candidate):
                 self.posed.log(self.route, reason)
@@ -126,7 +129,9 @@ class Refinement:
 
     def _meets(self, units: Scaling, point: Array, u: Array, correct: bool = True) -> bool:
         goal = self.goal
-        if not goal.is_met():
+        is_new = (pair := hash((point.tobytes(), u.tobytes(), units, correct))) not in self._tried
+        self._tried.add(pair)
+        if is_new and not goal.is_met():
             goal.prove(corrected(units, point, u, goal.enough() if correct else -np.inf))
         return goal.is_met()
 
@@ -142,7 +147,13 @@ class Refinement:
                 return True
         if not self._has_point and _misses_by_noise(self.program, point):
             self.near_miss = point[self.program.columns]
-        return False
+        # Entries that are all but at a bound may be all that keeps some rows from holding.
+        exact = snapped(self.program, point, _NOISE_LEVELS[-1] * units.columns)
+        if np.array_equal(exact, point):
+            return False
+        return any(
+            self._offer(each, units) for each in chain([exact], onto_face(self.program, exact))
+        )
 
     def _snap(self, units: Scaling, point: Array, u: Array) -> bool:
         """Only exact zeros make a sum of zeros hold, or a value that is 0 with all of its terms."""

@@ -11,8 +11,9 @@ from support import assert_proven, reference
 
 import cvxunify as cu
 from cvxunify.planning.routes import ROUTES
-from cvxunify.planning.whole import idle_incumbent
+from cvxunify.planning.whole import WholeProblem, idle_incumbent
 from cvxunify.solvers.goals import ForVerdict
+from cvxunify.solvers.interior_point import InteriorPoint
 from cvxunify.solvers.refinement import Refinement
 
 
@@ -38,6 +39,27 @@ def test_a_route_solves_all_that_it_accepts(pose, name, route):
         refinement.run()
     assert (best.verdict.status, refinement.route) == ("optimal", route.name)
     assert best.verdict.value == pytest.approx(optimum, rel=1e-6)
+
+
+def test_a_feasible_point_needs_no_more_interior_steps_than_its_gap_does(monkeypatch):
+    steps, step = [], InteriorPoint._step
+    monkeypatch.setattr(InteriorPoint, "_step", lambda *args: steps.append(0) or step(*args))
+    X, noisy = cp.Variable((70, 70)), np.random.default_rng(0).normal(size=(70, 70))
+    f, Q = cp.sum_squares(X - noisy - np.arange(70) / 20), [cp.diff(X) >= 0, cp.diff(X.T) >= 0]
+    result = cu.Problem(f, Q).solve(tol=1e-3)
+    assert (result.status, result.route) == ("optimal", "interior_point")
+    assert result.gap > 1e-6 * result.value and len(steps) <= 14
+
+
+@pytest.mark.parametrize("has_slab", [False, True])
+def test_a_loss_on_each_entry_absorbs_what_smoothing_leaves(monkeypatch, has_slab):
+    monkeypatch.setattr(WholeProblem, "costs_less_than", lambda *_: False)
+    rng, x = np.random.default_rng(0), cp.Variable(1000)
+    first, second = rng.integers(1000, size=(2, 2000))
+    f = cp.sum(cp.huber(x - rng.standard_t(3, 1000) - 1)) + 0.4 * cp.norm1(x[first] - x[second])
+    Q = [cp.sum(x) == 0] * has_slab
+    result = cu.Problem(f, Q).solve(tol=1e-4, max_iter=1000)
+    assert_proven(result, reference(f, Q), tol=1e-4)
 
 
 def choices():

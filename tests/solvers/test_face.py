@@ -11,6 +11,7 @@ from cvxunify.planning.plan import Choices, Plan
 from cvxunify.proof.certificates import certify
 from cvxunify.solvers.auto import Auto
 from cvxunify.solvers.face import onto_dual_face, onto_face
+from cvxunify.solvers.goals import ForVerdict
 
 
 def test_forced_entries_become_0_and_the_others_hardly_move():
@@ -21,6 +22,22 @@ def test_forced_entries_become_0_and_the_others_hardly_move():
     *_, point = onto_face(repair.bare.program, near)
     assert repair.residuals(near) is None and repair.residuals(point) is not None
     assert not point[:3].any() and np.abs(point - near).max() < 2e-7
+
+
+def test_a_row_whose_entries_are_all_near_their_bounds_is_mended_too():
+    x = cp.Variable(4, bounds=[0, 1])
+    program = whole(cu.Problem(x[0], [cp.sum(x) == 1])).posed.program
+    *_, point = onto_face(program, np.array([1, 3e-10, 2e-10, 1e-10]) - [1e-10, 0, 0, 0])
+    assert abs(point.sum() - 1) <= 2e-12
+
+
+def test_solves_that_agree_and_prove_nothing_are_few(monkeypatch):
+    monkeypatch.setattr(ForVerdict, "prove", lambda *_: None)
+    x = cp.Variable(3)
+    f, Q = 5 + cp.sum(x), [cp.norm(np.tri(3) @ x - 1) <= 1, cp.norm1(x) <= 2]
+    result = cu.Problem(f, Q).solve()
+    assert (result.status, result.iterations) == ("stopped", 4) and "agree" in result.note
+    assert result.value == pytest.approx(reference(f, Q), rel=1e-6)
 
 
 def test_a_loose_bound_on_states_that_decay_is_harmless():

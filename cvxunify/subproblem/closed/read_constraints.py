@@ -255,12 +255,12 @@ class ConstraintReader:
         if not linked.all():
             self.normal.items.append(slabs.subset(~linked[owner]))
         if linked.any():
-            self._add_linked(rows[linked], least[linked], most[linked])
+            self._add_linked(rows if linked.all() else rows[linked], least[linked], most[linked])
 
     def _add_linked(self, rows: Any, least: Array, most: Array) -> None:
         if (least == most).all():
-            entries = np.unique(rows.indices)
-            system = Data((rows[:, entries], most))
+            entries = np.flatnonzero(np.bincount(rows.indices))
+            system = Data((rows[:, entries] if len(entries) < rows.shape[1] else rows, most))
             group = np.zeros(len(entries), int)
             self.normal.items.append(
                 item("constraint", "affine", entries, group, atom=system, ordered=True)
@@ -296,12 +296,15 @@ def _merge_parallel(rows: Any, least: Array, most: Array) -> tuple[Any, Array, A
         (rows.data / np.repeat(leading, np.diff(rows.indptr)), rows.indices, rows.indptr),
         rows.shape,
     )
-    signatures = np.column_stack([unit @ probe(rows.shape[1], seed) for seed in (1, 2)])
-    _, first, which = np.unique(signatures, axis=0, return_index=True, return_inverse=True)
+    signature = unit @ probe(rows.shape[1], 1)
+    if np.diff(np.sort(signature)).all():
+        return rows, least, most
+    signature = signature + 1j * (unit @ probe(rows.shape[1], 2))
+    _, first, which = np.unique(signature, return_index=True, return_inverse=True)
     if len(first) == len(least):
         return rows, least, most
     ends = least / leading, most / leading
     joint_least, joint_most = np.full(len(first), -np.inf), np.full(len(first), np.inf)
-    np.maximum.at(joint_least, which.ravel(), np.minimum(*ends))
-    np.minimum.at(joint_most, which.ravel(), np.maximum(*ends))
+    np.maximum.at(joint_least, which, np.minimum(*ends))
+    np.minimum.at(joint_most, which, np.maximum(*ends))
     return unit[first], joint_least, joint_most

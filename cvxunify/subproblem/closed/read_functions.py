@@ -60,7 +60,8 @@ def selection(arg: Form) -> Argument | None:
 
 def explicit_rows(form: Form) -> sparse.csr_array:
     assert form.linear is not None
-    matrix = form.linear.matrix()
+    terms = algebra.terms_of(form.linear)
+    matrix = (algebra.joined([*map(algebra.triples, terms)]) if terms[1:] else terms[0]).matrix()
     if isinstance(matrix, sparse.csr_array) and matrix.has_canonical_format and matrix.data.all():
         return matrix
     rows = sparse.csr_array(matrix, copy=True)
