@@ -32,6 +32,7 @@ SWAPS = {"maximum": "minimum", "max": "min", "lower": "upper", "least": "most"}
 SWAPS |= {new: old for old, new in SWAPS.items()}
 BOX, COSH = [x >= -0.5, x <= w], cp.sum(cp.exp(x) + cp.exp(-x))
 TREE = [cp.sum(x[:2]) == 1, cp.sum(x[2:4]) == x[0], cp.sum(x[4:]) == x[1]]
+CONE = cp.hstack([x[0] - cp.quad_over_lin(x[1:], x[0]), x[0]])
 DERIVED = [
     Case("derived_entrywise", "cosh", cp.norm1(x), BOX, COSH),
     Case("derived_entrywise", "entropy and a ridge", cp.sum_squares(x), [x <= w], cu.Entropy(x)),
@@ -47,6 +48,9 @@ DERIVED = [
     Case(
         "derived_newton", "metric", cp.norm1(x), BOX, cp.sum_squares(cp.diff(x)) + cp.sum_squares(x)
     ),
+    Case("derived_newton", "ellipsoid", None, [], -cp.log(2 - cp.sum_squares(cp.cumsum(x) - 0.1))),
+    Case("derived_newton", "cone", None, [], -cp.sum(cp.log(CONE))),
+    Case("derived_newton", "simplex", None, [], -cp.sum(cp.log(x)) - cp.log(1 - cp.sum(x))),
     Case(
         "derived_tree",
         "tree",

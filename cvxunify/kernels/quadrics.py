@@ -28,7 +28,9 @@ class QuadricMap(MirrorMap):
     scale: Array
     centre: Array
     owner: Array
-    """The quadric of each entry. The other arrays have a number for each quadric."""
+    signs: Array
+    """The quadric of each entry, and the sign that Q gives to an entry of u − centre, or 0. The
+    other arrays have a number for each quadric."""
     s: Array
     t: Array
     """The entries that s and t are, or −1."""
@@ -75,9 +77,12 @@ class QuadricMap(MirrorMap):
         return np.asarray(1 - np.clip((noise - slack) / (height + TINY), 0.0, 1.0))
 
     def solve(self, v: Array, weight: float) -> Reply:
+        free = self.signs * v >= 0
+        v = v * free
+
         def product(row: Array) -> Array:
             step = _COMPLEX_STEP * (largest(v) or 1.0) / (largest(row) or 1.0)
-            return np.asarray(self._point(v + 1j * step * row).imag / step)
+            return np.asarray(self._point(v + 1j * step * row * free).imag / step)
 
         return Reply(self._point(v), v, lambda: lambda rows: np.array(list(map(product, rows))))
 

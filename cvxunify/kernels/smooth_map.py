@@ -132,6 +132,7 @@ class SmoothMap(MirrorMap):
         self,
         function: SmoothFunction,
         entrywise: Callable[[Array], MirrorMap],
+        entrywise_slope: Callable[[Array], Array],
         bare: Array,
         starts: Callable[[], Iterator[Array]],
     ) -> None:
@@ -139,6 +140,7 @@ class SmoothMap(MirrorMap):
         self.function, self._entrywise, self.bare, self._starts = function, entrywise, bare, starts
         self._state: tuple[MirrorMap, Array, _Point] | None = None
         self._hint: list[Array] = []
+        self._entrywise_slope = entrywise_slope
 
     def start_near(self, z: Array) -> None:
         self._state, self._hint = None, [z.copy()]
@@ -150,9 +152,10 @@ class SmoothMap(MirrorMap):
                 continue
             lent = self._loan(x, gradient)
             inner = self._entrywise(lent)
-            point = self._at(inner, lent, np.where(self.bare, lent * x, inner.central()), 0.0)
-            if all_finite(point.gradient):
-                return inner, lent, point
+            for y in (inner.central(), self._entrywise_slope(x)):  # e's centre may be outside dom c
+                point = self._at(inner, lent, np.where(self.bare, lent * x, y), 0.0)
+                if all_finite(point.gradient):
+                    return inner, lent, point
         raise Stalled
 
     def _loan(self, x: Array, gradient: Array) -> Array:

@@ -56,6 +56,7 @@ PROX = {
     "hyperboloid": (-log(9 * x[0] - cp.quad_over_lin(x[1:], x[0]) - 0.01, x[0]), SmoothMap),
     "metric and box": (cp.quad_form(x, B.T @ B) - cp.sum(cp.log(1 - x) + cp.log1p(x)), SmoothMap),
     "roots of rows": (-cp.sum(cp.sqrt(1 - B @ x)) + cp.sum(cp.exp(A @ x)), SmoothMap),
+    "ball and orthant": (-log(1 - cp.sum_squares(x)) - cp.sum(cp.log(x)), SmoothMap),
     "shared entries": (-log(1 - cp.sum_squares(B @ x), 1 - w @ cp.square(x)), SmoothMap),
     "metric and ball": (cp.sum_squares(B @ x) - log(1 - cp.sum_squares(x)), SmoothMap),
 }
@@ -118,6 +119,14 @@ def test_a_slope_that_is_not_inside_the_dual_cone_has_no_minimiser(s, rows):
         cu.Subproblem(cone(rows @ v)).argmin(rows.T @ s)
 
 
+def test_the_radius_in_a_ball_has_a_closed_form():
+    step = cu.Subproblem(-log(1 - cp.sum_squares(x)), [], cp.norm1(x) + cp.norm(x))
+    assert type(solver(step).map.inner.parts[0][1]) is QuadricMap
+    z = step.argmin(-2 * p / (1 - p @ p) - 1 - p / np.linalg.norm(p))
+    np.testing.assert_allclose(z, p, rtol=1e-12)
+    assert not step.argmin(np.full(N, 1.1)).any()
+
+
 def test_an_ill_conditioned_basis_is_left_to_newtons_method():
     rows = np.vstack([C[:-1], C[0] + 1e-9 * C[-1]])
     assert type(solver(cu.Subproblem(-log(1 + rows @ x))).map) is SmoothMap
@@ -146,3 +155,11 @@ def test_a_used_subproblem_pickles(name):
     step, s = cu.Subproblem(PROX[name][0]), -gradient(PROX[name][0], p)
     step.argmin(s)
     np.testing.assert_allclose(pickle.loads(pickle.dumps(step)).argmin(s), p, rtol=1e-10)
+
+
+@pytest.mark.parametrize("bounds", [[x[2:] >= 0], [x[2] >= 0, x[2] <= 0], [x[3] <= 0, x <= 5]])
+@pytest.mark.parametrize("d", [cone(x), -log(1 - w @ cp.square(x)), -log(1 - cp.sum_squares(x))])
+def test_signs_and_idle_bounds_agree_with_the_conic_solver(d, bounds):
+    s = np.array([6.0, 1, 2, -2, 0, 1, -1, 1])
+    expected = cu.Subproblem(d, bounds, backend="generic").argmin(s)
+    np.testing.assert_allclose(cu.Subproblem(d, bounds).argmin(s), expected, atol=1e-5)

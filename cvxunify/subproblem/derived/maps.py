@@ -46,6 +46,7 @@ from cvxunify.subproblem.derived.substitution import in_image
 
 _MAX_REGIONS = 200  # each costs a pass over x to find, and a call of Python in every step
 _ALWAYS_WRITTEN = 400**2  # entries of an operator, whose factorisation costs a few dozen products
+_WRITTEN_ONCE = 2500**2  # the same, where one factorisation serves all steps
 
 
 def mirror_map(
@@ -195,9 +196,9 @@ def _inverted(form: Form, normal: NormalForm) -> MirrorMap | None:
     return _Inverted(rule, float(weights[0]), _smooth(form, normal))
 
 
-def _is_cheap_to_write(form: Form) -> bool:
+def _is_cheap_to_write(form: Form, anyway: int = _ALWAYS_WRITTEN) -> bool:
     maps = [arg.linear for node in form.all_nodes() for arg in node.args if arg.linear]
-    return all(entries_in(each) <= max(8 * each.work, _ALWAYS_WRITTEN) for each in maps)
+    return all(entries_in(each) <= max(8 * each.work, anyway) for each in maps)
 
 
 class _Compiled:
@@ -279,7 +280,7 @@ def _substituted(form: Form, normal: NormalForm) -> MirrorMap | None:
         curve = rule.curve
         if curve and (isinstance(curve, UserScalar) or not curve.strictly_convex):
             return None
-    if _is_cheap_to_write(form):
+    if _is_cheap_to_write(form, _WRITTEN_ONCE):
         with suppress(NoClosedForm, np.linalg.LinAlgError):
             rows, shift, restated, inner = in_image(form, normal)
             found, own = _joined(restated, inner, by_newton=False), _Compiled(form, normal.size)
@@ -310,4 +311,5 @@ def _smooth(form: Form, normal: NormalForm) -> MirrorMap:
             yield np.clip(guess, lower + margin, upper - margin)
 
     function = _smooth_function(weighted(tying), normal.size)
-    return SmoothMap(function, entrywise.map, ~entrywise.covered, starts)
+    slope = _Compiled(weighted(single), normal.size).gradient if single else np.zeros_like
+    return SmoothMap(function, entrywise.map, slope, ~entrywise.covered, starts)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from cvxunify.arrays import Array
-from cvxunify.autodiff.algebra import triples
+from cvxunify.arrays import SAME_PRODUCT, SOLVED_TO, Array
+from cvxunify.autodiff.algebra import entries_of
 from cvxunify.autodiff.forms import Form, stack
 from cvxunify.functions.perspectives import QuadOverLin
 from cvxunify.functions.scalars import NegLog, NegLog1p, Square
 from cvxunify.functions.separable import Separable
 from cvxunify.kernels.quadrics import QuadricMap
 from cvxunify.subproblem.closed.normal_form import NormalForm
-from cvxunify.subproblem.closed.read_functions import selection
+from cvxunify.subproblem.closed.read_functions import explicit_rows, selection
 from cvxunify.subproblem.derived.structure import agree, require
 
 LOGS = Separable(NegLog()), Separable(NegLog1p())
@@ -31,7 +31,10 @@ def _squares(slacks: Form) -> tuple[Array, Array, Array]:
     found = []
     for node, operator in slacks.nodes.items():
         require(node.on_affine_args and node.function in (Separable(Square()), QuadOverLin()))
-        links, width = triples(operator), node.args[0].size // node.size
+        links, width = (
+            entries_of(explicit_rows(Form(operator, {}, slacks.offset))),
+            node.args[0].size // node.size,
+        )
         require((links.values < 0).all())
         t = _entries(node.args[1] if len(node.args) > 1 else Form.constant(np.ones(node.size)))
         u = _entries(node.args[0]).reshape(node.size, width, 3)[links.columns]
@@ -84,8 +87,17 @@ def quadrics_of(form: Form, normal: NormalForm) -> QuadricMap:
     plain = np.setdiff1d(np.arange(len(weights)), curved)
     rho = np.bincount(multiples_of_t(affine[plain])[0], weights[plain], len(w)) / w
     require((alpha > 0).all() and rho[has_s & has_t].all())
-    for sign, ends in ((1, normal.lower), (-1, normal.upper)):  # only t ≥ 0 is no constraint
-        at = np.flatnonzero(np.isfinite(ends))
-        multiples_of_t(np.column_stack([at, np.full(len(at), sign), -sign * ends[at]]))
     places = np.where(has_s, s[:, 0], -1).astype(int), t[:, 0].astype(int)
-    return QuadricMap(scale, centre, owner, *places, alpha, w, rho)
+    signs = np.zeros(size)
+    radii = np.where(has_s | has_t, np.inf, np.sqrt(alpha))[owner] / np.abs(scale)
+    for sign, ends in (
+        (1, normal.lower),
+        (-1, normal.upper),
+    ):  # dom d implies a bound, or it is a sign
+        reach = sign * (centre - ends)
+        is_sign = np.abs(reach) <= SAME_PRODUCT * np.abs(centre)
+        is_sign &= ~np.isin(np.arange(size), np.append(*places)) & (signs == 0)
+        signs[is_sign] = sign
+        at = np.flatnonzero((reach < (1 - SOLVED_TO) * radii) & ~is_sign)
+        multiples_of_t(np.column_stack([at, np.full(len(at), sign), -sign * ends[at]]))
+    return QuadricMap(scale, centre, owner, signs, *places, alpha, w, rho)
