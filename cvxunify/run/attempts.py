@@ -34,6 +34,7 @@ from cvxunify.run.parts import Written, steps_of
 from cvxunify.solvers.auto import Auto
 from cvxunify.solvers.goals import AnyPoint
 from cvxunify.solvers.incumbent import STEPS, Incumbent
+from cvxunify.solvers.proposals import SOLVED, Candidate
 from cvxunify.solvers.refinement import Refinement
 from cvxunify.subproblem.program.posed import Posed
 
@@ -172,8 +173,8 @@ class Whole(OnTask):
             yield None, np.nan
             has_near_miss = refinement.near_miss is not None and not best.has_point
             left -= 2 if has_near_miss else bool(task.note) or best.looks_near()
-            if refinement.was_final:
-                idle = idle + 1 if self._only_confirms(best, *before) else 0
+            if refinement.final:
+                idle = idle + 1 if self._only_confirms(refinement.final, *before) else 0
                 before = best.value, best.gap
             if left < 0 or idle >= _SOLVES_AFTER_AN_ANSWER:
                 break
@@ -191,10 +192,15 @@ class Whole(OnTask):
             self.note, task.run.limit = _UNPROVEN, Status.STOPPED
         return Reason(Setback.EXHAUSTED, "no route has led to a proof")
 
-    def _only_confirms(self, best: Incumbent, value: float, gap: float) -> bool:
-        """Whether a solve has left these as they were. In odd units, solvers may all be misled."""
-        is_level = value - best.value <= _SAME_VALUE * abs(best.value + best.offset) < np.inf
-        return is_level and best.gap >= gap / 2 and self.plan.repair.is_well_scaled
+    def _only_confirms(self, candidate: Candidate, value: float, gap: float) -> bool:
+        """Whether it has the value that was known before, and has left the gap as it was. In odd
+        units, solvers may all be misled alike."""
+        best, posed = self.incumbent, self.refinement.posed
+        if best is None or candidate.claim != SOLVED or best.gap < gap / 2:
+            return False
+        own = posed.program.value(candidate.point) + posed.constant
+        is_same = abs(own - value) <= _SAME_VALUE * abs(value + best.offset) < np.inf
+        return is_same and self.plan.repair.is_well_scaled
 
     @property
     def obstacle(self) -> str | None:

@@ -16,13 +16,13 @@ from cvxunify.linalg.factorisations import cholesky
 from cvxunify.linalg.normal_equations import least_norm
 from cvxunify.proof.certificates import fitted
 from cvxunify.proof.program import Program
-from cvxunify.proof.tolerance import BACKWARD_ERROR
+from cvxunify.proof.tolerance import BACKWARD_ERROR, OF_ITS_CONSTANT
 
 _ROUNDS, _STALLS = 12, 2
 _RIDGE = 1e-12
 _DENSE = 200  # rows, up to which a dense factor costs less than ordering a sparse one
 _USED_UP = 1e-3  # of an entry's room: what is left of it is then taken for 0
-_LEAST_REACH = 1e-6  # of a row's terms, whose rounding must not steer the entries
+_FAINT = 1e-6  # of a row's terms: entries with less room than that are lost in the ridge
 _HELD = 1e-12  # of the terms of a row of Q
 
 
@@ -72,21 +72,28 @@ def _least_move(A: Any, right: Array) -> Array:
 def _scaled(
     matrices: Any, b: Array, is_equation: Array, ends: Any, point: Array, held: float
 ) -> Iterator[Array]:
-    """Towards Ax + b = 0 or ≤ 0, between the ends, to this fraction of each row's terms."""
+    """Towards Ax + b = 0 or ≤ 0, between the ends, to this fraction of each row's terms, or of
+    its constant what a verdict allows."""
     (A, magnitudes), active, edges = matrices, is_equation, np.array([0 * point, *ends])
+    of_constant = np.where(b == 0, np.inf, OF_ITS_CONSTANT / 2 * np.abs(b))
     missed, stalls = np.zeros(0), 0
     for _ in range(_ROUNDS):
         v, terms = A @ point + b, magnitudes @ np.abs(point) + np.abs(b)
         misses = np.where(is_equation, np.abs(v), v)
-        before, missed = missed, misses[misses > held * terms]
-        stalls += len(missed) == len(before) and missed.sum() > before.sum() / 2
+        allowed = np.minimum(held * terms, of_constant + BACKWARD_ERROR / 2 * terms)
+        before, missed = missed, misses[misses > allowed]
+        stalls += (has_stalled := len(missed) == len(before) and missed.sum() > before.sum() / 2)
         if not len(missed) or stalls > _STALLS:
             return
         active = active | (v > -held * terms)
         nearest = np.take_along_axis(edges, np.abs(point - edges).argmin(axis=0)[None], 0)[0]
         room, rows = np.abs(point - nearest), np.flatnonzero(active & (terms > 0))
+        if has_stalled and stalls == 1:  # entries that are faint in every row go to their edge
+            is_faint = room * ((1 / np.where(terms > 0, terms, np.inf)) @ magnitudes) < _FAINT
+            point, room = np.where(is_faint, nearest, point), room * ~is_faint
+            v = A @ point + b
         # Beside its terms, a row whose entries have little room would drown in the ridge.
-        reach = (magnitudes @ room + _LEAST_REACH * terms)[rows]
+        reach = (magnitudes @ room + _FAINT * terms)[rows]
         own = A[rows] if len(rows) < len(v) else A.copy()
         own.data = own.data * room[own.indices] / np.repeat(reach, np.diff(own.indptr))
         try:

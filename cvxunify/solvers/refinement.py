@@ -31,6 +31,7 @@ from cvxunify.solvers.proposals import CONIC, INFEASIBLE, SOLVED, UNBOUNDED, Can
 _NOISE_LEVELS = (1e-10, 1e-6)
 _NOISE, _PLAIN = 1e-11, 1e6  # a miss that is noise, beside coefficients no larger than this
 _IN_ANY_UNITS = 1e-12  # of a row's terms, which a point may miss if the row's unit is unknown
+_CORRECTIONS_IN_VAIN = 2  # of one candidate's multipliers, that have given no bound at all
 _SHARE_OF_DOUBT = 1e-3  # of a suspected contradiction, which a point's misses may add up to
 
 
@@ -48,10 +49,11 @@ class Refinement:
         """A point x of Q, and a direction of the program along which it falls without end."""
         self.near_miss: Array | None = None
         """A solver's x that misses Q by no more than what rounding leaves in its constants."""
-        self.was_final = False
-        """Whether the latest candidate was the best that its route could do."""
+        self.final: Candidate | None = None
+        """The latest candidate, if it is the best that its route can do."""
         self._has_point = False
         self._tried: set[int] = set()
+        self._in_vain = 0
         self._doubts: list[Array] = []
         """Rays that were said to prove Q empty and did not, each scaled to a contradiction of 1."""
 
@@ -62,7 +64,7 @@ class Refinement:
     def passes(self) -> Iterator[None]:
         """One for each candidate."""
         for candidate in self.posed.candidates(self.goal.accuracy):
-            self.route, self.was_final = candidate.route, candidate.final
+            self.route, self.final = candidate.route, candidate if candidate.final else None
             treat = {INFEASIBLE: self._refute, UNBOUNDED: self._escape}.get(candidate.claim)
             if reason := (treat or self._improve)(candidate):
                 self.posed.log(self.route, reason)
@@ -80,6 +82,7 @@ class Refinement:
         """The candidate as it is, and then ever costlier ways to mend it. Each of these three
         returns why it has failed, if it has."""
         units, point, u = candidate.units, candidate.point, candidate.multipliers
+        self._in_vain = 0
         inside = self._offer(point, units) or self._offer_on_face(point, units)
         remedies: list[tuple[bool, Callable[[Scaling, Array, Array], bool]]] = [
             # The library's own routes have a factorisation at hand, so Newton steps cost less.
@@ -128,11 +131,12 @@ class Refinement:
         return False
 
     def _meets(self, units: Scaling, point: Array, u: Array, correct: bool = True) -> bool:
-        goal = self.goal
-        is_new = (pair := hash((point.tobytes(), u.tobytes(), units, correct))) not in self._tried
-        self._tried.add(pair)
-        if is_new and not goal.is_met():
-            goal.prove(corrected(units, point, u, goal.enough() if correct else -np.inf))
+        goal, pair = self.goal, hash((point.tobytes(), u.tobytes(), units, correct))
+        if pair not in self._tried and not goal.is_met():
+            self._tried.add(pair)
+            correct &= self._in_vain < _CORRECTIONS_IN_VAIN
+            goal.prove(found := corrected(units, point, u, goal.enough() if correct else -np.inf))
+            self._in_vain += correct and found.bound == -np.inf
         return goal.is_met()
 
     def _offer(self, point: Array, units: Scaling) -> bool:
@@ -147,13 +151,10 @@ class Refinement:
                 return True
         if not self._has_point and _misses_by_noise(self.program, point):
             self.near_miss = point[self.program.columns]
-        # Entries that are all but at a bound may be all that keeps some rows from holding.
+        # Rows whose terms are all noise hold once those are 0.
         exact = snapped(self.program, point, _NOISE_LEVELS[-1] * units.columns)
-        if np.array_equal(exact, point):
-            return False
-        return any(
-            self._offer(each, units) for each in chain([exact], onto_face(self.program, exact))
-        )
+        nearest = chain([exact], onto_face(self.program, exact))
+        return not np.array_equal(exact, point) and any(self._offer(p, units) for p in nearest)
 
     def _snap(self, units: Scaling, point: Array, u: Array) -> bool:
         """Only exact zeros make a sum of zeros hold, or a value that is 0 with all of its terms."""

@@ -31,6 +31,14 @@ def test_a_row_whose_entries_are_all_near_their_bounds_is_mended_too():
     assert abs(point.sum() - 1) <= 2e-12
 
 
+def test_a_faint_entry_that_two_rows_force_to_0_gets_there():
+    x = cp.Variable(3, nonneg=True)
+    Q = [x[0] + x[1] == 1e-15 + 3 * x[2], x[0] == 1e-15 + 3 * x[2]]
+    repair = Plan(cu.Problem(x[0], Q)._declaration, Choices(Auto()), {}).repair
+    *_, point = onto_face(repair.bare.program, np.array([3, 1e-12, 1]))
+    assert repair.residuals(point) is not None and not point[1]
+
+
 def test_solves_that_agree_and_prove_nothing_are_few(monkeypatch):
     monkeypatch.setattr(ForVerdict, "prove", lambda *_: None)
     x = cp.Variable(3)
