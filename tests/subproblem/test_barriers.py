@@ -163,3 +163,9 @@ def test_signs_and_idle_bounds_agree_with_the_conic_solver(d, bounds):
     s = np.array([6.0, 1, 2, -2, 0, 1, -1, 1])
     expected = cu.Subproblem(d, bounds, backend="generic").argmin(s)
     np.testing.assert_allclose(cu.Subproblem(d, bounds).argmin(s), expected, atol=1e-5)
+
+
+def test_the_verifier_finds_slopes_in_a_dual_cone():
+    step = cu.Subproblem(cone(x))
+    assert cu.verify(step.argmin, step, trials=20)
+    assert cu.verify(lambda *inputs: 1.01 * step.argmin(*inputs), step, trials=6).counterexample

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import count, cycle, tee
 
 import numpy as np
@@ -15,7 +16,7 @@ _SOLVER_NOISE = 1e-6  # of the trial's size: what a conic solver leaves where th
 # Of an input's largest part, in turn. A formula that drops small parts does so at some power of
 # ten, and loses the most just below it. Under 1e-5, the loss is within the default tolerance.
 _SMALL_SHARES = (1e-3, 1e-4, 1e-2, 1e-5)
-_AVERAGED = 12
+_AVERAGED, _HALVINGS = 12, 12
 _STRENGTHS = (10.0, 3e3, 100.0)  # of a pull, beside ∇d; an exponential overflows at 710
 LARGE_DECADES = (5, 9)
 """Beyond the usual stand-ins for infinity, while a step of 1 still shows in double precision."""
@@ -64,7 +65,12 @@ class Trials:
             make: Callable[[], Trial] = opening[k] if k < 3 else kinds[(k - 3) % len(kinds)]
             trial = make() if self._seen or make not in derived else self._dense()
             solutions, ahead = tee(self.reference.solutions(trial))
-            if (first := next(ahead, None)) is not None and make not in extreme:
+            first = next(ahead, None)
+            if first is None and (other := self._in_domain()):
+                again, ahead = tee(self.reference.solutions(other))
+                if first := next(ahead, None):
+                    trial, solutions = other, again
+            if first is not None and make not in extreme:
                 self._seen.append((trial, first.x))
             yield trial, solutions
 
@@ -83,12 +89,42 @@ class Trials:
         size = max(size, largest(point)) or 1.0
         if prox.steep:
             point = absolute(self.layout, point + 1e-3 * size * self._noise() * (not point.all()))
+        return self._at(point, step, size)
+
+    def _at(self, point: Array, step: float | None, size: float) -> Trial:
+        prox = self.reference.prox
         mirror = slope_at(prox, point) if np.isfinite(prox.at(point)) else point
         mirror = mirror if np.isfinite(mirror).all() else point
         if step is not None:
             return self._trial(mirror, 1.0, step, size)
         beta = float(10 ** self.random.uniform(-2, 2)) if self.varies_beta else 1.0
         return self._trial(mirror, beta, beta * self._step(point, mirror), size)
+
+    def _in_domain(self) -> Trial | None:
+        """For a dom d such as a cone, which few random points are in, and whose dual cone holds few
+        random slopes: a point is halved towards an earlier answer until it is inside."""
+        prox = self.reference.prox
+        anchor = None if not prox.steep else self._earlier()[1] if self._seen else self._interior
+        if anchor is None:
+            return None
+        anchor = anchor * 10 ** self.random.uniform(-1, 1)
+        move = largest(anchor) * self._noise()
+        points = (anchor + move / 2**k for k in range(_HALVINGS))
+        point = next((each for each in points if np.isfinite(prox.at(each))), None)
+        return None if point is None else self._at(point, None, largest(point))
+
+    @cached_property
+    def _interior(self) -> Array | None:
+        """The mean of some projections onto Q, which is off the edges that they lie on."""
+        if not self.reference.is_small:
+            return None
+        try:
+            steps = [
+                self.reference.euclidean.argmin(self._noise(), 1.0, 0.0) for _ in range(_AVERAGED)
+            ]
+        except SubproblemError:
+            return None
+        return np.asarray(np.mean([each.z for each in steps], axis=0))
 
     def _trial(self, mirror: Array, beta: float, weight: float, size: float) -> Trial:
         s = np.zeros(self.layout.size)

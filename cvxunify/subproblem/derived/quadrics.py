@@ -31,10 +31,8 @@ def _squares(slacks: Form) -> tuple[Array, Array, Array]:
     found = []
     for node, operator in slacks.nodes.items():
         require(node.on_affine_args and node.function in (Separable(Square()), QuadOverLin()))
-        links, width = (
-            entries_of(explicit_rows(Form(operator, {}, slacks.offset))),
-            node.args[0].size // node.size,
-        )
+        links = entries_of(explicit_rows(Form(operator, {}, slacks.offset)))  # each pair once
+        width = node.args[0].size // node.size
         require((links.values < 0).all())
         t = _entries(node.args[1] if len(node.args) > 1 else Form.constant(np.ones(node.size)))
         u = _entries(node.args[0]).reshape(node.size, width, 3)[links.columns]
@@ -50,9 +48,8 @@ def quadrics_of(form: Form, normal: NormalForm) -> QuadricMap:
     """For −Σ w·log(s − ‖u‖²/t), and logarithms of the t. Raises `NoClosedForm`."""
     logs, size = form.weights(), normal.size
     require(all(node.function in LOGS and node.args[0].size == node.size for node in logs))
-    require(
-        not (all(n.on_affine_args for n in logs) or normal.items or normal.simple.curvature.any())
-    )
+    require(not all(node.on_affine_args for node in logs))
+    require(not (normal.items or normal.simple.curvature.any()))
     weights = np.concatenate(list(logs.values()))
     slacks = stack([node.args[0].shifted(-node.function.curve.edge) for node in logs])
     slacks, weights = slacks.select(np.flatnonzero(weights)), weights[weights != 0]
