@@ -27,9 +27,7 @@ class Memo:
 
     def __call__(self, function: Callable[..., T], *args: Any) -> T:
         """`function(*args)`, which nobody may change."""
-        return (
-            self.recall(function, args, partial(function, *args)) if self.is_on else function(*args)
-        )
+        return self.recall(function, args, partial(function, *args))
 
     def recall(self, name: Hashable, sources: Sequence[Any], make: Callable[[], T]) -> T:
         """`make` has to depend on the sources alone."""

@@ -1,7 +1,7 @@
 """Moves a point, or multipliers, onto their linear rows by affine scaling (Dikin, 1967).
 
 At a degenerate optimum many rows have terms that should all be 0, and no small numbers in their
-place will do. So each row is measured against its own terms, and each entry moves in proportion to
+place will do. So each row has to hold beside its own terms, and each entry moves in proportion to
 its room. Those that a row forces to 0 then get there exactly, and the others hardly move.
 """
 

@@ -101,7 +101,7 @@ class Clarabel(Adapter):
         self._is_set_up = False
         found = self._solver.solve()
         if str(found.status) == "Solved":  # else its equilibration may not suit these data
-            self._kept["solver"] = self._solver
+            self._spare[:] = [(self._solver, self._data)]
         status = self._STATUSES.get(str(found.status).removeprefix("Almost"), str(found.status))
         # When it stops short, its last iterate is often good enough, which the caller checks.
         status = SOLVED if status.endswith("Solved") else status
@@ -124,15 +124,14 @@ class Clarabel(Adapter):
             setattr(settings, name, value)
         upper, A = self.memo(_upper, P), self.program.A
         pattern = upper.indptr, upper.indices, A.indptr, A.indices, (self.program.cones,)
-        kept: dict[str, Any] = self.memo.recall(self.name, pattern, dict)
-        self._solver, matrices = kept.pop("solver", None), {"P": upper, "A": A}
-        if self._solver is not None and self._solver.is_data_update_allowed():
-            changed = {name: new.data for name, new in matrices.items() if new is not kept[name]}
+        self._spare: list[Any] = self.memo.recall(self.name, pattern, list)
+        self._solver, earlier = self._spare.pop() if self._spare else (None, {})
+        self._data = {"P": upper, "A": A}
+        if earlier and self._solver.is_data_update_allowed():
+            changed = {key: new.data for key, new in self._data.items() if new is not earlier[key]}
             self._solver.update(q=c, b=b, settings=settings, **changed)
         else:
             self._solver = clarabel.DefaultSolver(upper, c, A, b, self._cones(clarabel), settings)
-        kept |= matrices
-        self._kept = kept
 
     def factor_entries(self, P: Any, c: Array, b: Array, seconds: float) -> int:
         """By its symbolic factorisation, which the next solve of these data uses."""
