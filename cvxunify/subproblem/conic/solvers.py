@@ -125,7 +125,7 @@ class Clarabel(Adapter):
         upper, A = self.memo(_upper, P), self.program.A
         pattern = upper.indptr, upper.indices, A.indptr, A.indices, (self.program.cones,)
         self._spare: list[Any] = self.memo.recall(self.name, pattern, list)
-        self._solver, earlier = self._spare.pop() if self._spare else (None, {})
+        self._solver, earlier = self._spare.pop() if self._spare else (None, None)
         self._data = {"P": upper, "A": A}
         if earlier and self._solver.is_data_update_allowed():
             changed = {key: new.data for key, new in self._data.items() if new is not earlier[key]}
