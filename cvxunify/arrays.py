@@ -91,6 +91,8 @@ def random_direction(size: int) -> Array:
 
 def dot_rows(a: Array, b: Array) -> Array:
     """The inner products of rows, as a column."""
+    if a.shape[1] == 1:
+        return np.asarray(a * b)
     products: Array = a @ b.T if len(a) == len(b) == 1 else np.einsum("ij,ij->i", a, b)[:, None]
     return products
 

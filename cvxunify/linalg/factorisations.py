@@ -24,6 +24,9 @@ _MOST_STORED = 1e8  # entries of a dense or banded factor, which is 800 MB
 # Counting the fill of a minimum-degree ordering takes about so many factorisations, and seconds a
 # column. It is done once they have been spent, and only for a pattern with few entries a column.
 _TRIAL, _ORDERING, _THIN = 3, 1e-6, 12
+# LAPACK factorises a narrower band column by column: at half the speed, but skipping zeros.
+_BLOCKED_BAND = 65
+_RIDGES = [EPS * 100.0**k for k in range(9)]
 _SUPERNODES_PAY = 300  # entries in a column of the factor, from which SuperLU is the quicker
 
 
@@ -44,6 +47,7 @@ class Gram:
             self._find_band()
         self._is_in_order = bool((self.place[1:] > self.place[:-1]).all())
         self.is_banded: bool = 3 * self.band < self.size and self.size > _ALWAYS_DENSE
+        self._is_narrow = self.is_banded and self.band < _BLOCKED_BAND
         width = self.band + 1.0 if self.is_banded else float(self.size)
         pairs = self.lengths**2 / 2
         building = np.where(self.lengths > _LONG_ROW, 4 * FLOP, MOVE) @ pairs
@@ -116,8 +120,9 @@ class Gram:
         """From d followed by e."""
         columns, rows = np.divmod(cells, size)
         ldl = SparseLDL(rows, columns, 1.0 * (rows == columns), size)
-        if ldl.seconds < self.seconds and not (self.is_sparse and ldl.column > _SUPERNODES_PAY):
-            self._ldl, self.seconds = ldl, ldl.seconds + ENTRY * len(slots)
+        is_quicker = ldl.seconds < self.seconds * (2 if self._is_narrow else 1)
+        if is_quicker and not (self.is_sparse and ldl.column > _SUPERNODES_PAY):
+            self._ldl, self.seconds = ldl, min(self.seconds, ldl.seconds + ENTRY * len(slots))
 
     @cached_property
     def _chunks(self) -> list[tuple[Array, Array, Any, Any]]:
@@ -163,20 +168,21 @@ class Gram:
         scale = np.maximum(self.squares @ np.abs(d) + np.abs(e), TINY**0.5)
         if not np.isfinite(scale).all():
             raise np.linalg.LinAlgError("the weights are not finite")
-        if not self._until_trial:
-            self._try_ldl()
-        self._until_trial -= 1
-        if self._ldl or self.is_sparse or (self.is_banded and e.min(initial=0.0) < 0):
-            e = e + np.copysign(10 * EPS * scale, e)
+        indefinite = e.min(initial=0.0) < 0
+        if not self._is_narrow or 4 * np.count_nonzero(d) > 3 * len(d):
+            if not self._until_trial:
+                self._try_ldl()
+            self._until_trial -= 1
             if self._ldl:
-                return self._ldl.factor(self._to_entries @ np.append(d, e))
-            return self._by_superlu(d, e)
+                return self._ldl.factor(self._to_entries @ np.append(d, _with_ridge(e, scale)))
+        if self.is_sparse or (self.is_banded and indefinite):
+            return self._by_superlu(d, _with_ridge(e, scale))
         order, place = [slice(None)] * 2 if self._is_in_order else (self._order, self.place)
         diagonal = (0, slice(None)) if self.is_banded else np.diag_indices(self.size)
-        for ridge in EPS * 100.0 ** np.arange(9):
+        for ridge in _RIDGES:
             matrix = self._stored(d)
-            matrix[diagonal] += (e + np.copysign(ridge * scale, e))[order]
-            if (solve := self._by_lapack(matrix, e.min(initial=0.0) < 0)) is not None:
+            matrix[diagonal] += _with_ridge(e, scale, ridge)[order]
+            if (solve := self._by_lapack(matrix, indefinite)) is not None:
                 return lambda right: solve(right[order])[place]
         raise np.linalg.LinAlgError("the matrix is not positive definite")
 
@@ -302,6 +308,10 @@ def root_matrix(matrix: AnyMatrix) -> AnyMatrix:
         full * (1 / scales) * (1 / scales)[:, None], tol=order * EPS
     )
     return np.triu(upper[:rank])[:, np.argsort(places)] * scales
+
+
+def _with_ridge(diagonal: Array, scale: Array, share: float = 10 * EPS) -> Array:
+    return np.asarray(diagonal + np.copysign(share * scale, diagonal))
 
 
 def _product(block: Array, d: Array) -> Array:

@@ -154,6 +154,8 @@ class Fallbacks:
             dual, bounds = self.plan.backend.dual, partial(self.prover.by_conic_solves, check.model)
             if at_any_cost or dual is None:
                 return Offer(bounds=bounds())
+            if check.k < _FIRST_CORRECTION and self.whole and dual.known_multipliers():
+                return "its time is kept for the step's own multipliers"
             return self._on_credit("conic", _BOUND_IN_CONIC_STEPS * dual.conic_seconds, bounds)
 
         return "a conic solve over the lower models", applies and not self.prover.has_formula, call

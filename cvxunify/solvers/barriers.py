@@ -26,6 +26,10 @@ class Block:
     pairs = 0
     """The number of products of a slack and a multiplier."""
 
+    def warm_start(self, u: Array, v: Array, room: float) -> None:
+        """Near a guess at the solution, with this much room to the boundary."""
+        raise NotImplementedError
+
     def add_multipliers(self, u: Array) -> None:
         raise NotImplementedError
 
@@ -72,6 +76,11 @@ class Piecewise(Block):
         self.log_weight = log_weight[self.owner]
         self._counted = 1.0 * (self.log_weight == 0)
         self.pairs = int(self._counted.sum())
+
+    def warm_start(self, u: Array, v: Array, room: float) -> None:
+        change = (1 - room) * (u[self.rows] - self.u)
+        self.u, self.room = self.u + change, self.room - self.sign * change[self.owner]
+        self.slack = np.maximum(self.sign * v[self.rows][self.owner], 0.0) + room
 
     def _by_row(self, values: Array) -> Array:
         return np.bincount(self.owner, values, len(self.rows))

@@ -1,7 +1,7 @@
 """The primal-dual interior-point method, on the dual of a subproblem.
 
 Where the active set moves a row at a time, as for a convex curve, a semismooth Newton method takes
-a hundred steps. This takes some twenty, but gains nothing from a warm start. Each solves
+a hundred steps. This takes ten to twenty, from just inside the last multipliers. Each solves
 
     (I + W·ADAᵀ)Δu = r,
 
@@ -15,6 +15,7 @@ import numpy as np
 
 from cvxunify.arrays import Array
 from cvxunify.functions.separable import Separable
+from cvxunify.kernels.dual.minimise import OnPath
 from cvxunify.kernels.dual.newton_system import NewtonSystem
 from cvxunify.kernels.dual.outer import Derivative, Epigraph, OfFunction, Outer, RankOne
 from cvxunify.kernels.dual.problem import Dual, Point
@@ -24,9 +25,10 @@ from cvxunify.solvers.interior_point import Direction, predict_and_correct
 from cvxunify.solvers.second_order import SecondOrder
 
 _MOST_STEPS = 50
-_ROOM = 10.0  # a start that is too large costs a step or two, and one that is too small dozens
+_UNIT = 10.0  # times the size of the start's rows and multipliers
+_ROOM = 3e-3  # in units, at least: too much costs a step or two a decade, and too little dozens
 _REGULARISATION = 1e-13
-_PASSES = {False: 8, True: 16}  # first-order steps that a step's vector work is worth, by cones
+_PASSES = {False: 16, True: 24}  # first-order steps that a step's vector work is worth, by cones
 
 
 def has_barrier(outer: Outer) -> bool:
@@ -38,24 +40,23 @@ def has_barrier(outer: Outer) -> bool:
     return bool(function and function.is_euclidean_norm)
 
 
-def central_path(dual: Dual, near: Point) -> Iterator[tuple[Point, float, float]] | None:
-    """Its points, each with estimates for its factorisation and its other work. None if a
-    function has no barrier."""
+def central_path(dual: Dual, near: Point, doubt: float) -> Iterator[OnPath] | None:
+    """None if a function has no barrier."""
     if not (dual.stack.is_explicit and all(map(has_barrier, dual.stack.outers))):
         return None
-    return _Path(dual).iterates(near)
+    return _Path(dual).iterates(near, doubt)
 
 
 class _Path:
     def __init__(self, dual: Dual) -> None:
         self.dual, self.system = dual, NewtonSystem(dual)
 
-    def _start(self, near: Point) -> None:
-        """In units in which each row's own curvature is 1, and the start is beyond `near`."""
+    def _start(self, near: Point, doubt: float) -> None:
+        """In units in which each row's own curvature is 1."""
         dual = self.dual
         scale = np.sqrt(dual.weights * dual.metric)
         size = float(np.sqrt(np.mean((scale * near.y) ** 2 + (dual.weights * near.u / scale) ** 2)))
-        if not 0 < (size := _ROOM * size) < np.inf:
+        if not 0 < (size := _UNIT * size) < np.inf:
             raise Stalled
         self.to_v, self.to_u = scale / size, scale * size / dual.weights
         """From y, and to u."""
@@ -64,8 +65,10 @@ class _Path:
                 heights = span.start + outer.places[:, -1]
                 self.to_v[heights] /= outer.inner_weights[:, 0]
                 self.to_u[heights] /= outer.inner_weights[:, 0]
-        v = self.to_v * dual.at(0 * near.u).y
+        u, v = near.u / self.to_u, self.to_v * near.y
         self.blocks = [self._block(outer, span, v) for outer, span in dual.stack.each()]
+        for block in self.blocks:
+            block.warm_start(u, v, max(doubt, _ROOM))
 
     def _block(self, outer: Outer, span: slice, v: Array) -> Block:
         rows, weights = span.start + outer.places, 1 / self.to_u[span]
@@ -89,15 +92,20 @@ class _Path:
             raise Stalled
         return point
 
-    def iterates(self, near: Point) -> Iterator[tuple[Point, float, float]]:
-        self._start(near)
+    def iterates(self, near: Point, doubt: float) -> Iterator[OnPath]:
+        self._start(near, doubt)
         point, has_cones = self._point(), any(isinstance(b, SecondOrder) for b in self.blocks)
+        gap = self._complementarity()
         with suppress(np.linalg.LinAlgError):
             for _ in range(_MOST_STEPS):
-                seconds = self._step(point)
-                yield (point := self._point()), seconds, _PASSES[has_cones] * self.dual.seconds
+                seconds = self._step(point, gap)
+                point, gap = self._point(), self._complementarity()
+                yield OnPath(point, gap, seconds, seconds + _PASSES[has_cones] * self.dual.seconds)
 
-    def _step(self, point: Point) -> float:
+    def _complementarity(self) -> float:
+        return sum(block.complementarity(0.0) for block in self.blocks)
+
+    def _step(self, point: Point, gap: float) -> float:
         blocks, to_u, to_v = self.blocks, self.to_u * self.dual.weights, self.to_v
         D, is_diagonal = self.dual.diagonal(point)
         if not is_diagonal:
@@ -127,6 +135,5 @@ class _Path:
             ]
             return dv, rhs + diagonal * dv, combined
 
-        gap = sum(block.complementarity(0.0) for block in blocks)
         predict_and_correct(blocks, by_block, len(v), gap, direction)
         return paired.seconds(W)

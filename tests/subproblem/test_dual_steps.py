@@ -13,6 +13,7 @@ from support import assert_proven, diabetes, reference, simplex
 import cvxunify as cu
 from cvxunify.kernels.dual.newton import Newton
 from cvxunify.kernels.dual.outer import Epigraph
+from cvxunify.kernels.dual.problem import Dual
 from cvxunify.solvers.dual_interior_point import _Path
 from cvxunify.subproblem.conic.generic import GenericSolver
 
@@ -71,6 +72,27 @@ def test_newton_steps_are_few_and_leave_nothing_to_a_conic_solver(monkeypatch, n
     states = list(islice(denoising(32)[0].iterate("tseng2"), 10))
     assert 0 < len(calls) <= 25 * len(states)
     assert all(0 <= state.step_gap <= 1e-7 * abs(state.psi_min) for state in states)
+
+
+def test_the_central_path_is_shorter_from_the_last_multipliers(monkeypatch, no_conic_steps):
+    step, calls, t = _Path._step, [], np.linspace(-1, 1, 400)
+    monkeypatch.setattr(_Path, "_step", lambda *args: calls.append(1) or step(*args))
+    X, wavy = cp.Variable((400, 2)), np.column_stack([np.cos(9 * t), np.sin(17 * t)])
+    subproblem, counts = cu.Subproblem(cu.Euclidean(X), [cp.diff(X, 2) >= 0]), []
+    for k in range(3):
+        subproblem.argmin(-wavy + 0.01 * k * wavy[::-1])
+        counts.append(len(calls) - sum(counts))
+    assert max(counts[1:]) <= 0.7 * counts[0]
+
+
+def test_first_order_steps_are_few_where_nothing_is_factorised(monkeypatch, no_conic_steps):
+    at, calls, X = Dual.at, [], cp.Variable((20, 20), symmetric=True)
+    monkeypatch.setattr(Dual, "at", lambda *args: calls.append(1) or at(*args))
+    noise = np.random.default_rng(0).standard_normal(X.shape)
+    z = cu.Subproblem(cu.Euclidean(X), [X >> 0, X >= 0]).argmin(noise + noise.T)
+    least = reference(distance := cp.sum_squares(X + noise + noise.T), [X >> 0, X >= 0])
+    X.value = z
+    assert distance.value == pytest.approx(least, rel=1e-6) and len(calls) <= 150
 
 
 @pytest.mark.parametrize("cone", [False, True])

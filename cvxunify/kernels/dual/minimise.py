@@ -18,10 +18,12 @@ from cvxunify.kernels.mirror_map import Stalled
 # A step is exact at a gap of this fraction of its terms, and a violation of this fraction of each
 # row's. A small one, where that takes next to no time, tries for `_FINER` times less.
 EXACT_GAP, _EXACT_VIOLATION, _FINER = 1e-8, 1e-10, 1e-6
-# Of what an inexact step may leave. Aiming inside a constraint, or following the central path,
+# Of what an inexact step may leave. Aiming inside a constraint, by a margin or on the central path,
 # loses all of that gap, whereas elsewhere the gap overstates the loss.
 _MARGIN, _INSIDE = 0.05, 1e-3
-_NEARLY_EXACT, _LONG_STEP = 1e4, 1e4
+_NEARLY_EXACT = 1e4  # tolerances
+# Newton's first proximal step, over a first-order one: from afar, and from the central path.
+_FIRST_STAGE, _LONG_STEP = 30.0, 3e5
 _NOISE = 10.0  # tolerances, which will do if Newton steps no longer gain
 _CHEAP = 10  # first-order steps
 _TINY, _SMALL = 200, 1000  # rows and columns
@@ -29,9 +31,15 @@ _UNITS_OF_ROUNDING = 30
 _AT_ROUNDING = 3  # measurements in a row with no gain, which end such a try
 # First-order steps slow down, so they take more than their rate foretells; the more so if the last
 # subproblem needed Newton's method.
-_CAUTION = {False: 1.5, True: 6.0}
-_MOST_NEWTON_STEPS, _BARRIER_STEPS, _MOST_SKIPS = 100, 20, 15
-_ALWAYS_MEASURED = 15  # a Newton step that costs so many first-order ones
+_CAUTION = {False: 1.5, True: 3.0}
+_MOST_NEWTON_STEPS = 100
+# The barrier's cost in Newton steps until it is known, and how many times that Newton's may take.
+_BARRIER_STEPS, _OVERRUN = 14, 1.5
+_FADING = 0.95  # a step, of the cost of the finish that is not in use
+# A point is measured if it is foretold to be within so many tolerances: after a first-order step,
+# and after one that costs more than the measurement.
+_HOPE, _NEAR = 1.5, 10.0
+_LEAST_OPENING = 4  # first-order steps, which show their rate
 _WORTH_A_LOOK = 10  # first-order steps still to go, before Newton's method is considered
 
 
@@ -44,21 +52,31 @@ class Allowed(NamedTuple):
     """Whether it is aimed at even where it is less than an exact step's."""
 
 
-Barrier = Callable[[Dual, Point], Iterator[tuple[Point, float, float]] | None]
-"""An interior-point method, for where Newton's is slow: its points and their seconds."""
+class OnPath(NamedTuple):
+    point: Point
+    complementarity: float
+    factor_seconds: float
+    seconds: float
+
+
+Barrier = Callable[[Dual, Point, float], Iterator[OnPath] | None]
+"""An interior-point method, for where Newton's is slow: from near a point, which is in doubt by a
+share between 0 and 1."""
 
 
 class Memory:
     """What one subproblem tells of the next."""
 
     def __init__(self, barrier: Barrier) -> None:
-        self.barrier, self.barrier_seconds = barrier, 0.0
-        self.skips = self.next_skips = 0
-        """How many subproblems go straight to the barrier."""
+        self.barrier = barrier
+        self.newton_seconds = self.barrier_seconds = 0.0
+        """What each finish took last time. It fades while the other is used, for another try."""
         self.ascent, self.newton_steps, self.needed_newton = Ascent(0.5), 3.0, False
         self.cheap_steps = 3 * _CHEAP  # the first subproblem has no warm start
-        self.opening_steps = 0
-        """How many first-order steps an exact step has taken."""
+
+    @property
+    def newton_step(self) -> float:
+        return _FIRST_STAGE * max(self.ascent.step, 1.0)
 
 
 class Minimisation:
@@ -77,24 +95,22 @@ class Minimisation:
         self.dual, self.memory, self.allowed = dual, memory, allowed
         self.budget, self.deadline, self.spent = budget, deadline, 0.0
         self._exact_gap = exact_gap
-        self._margin, self._tolerance = np.inf, 0.0
+        self._margin, self._tolerance, self._until = np.inf, 0.0, np.inf
         self._record, self._misses = np.inf, 0
         """The least error of the current method, and its measurements since one that gained."""
         self._is_finishing = self._is_on_path = self._was_loose = False
         self._aim = (
             _FINER if dual.stack.height + dual.stack.width <= _SMALL and not allowed else 1.0
         )
-        self.error = np.inf
-        """Of the latest point, in tolerances."""
+        self.error = self._inexactness = np.inf
+        """Of the latest point: in tolerances, and in those of an exact step."""
 
     def from_start(self, start: Point) -> tuple[Point, Gap]:
         """Raises `Stalled` if the budget is not enough."""
-        best, least, until = None, np.inf, np.inf
+        best, least = None, np.inf
         points = self._points(start)
         with suppress(Stalled, StopIteration):
-            while self.spent <= (until if least <= 1 else self.budget):
-                if perf_counter() > self.deadline:
-                    raise OutOfTime
+            while self.spent <= (self._until if least <= 1 else self.budget):
                 gap = self._measure(point := next(points))
                 self._misses = self._misses + 1 if best and self.error > self._record / 2 else 0
                 self._record = min(self._record, self.error)
@@ -102,12 +118,14 @@ class Minimisation:
                 if self.error <= min(least, _NOISE if may_be_noise else 1.0):
                     best, least = (point, gap), self.error
                     if least <= 1:
-                        until = min(until, self.spent + self._for_more_digits(), 2 * self.budget)
+                        until = self.spent + self._for_more_digits()
+                        self._until = min(self._until, until, 2 * self.budget)
                         if least <= self._aim or gap.value <= self._tolerance > 0:
                             break
                 elif self._tighten(point):
                     points = self._points(self.dual.at(point.u, point.slope))
-                if self._misses >= _AT_ROUNDING:
+                is_settled = self._is_finishing and least < 1 / _NEARLY_EXACT
+                if self._misses >= (1 if is_settled else _AT_ROUNDING):
                     break
         if best is None:
             raise Stalled
@@ -116,7 +134,7 @@ class Minimisation:
         return best
 
     def _for_more_digits(self) -> float:
-        """Seconds. Newton's method has them in a step or two, whereas FISTA takes as long again."""
+        """Seconds. Newton's method has them in a step or two, and others take as long again."""
         if self.allowed:
             return np.inf if self.allowed.is_binding else 0.0
         stack = self.dual.stack
@@ -130,14 +148,17 @@ class Minimisation:
         is_loose = allowed is not None and (allowed.is_binding or not is_cheap)
         self._tolerance = allowed.gap(point.z, point.mirror) if allowed and is_loose else 0.0
         self._was_loose |= is_loose
-        self._tolerance *= _INSIDE if self._is_on_path else 1.0
+        if self._is_on_path and self.dual.stack.outward is not None:
+            self._tolerance *= _INSIDE
         exact = self._exact_gap * gap.terms + _UNITS_OF_ROUNDING * gap.rounding
         if allowed and allowed.is_binding:
             asked = max(self._tolerance, gap.rounding)
             self._aim = asked / exact if 0 < asked < exact else 1.0
-        self._is_exact, exact = self._tolerance <= exact, max(exact, self._tolerance)
-        self.error = max(gap.value / (exact + TINY), gap.violation / _EXACT_VIOLATION)
-        self.error = self.error if point.is_finite and self.error < np.inf else np.inf
+        self._is_exact, violation = self._tolerance <= exact, gap.violation / _EXACT_VIOLATION
+        self._inexactness = max(gap.value / (exact + TINY), violation)
+        self.error = max(gap.value / (max(exact, self._tolerance) + TINY), violation)
+        if not (point.is_finite and self.error < np.inf):
+            self.error = self._inexactness = np.inf
         return gap
 
     def _tighten(self, point: Point) -> bool:
@@ -154,63 +175,64 @@ class Minimisation:
         return True
 
     def _points(self, point: Point) -> Iterator[Point]:
-        """Those that are worth measuring."""
-        dual, memory, newton = self.dual, self.memory, None
+        """Those that are worth measuring. In between, the error is taken to follow the residual."""
+        dual, memory, newton, guess = self.dual, self.memory, None, point.u
         yield point
-        errors, may_finish = [(0, self.error / self._aim)], True
-        # A measurement costs two steps, so the first waits for most of what was needed last time.
-        due = 1 if self.allowed else min(2 * memory.opening_steps // 3, 3 * _WORTH_A_LOOK)
+        rate, due, residuals, may_finish = self.error, _CHEAP, [1.0], True
         caution, memory.needed_newton = _CAUTION[memory.needed_newton], False
-        for k, (u, ahead) in enumerate(memory.ascent.iterates(dual, point), 1):
-            self.spent += dual.seconds
-            if k < due:
-                continue
-            memory.opening_steps = k
-            yield (point := ahead if ahead.u is u else dual.at(u))
-            self.spent += dual.seconds
-            errors.append((k, min(self.error / self._aim, errors[-1][1])))
-            left = _steps_left(errors)
-            due = k + int(np.clip(left, 1, 2 + k // (2 if self.error > _NEARLY_EXACT / 100 else 6)))
-            if not may_finish or left < _WORTH_A_LOOK or k < 2:
+        for k, (residual, found) in enumerate(memory.ascent.iterates(dual, point), 1):
+            self._charge(0.0, dual.seconds)
+            residuals.append(min(residual, residuals[-1]))
+            goal = _HOPE if self.error > 1 else max(self._aim, self.error / 100)
+            if rate * residual <= goal or k >= due or self.spent > self._until:
+                yield (point := found if isinstance(found, Point) else dual.at(found))
+                self.spent += dual.seconds
+                rate, due = self.error / (residual + TINY), k + _CHEAP + k // 2
+            left = _steps_left(residuals, self._aim / (rate + TINY))
+            if not may_finish or left < _WORTH_A_LOOK or k < _LEAST_OPENING:
                 continue
             try:
-                newton = newton or Newton(dual, point, memory.ascent.step)
+                newton = newton or Newton(dual, point, memory.newton_step)
                 finish = newton.seconds * memory.newton_steps
                 opened = k * dual.seconds
                 if opened > newton.seconds and caution * left * dual.seconds + opened > finish:
-                    fresh = newton.point is point
-                    yield from self._finish(
-                        newton if fresh else Newton(dual, point, memory.ascent.step)
-                    )
-                    may_finish = False
+                    point = found if isinstance(found, Point) else dual.at(found)
+                    if point.is_finite:
+                        yield from self._finish(point, guess)
+                        may_finish = False
             except Stalled:
                 may_finish = False
 
-    def _finish(self, newton: Newton) -> Iterator[Point]:
-        """By Newton's method, unless it costs more than the barrier does, or has lately."""
-        memory = self.memory
+    def _finish(self, start: Point, guess: Array) -> Iterator[Point]:
+        """By Newton's method, unless it has lately cost more than the barrier."""
+        dual, memory = self.dual, self.memory
+        newton = Newton(dual, start, memory.newton_step)
         memory.needed_newton = self._is_finishing = True
-        if (path := memory.barrier(self.dual, newton.point)) is None:
+        # The further the opening has moved from the guess, the less that says of the active set.
+        doubt = dual.squared_norm(start.u - guess) / (dual.squared_norm(start.u) + TINY)
+        if (path := memory.barrier(dual, start, min(doubt, 1.0))) is None:
             yield from self._by_newton(newton, np.inf)
             return
-        if memory.skips:
-            memory.skips -= 1
-        else:
-            skips, memory.next_skips = memory.next_skips, memory.next_skips // 2
+        usual = memory.barrier_seconds or _BARRIER_STEPS * newton.seconds
+        if memory.newton_seconds <= usual:
+            memory.barrier_seconds *= _FADING
             with suppress(Stalled):
-                usual = max(memory.barrier_seconds, _BARRIER_STEPS * newton.seconds)
-                yield from self._by_newton(newton, 1.5 * usual)
-            memory.skips = memory.next_skips = min(2 * skips + 3, _MOST_SKIPS)
+                yield from self._by_newton(newton, _OVERRUN * usual)
+            memory.newton_seconds = 3 * usual
+        memory.newton_seconds *= _FADING
         self._is_on_path, memory.barrier_seconds = True, 0.0
         self.dual.tighten(None)
-        best, least, since = newton.point, np.inf, 0
-        for k, (point, factorising, rest) in enumerate(path):
-            self._charge(factorising, factorising + rest)
-            memory.barrier_seconds += factorising + rest
+        best, least, since, rate = start, np.inf, 0, 0.0
+        for k, (point, complementarity, factorising, seconds) in enumerate(path):
+            self._charge(factorising, seconds)
+            memory.barrier_seconds += seconds
+            if rate * complementarity > _NEAR and k % 4:
+                continue
             yield point
-            if self.error < least:
-                best, least, since = point, self.error, k
-            elif self._misses or (k - since > _AT_ROUNDING and least < _NEARLY_EXACT):
+            rate = self.error / complementarity
+            if self._inexactness < least:
+                best, least, since = point, self._inexactness, k
+            elif self._misses > 1 or (k - since > _AT_ROUNDING and least < _NEARLY_EXACT):
                 break
         # From where the path has run out of digits, Newton's method is quick. At a tie the path
         # has only half of them.
@@ -220,21 +242,30 @@ class Minimisation:
     def _charge(self, factorising: float, seconds: float) -> None:
         """A conic solver would have to factorise too, which the budget has left out."""
         self.spent, self.budget = self.spent + seconds, self.budget + factorising
+        if perf_counter() > self.deadline:
+            raise OutOfTime
 
     def _by_newton(self, newton: Newton, seconds: float) -> Iterator[Point]:
-        dual, memory, until = self.dual, self.memory, self.spent + seconds
-        before, is_dear = memory.newton_steps, newton.seconds > _ALWAYS_MEASURED * dual.seconds
+        dual, memory, began = self.dual, self.memory, self.spent
+        before, rate = memory.newton_steps, 0.0
         for k, point in zip(range(1, _MOST_NEWTON_STEPS), newton.iterates(), strict=False):
-            self._charge(newton.factor_seconds, newton.seconds)
+            self._charge(newton.factor_seconds, newton.seconds + newton.refused * dual.seconds)
             memory.newton_steps = (before + k) / 2
-            if is_dear or newton.ends_a_stage or self.error <= 1 or not k % 4:
-                # One short step puts u in the domain of g*; a long one would amplify rounding.
-                yield dual.at(dual.ascend(point.u, point.y, memory.ascent.step * dual.metric))
-            if self.spent > until and self.error > 1:
+            if not self._is_on_path:
+                memory.newton_seconds = self.spent - began
+            # One short step puts u in the domain of g*; a long one would amplify rounding.
+            inside = dual.ascend(point.u, point.y, memory.ascent.step * dual.metric)
+            residual = dual.squared_norm(inside - point.u) ** 0.5
+            if rate * residual <= _NEAR or self.error <= _NEAR or not k % 8:
+                yield dual.at(inside)
+                rate = self.error / (residual + TINY)
+            if self.spent > began + seconds and self.error > 1:
                 return
 
 
-def _steps_left(errors: list[tuple[int, float]]) -> float:
+def _steps_left(residuals: list[float], goal: float) -> float:
     """At the rate of the later half of the run."""
-    (first, before), (last, now) = errors[(len(errors) - 1) // 2], errors[-1]
-    return (last - first) * log(now) / log(before / now) if 1 < now < before < np.inf else np.inf
+    before, now, steps = residuals[(len(residuals) - 1) // 2], residuals[-1], len(residuals) // 2
+    if now <= goal:
+        return 0.0
+    return steps * log(now / goal) / log(before / now) if 0 < goal < now < before else np.inf

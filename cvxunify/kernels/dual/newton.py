@@ -15,7 +15,7 @@ from cvxunify.kernels.dual.newton_system import NewtonSystem
 from cvxunify.kernels.dual.problem import Dual, Point
 from cvxunify.kernels.mirror_map import Stalled
 
-_FIRST_STEP, _LONGEST_STEP = 30.0, 1e9  # in the metric; beyond, a factorisation has no digits left
+_LONGEST_STEP = 1e9  # in the metric; beyond, a factorisation has no digits left
 _STAGE_DONE = 0.6  # the residual beside the distance from the centre
 _FULL_STEPS = 2  # at the start of a stage, where the merit would refuse steps that turn out well
 _GROWTH = 10.0  # the most by which those may raise the squared residual
@@ -27,9 +27,10 @@ _PASSES = 8  # first-order steps that the vector work of an iteration is worth
 class Newton:
     """Raises `Stalled` if some outer function has no derivative, or no linear algebra suits."""
 
-    def __init__(self, dual: Dual, point: Point, first_order_step: float) -> None:
+    def __init__(self, dual: Dual, point: Point, step: float) -> None:
         self.dual, self.point, self.system = dual, point, NewtonSystem(dual)
-        self.step = _FIRST_STEP * max(first_order_step, 1.0)
+        self.step, self.refused = step, 0
+        """σ, and the trials that the latest line search has refused."""
         self._recentre(point.u)
         self._linearise()
 
@@ -69,7 +70,8 @@ class Newton:
         dual, weights, length = self.dual, self.dual.weights, 1.0
         slope_change, cost = dual.stack.adjoint(weights * change), dual.cost(target)
         residual = self._residual
-        for _ in range(_MOST_TRIALS):
+        for refused in range(_MOST_TRIALS):
+            self.refused = refused
             there = dual.at(point.u + length * change, point.slope + length * slope_change)
             if not there.is_finite:
                 length /= 4

@@ -9,18 +9,18 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from cvxunify.arrays import TINY, Array, largest
+from cvxunify.arrays import TINY, AnyMatrix, Array, largest
 from cvxunify.kernels.dual.outer import Derivative, RankOne
 from cvxunify.kernels.dual.problem import Dual, Point
 from cvxunify.kernels.dual.stack import Stack
 from cvxunify.kernels.mirror_map import Stalled
 from cvxunify.linalg.costs import ENTRY, FLOP, MOVE
-from cvxunify.linalg.factorisations import Solve
+from cvxunify.linalg.factorisations import Solve, cholesky
 from cvxunify.linalg.normal_equations import NormalEquations
 
 _PAIRED_UP_TO = 12  # entries in a term of rank one; a longer one costs a solve instead
 _ANALYSIS_SECONDS = 2e-3  # for the ordering of a pattern, at least
-_MOST_DENSE = 4000  # rows
+_MOST_DENSE, _KEPT_UP_TO = 4000, 1200  # rows: of a system, and of a stack whose ADAᵀ is kept
 _HELD = 1e-14  # of the largest entry of D: such an entry of z does not move
 
 
@@ -64,6 +64,14 @@ def times(W: Derivative, y: Array) -> Array:
     for places, vectors, sign in W.ranks:
         found[places] += vectors * (sign * (vectors * y[places]).sum(axis=1, keepdims=True))
     return found
+
+
+def _outer_products(rows: AnyMatrix, D: Array) -> Array:
+    if not sparse.issparse(rows):
+        root = rows * np.sqrt(D)
+        return np.asarray(root @ root.T)
+    scaled = sparse.csr_array((rows.data * D[rows.indices], rows.indices, rows.indptr), rows.shape)
+    return np.asarray((scaled @ rows.T).toarray())
 
 
 class NewtonSystem:
@@ -115,34 +123,39 @@ class NewtonSystem:
             raise Stalled
         return seconds, lambda right: self._in_rows(point, W, D, np.flatnonzero(used), right)
 
+    def _gram_times(self, point: Point, D: Array | None, u: Array) -> Array:
+        slope = self.stack.adjoint(u)
+        return self.stack.apply(self.dual.response(point, slope) if D is None else D * slope)
+
+    def _gram(self, point: Point, D: Array | None, used: Array) -> Array:
+        """ADAᵀ on these rows and columns."""
+        stack = self.stack
+        if D is None or not stack.is_explicit:
+            units = (np.eye(1, stack.height, i)[0] for i in used)
+            return np.array([self._gram_times(point, D, unit)[used] for unit in units])
+        if D is not self.dual.known_diagonal or not stack.is_reused or stack.height > _KEPT_UP_TO:
+            return _outer_products(stack.A[used], D)
+        if "gram" not in stack.kept:  # from step to step, D changes only by a factor
+            stack.kept["gram"] = _outer_products(stack.A, D / D[0])
+        return np.asarray(stack.kept["gram"].take(used, 0).take(used, 1) * D[0])
+
     def _in_rows(
         self, point: Point, W: Derivative, D: Array | None, used: Array, right: Array
     ) -> Array:
-        stack, change = self.stack, right.copy()
+        change = right.copy()
         if not len(used):
             return change
-
-        def gram_times(u: Array) -> Array:
-            slope = stack.adjoint(u)
-            return stack.apply(self.dual.response(point, slope) if D is None else D * slope)[used]
-
-        if D is None or not stack.is_explicit:
-            gram = np.array([gram_times(np.eye(1, stack.height, i)[0]) for i in used])
-        elif sparse.issparse(rows := stack.A[used]):
-            scaled = sparse.csr_array(
-                (rows.data * D[rows.indices], rows.indices, rows.indptr), rows.shape
-            )
-            gram = (scaled @ rows.T).toarray()
-        else:
-            gram = (rows * D) @ rows.T
-        change[used] = 0.0
-        both = np.column_stack([gram, gram_times(change) if change.any() else np.zeros(len(used))])
-        product, place = W.diagonal[used, None] * both, np.zeros(stack.height, int)
-        place[used] = np.arange(len(used))
+        gram, rates, change[used] = self._gram(point, D, used), W.diagonal[used], 0.0
+        pull = self._gram_times(point, D, change)[used] if change.any() else np.zeros(len(used))
+        if not W.ranks and D is not None and (factor := cholesky(gram.copy(), 1 / rates)):
+            change[used] = factor(right[used] / rates - pull)
+            return change
+        both, place = np.column_stack([gram, pull]), np.zeros(self.stack.height, int)
+        product, place[used] = rates[:, None] * both, np.arange(len(used))
         for places, vectors, sign in W.ranks:
             own, entry = np.nonzero(vectors)
             if len(own):
-                rows = np.unique(own, return_inverse=True)[1]
+                rows = np.append(0, np.diff(own) > 0).cumsum()
                 normals = np.zeros((rows[-1] + 1, len(used)))
                 normals[rows, place[places[own, entry]]] = vectors[own, entry]
                 product += normals.T @ (sign * normals @ both)

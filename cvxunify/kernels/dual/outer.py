@@ -39,6 +39,8 @@ class Outer:
     along which NumPy is several times faster for short rows."""
 
     is_constraint = False
+    has_cost = True
+    """Whether g* is anything but 0 on its domain."""
     is_euclidean = True
     """Whether `ascend` takes a Euclidean step, and not a mirror step."""
     outward: Array | None = None
@@ -98,6 +100,7 @@ class OfFunction(Outer):
     def __init__(self, function: Function, count: int, width: int, weights: Numbers = 1.0) -> None:
         super().__init__(count, width, weights)
         self.function, self.is_constraint = function, function.is_cone
+        self.has_cost = not function.is_homogeneous
         self.seconds *= function.prox_passes
         if isinstance(function, Spectral):
             self.seconds += 2 * DECOMPOSITION * count * (max(function.shape) ** 3 + 3e4)
@@ -160,7 +163,7 @@ class Epigraph(Outer):
         self.outward = np.where(np.arange(self.size) < self.size - count, 0.0, -1.0)
         self.is_second_order = function.is_euclidean_norm and self.uses == 1
         self.seconds *= 3 if self.is_second_order else 20 * function.prox_passes
-        self._levels = np.zeros(count)
+        self.has_cost, self._levels = not function.is_homogeneous, np.zeros(count)
 
     @property
     def kind(self) -> Hashable:
@@ -207,8 +210,6 @@ class Epigraph(Outer):
         return np.asarray((np.column_stack([moved, -levels]) * scale).T.ravel())
 
     def conjugates(self, u: Array) -> Array:
-        if self.function.is_homogeneous:
-            return np.zeros(self.count)
         g, heights = self._split(self.rows(u))
         steps = self._steps(-heights)
         each = self.function.conjugate(self.function.to_dual_domain(g / np.maximum(steps, TINY)))

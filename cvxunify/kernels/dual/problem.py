@@ -69,6 +69,8 @@ class Dual:
         """The step for each multiplier that its own curvature suggests."""
         self.known_diagonal: Array | None = None
         """For a base that is a sum of squares."""
+        self.is_separable = False
+        """Whether the base is known to treat each entry by itself."""
         self._sensitivities = np.ones(stack.width)
 
     def at(self, u: Array, slope: Array | None = None) -> Point:
@@ -83,7 +85,8 @@ class Dual:
 
     def cost(self, u: Array) -> float:
         """Σ weight·g*(u)."""
-        return sum(self._sum(o, span, o.conjugates(u[span])) for o, span in self.stack.each())
+        each = self.stack.each()
+        return sum(self._sum(o, span, o.conjugates(u[span])) for o, span in each if o.has_cost)
 
     def _sum(self, outer: Outer, span: slice, by_rows: Array) -> float:
         return float(self.weights[span][: outer.count].dot(by_rows))
@@ -116,7 +119,8 @@ class Dual:
             return self.known_diagonal, True
         slope, signs = np.abs(point.slope), _signs(len(point.z))
         sizes = slope + (float(slope.mean()) or self.scaling) / 100
-        first, second = (self.response(point, s * sizes) / (s * sizes) for s in (signs, 1.0))
+        first = self.response(point, signs * sizes) / (signs * sizes)
+        second = first if self.is_separable else self.response(point, sizes) / sizes
         if not all_finite(first + second):
             return np.full(len(slope), 1 / self.scaling), False
         # A kink between the two differences spoils a few entries, and coupling spoils most.
@@ -132,6 +136,11 @@ class Dual:
             own[:] = own.mean(axis=0)
             own[own == 0] = own.max() or 1 / self.scaling
         self.metric, self._inverse_metric = 1 / (self.weights * squares), self.weights**2 * squares
+        self.scales = np.sqrt(self._inverse_metric)
+        """From a change in u to one for which the metric is 1."""
+        self.gradient_scales = self.weights / self.scales
+        # Rounding in z goes with the slope, if that has mostly cancelled.
+        self._least_size = _OF_SLOPE * largest(self._sensitivities * self.slope)
 
     def tighten(self, margin: Array | None) -> None:
         self.margin = margin
@@ -141,16 +150,16 @@ class Dual:
         """For a u at which g* is finite."""
         y = point.y if self.margin is None else point.y - self.margin
         weighted, value, terms, violation = self.weights * point.u, 0.0, 0.0, 0.0
-        # Rounding in z goes with the slope, if that has mostly cancelled.
-        reach = largest(self._sensitivities * self.slope)
-        sizes = self.stack.lengths * max(largest(point.z), _OF_SLOPE * reach) + np.abs(
-            self.stack.offset
-        )
+        sizes = self.stack.lengths * max(largest(point.z), self._least_size)
+        sizes += np.abs(self.stack.offset)
         rounding = EPS * float(np.abs(weighted).dot(sizes))
         for outer, span in self.stack.each():
-            values, conjugates = outer.values(y[span]), outer.conjugates(point.u[span])
-            products = (point.u[span] * y[span]).reshape(outer.width, -1).sum(axis=0)
-            value += self._sum(outer, span, np.abs(values + conjugates - products))
+            values, products = outer.values(y[span]), point.u[span] * y[span]
+            if outer.width > 1:
+                products = products.reshape(outer.width, -1).sum(axis=0)
+            if outer.has_cost:
+                products -= outer.conjugates(point.u[span])
+            value += self._sum(outer, span, np.abs(values - products))
             if outer.is_constraint:
                 scales = sizes[span].reshape(outer.width, -1).max(axis=0)
                 violation = max(violation, largest(outer.violations(y[span]) / (scales + TINY)))

@@ -150,6 +150,7 @@ class SupportOfU(Outer):
     def __init__(self, inner: Any) -> None:
         super().__init__(1, inner.layout.size)
         self.inner, self.ball, self.is_euclidean = inner, inner.ball, inner.ball is None
+        self.has_cost = bool(inner.h)
         self.seconds *= 3 if inner.backend.direct else 20
 
     def start(self) -> Array:

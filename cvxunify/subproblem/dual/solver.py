@@ -13,7 +13,7 @@ from cvxunify.autodiff.parts import diagonal_quadratic
 from cvxunify.autodiff.program.assembly import entries_in
 from cvxunify.errors import NoMinimiser
 from cvxunify.functions.spectral import Spectral
-from cvxunify.kernels.dual.minimise import EXACT_GAP, Allowed, Barrier, Memory, Minimisation
+from cvxunify.kernels.dual.minimise import EXACT_GAP, Allowed, Barrier, Memory, Minimisation, OnPath
 from cvxunify.kernels.dual.outer import OfFunction, Outer
 from cvxunify.kernels.dual.problem import Dual, Point
 from cvxunify.kernels.dual.stack import Block, Stack
@@ -45,7 +45,7 @@ def _kind(outer: Outer) -> Hashable:
 
 
 class _HasKinks(Exception):
-    """The base does, which an interior-point method cannot follow."""
+    """The base does, which an interior-point method cannot follow. It carries the latest u."""
 
 
 class _Way:
@@ -60,12 +60,19 @@ class _Way:
         self.backoff = self.next_backoff = 0
         self.was_dear = False
         """Whether its latest step took over half of its budget."""
+        self.refusals = 0
+        """How often its kinks have kept the interior-point method from finishing a step."""
+
+    def remember(self, u: Array) -> None:
+        assert self.stack is not None
+        keys, stack = self.stack
+        self.multipliers = {key: u[own] for key, own in zip(keys, stack.places, strict=True)}
 
 
-def _refusal() -> Iterator[tuple[Point, float, float]]:
+def _refusal(u: Array) -> Iterator[OnPath]:
     """Raises only once Newton's method has had its turn."""
     yield from ()
-    raise _HasKinks
+    raise _HasKinks(u)
 
 
 class DualSteps:
@@ -116,11 +123,11 @@ class DualSteps:
                 continue
             try:
                 with np.errstate(all="ignore"):
-                    found = self._by(way, slope, prox, simple, pieces, allowed)
-            except _HasKinks:
-                assert self._bare is not None
-                self._ways[self._ways.index(way)] = self._bare
-                return self.argmin(slope, prox, simple, pieces, allowed)
+                    try:
+                        found = self._by(way, slope, prox, simple, pieces, allowed)
+                    except _HasKinks as refusal:
+                        way = self._without_kinks(way, *refusal.args)
+                        found = self._by(way, slope, prox, simple, pieces, allowed)
             except Stalled:
                 found = None
             if found is None or way.was_dear:
@@ -137,20 +144,29 @@ class DualSteps:
         )
         return None
 
+    def _without_kinks(self, way: _Way, u: Array) -> _Way:
+        """The first refusal may be due to a cold start, so only the second is for good."""
+        assert self._bare is not None
+        way.remember(u)
+        way.memory, way.refusals = Memory(self._central_path), way.refusals + 1
+        if way.refusals > 1:
+            self._ways[self._ways.index(way)] = self._bare
+        return self._bare
+
     @cached_property
     def _bare(self) -> _Way | None:
         if self._squares_of_d is None or (found := bare_splitting(self.specification)) is None:
             return None
         way = _Way(found, central_path)
-        way.memory.skips = way.memory.next_skips = 1
+        way.memory.newton_seconds = np.inf
         return way
 
-    def _central_path(self, dual: Dual, near: Point) -> Iterator[tuple[Point, float, float]] | None:
-        path = central_path(dual, near)
+    def _central_path(self, dual: Dual, near: Point, doubt: float) -> Iterator[OnPath] | None:
+        path = central_path(dual, near, doubt)
         if path and dual.known_diagonal is None and self._bare and self._bare not in self._ways:
             blocks = (*self._bare.splitting.terms, *self._bare.splitting.constraints)
             if all(has_barrier(block.outer) for block in blocks):
-                return _refusal()
+                return _refusal(near.u)
         return path
 
     @property
@@ -215,6 +231,7 @@ class DualSteps:
             way.stack[1].is_reused = True
         stack = way.stack[1]
         dual = Dual(stack, factors, slope, minimiser, prox, self._base_seconds(base))
+        dual.is_separable = base.rules == ("separable",)
         start = self._start(dual, way, keys, blocks)
         d = self._squares_of_d
         diagonal = dual.diagonal(start)[0] if d is None else 1 / (prox * d[0])
@@ -232,7 +249,7 @@ class DualSteps:
         finally:
             self.seconds += run.spent
         way.was_dear = run.spent > run.budget - budget / 2
-        way.multipliers = {key: point.u[own] for key, own in zip(keys, stack.places, strict=True)}
+        way.remember(point.u)
         way.latest = {_kind(b.outer): way.multipliers[k] for k, b in zip(keys, blocks, strict=True)}
         self._last = way
         multipliers = [self._multiplier(piece, way, point) for _, piece in pieces]
