@@ -1,6 +1,6 @@
 """Gives a function that CVXPY does not have an atom, which this package alone can solve with."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,12 @@ from cvxunify.errors import ModelError, NotCompiled
 from cvxunify.functions.base import Function
 from cvxunify.functions.separable import Scalar, Separable
 
+# What the catalogue's rules match, beside the names of the package's own classes.
+_FEATURES = (
+    *("abs", "hinge", "norm1", "linear", "quadratic", "total variation", "group norms"),
+    *("increasing", "decreasing", "symmetric", "psd", "second-order cone", "squared pnorm"),
+)
+
 
 def register_function(own: Function | Scalar) -> Callable[[Expression], Expression]:
     """What applies it to all entries of an affine expression. A `Scalar` is summed over them."""
@@ -24,7 +30,29 @@ def register_function(own: Function | Scalar) -> Callable[[Expression], Expressi
         raise ModelError(f"{function.name} has no method `{missing[0]}`. Define it.")
     if not isinstance(own, Hashable):
         raise ModelError(f"{function.name} cannot be hashed. Declare its dataclass frozen=True.")
+    if function.name in {*_FEATURES, *_own_names(Function), *_own_names(Scalar)}:
+        raise ModelError(f"Closed forms know {function.name!r} as another function. Rename yours.")
+    if isinstance(own, Scalar) and not own.steep:
+        _check_domain(own)
     return lambda argument: FunctionAtom(argument, function)
+
+
+def _own_names(base: type) -> Iterator[str]:
+    for each in base.__subclasses__():
+        if each.__module__.startswith("cvxunify."):
+            yield from (getattr(each, "name", ""), *_own_names(each))
+
+
+def _check_domain(scalar: Scalar) -> None:
+    points = np.array([0.0, 1.0] if scalar.nonnegative_domain else [0.0, 1.0, -1.0])
+    with np.errstate(all="ignore"):
+        outside = points[~np.isfinite(scalar.value(points) + scalar.slope(points))]
+    if len(outside):
+        raise ModelError(
+            f"{scalar.name} has no finite value or slope at {outside[0]:g}. Set `steep = True` if "
+            "its slope is infinite on the edge of its domain, and `nonnegative_domain = True` if "
+            "that domain is v >= 0."
+        )
 
 
 class FunctionAtom(Atom):  # type: ignore[misc]
@@ -76,8 +104,10 @@ class FunctionAtom(Atom):  # type: ignore[misc]
 
     def graph_implementation(self, *args: Any) -> Any:
         raise NotCompiled(
-            f"A conic solver is needed here, and for that {self.function.name} needs `cones` and "
-            "a conjugate. See 'Adding a function' in the manual."
+            f"CVXPY's own solve cannot take {self.function.name}. Use method='cvxunify'."
+            if self.function.conic
+            else f"A conic solver is needed here, and for that {self.function.name} needs both "
+            "`cones` and a conjugate. See 'Adding a function' in the manual."
         )
 
     def _grad(self, values: list[Any]) -> list[Any]:

@@ -156,6 +156,7 @@ class Fista(Tseng):
         z = (before.scaling * previous.z + gain * x + weight / step_size * (x_hat - x)) / scaling
         psi = replace(before, scaling=scaling, minimum=np.nan)
         psi.z = z[: setting.objective.size]
+        psi.pieces, psi.multipliers = landed.pieces, landed.multipliers  # they hold a Saddle's u
         psi.mirror = setting.geometry.gradient(psi.z)
         step = Step(psi, model, x, z, x_hat, weight, total, z_in_set=False)
         return Trial(step, x_hat, _length(landed))

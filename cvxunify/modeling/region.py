@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxunify.arrays import Array, largest, symmetric_part
+from cvxunify.arrays import TINY, Array, largest, symmetric_part
 from cvxunify.autodiff.error_bound import ErrorBound
 from cvxunify.autodiff.forms import stack
 from cvxunify.autodiff.layout import is_symmetric
@@ -67,6 +67,9 @@ class Region:
             allowed = min(FEASIBLE * largest(x), LARGEST_MOVE + UNAVOIDABLE * largest(x))
             if largest(x - layout.symmetrised(x)) > allowed:
                 return None
+        is_coarse = UNAVOIDABLE * largest(x) > LARGEST_MOVE
+        if is_coarse and self._hides_a_constant(x):
+            return None
         for own, error_bound in self.groups:
             first = self.rows[own[0]]
             if first.sense == "opaque":
@@ -79,6 +82,8 @@ class Region:
                 return None
             terms = room / fraction
             is_violated = (violation > ROUNDING * terms).any()
+            if is_coarse and first.sense != "semidefinite":  # where rounding is no small matter
+                is_violated |= (violation > error_bound.by_moves(x, LARGEST_MOVE)).any()
             if is_violated or error_bound.form.nodes:
                 if not np.less_equal(*_violations(first, *error_bound.at_any_origin(x))).all():
                     return None
@@ -88,6 +93,21 @@ class Region:
                     return None
             found += [(own, violation)] if is_violated else []
         return found
+
+    def _hides_a_constant(self, x: Array) -> bool:
+        """Far from the origin, rounding can be as large as the 1 in t₂ − t₁ ≥ 1. No row may then be
+        missed by a part of that constant, since one row can pass a contradiction on to another."""
+        finest, worst = np.inf, 0.0  # both as distances in x
+        for own, error_bound in self.groups:
+            if (first := self.rows[own[0]]).sense in ("zero", "nonpositive"):
+                value, rounding = error_bound.at(x, UNAVOIDABLE)
+                slopes = error_bound.by_moves(x, 1.0) + TINY
+                shares = OF_ITS_CONSTANT * np.abs(error_bound.form.offset)
+                is_blurred = (value > -rounding) & (shares > 0) & (shares < rounding)
+                is_blurred &= rounding > LARGEST_MOVE * slopes
+                finest = min(finest, (shares / slopes)[is_blurred].min(initial=np.inf))
+                worst = max(worst, largest(_violations(first, value, rounding)[0] / slopes))
+        return bool(worst > max(finest, LARGEST_MOVE))
 
 
 def _together(rows: list[Rows]) -> ErrorBound:

@@ -184,7 +184,23 @@ class CompiledStatement:
             self._relaxed = cuts, _lowered(self._relax, cuts, tolerance)
         return self._relaxed[1]
 
+    @cached_property
+    def has_cones_but_for_saddles(self) -> bool:
+        functions = [node.function for node in nodes_below(self._forms)]
+        return not self._code and all(each.conic and each.exact_cones for each in functions)
+
+    def _beside_saddles(self, duals: Duals) -> Lowered | None:
+        functions = [saddle.function for saddle in self.split.saddles]
+        split_off = filter(None, (each.structure.v0 for each in functions if each.is_split))
+        cut = minorant_of(functions, duals, self.objective.size, True)
+        if not (self.has_cones_but_for_saddles and cut.constant > -np.inf):
+            return None
+        lowered = Lowered(self.region, [*self._forms, *split_off], cut.pieces)
+        return lowered.with_cost(cut.slope, cut.constant, cut.terms)
+
     def _relax(self, cuts: Cuts, tolerance: Tolerance) -> Lowered | None:
+        if cuts.only_saddles:
+            return self._beside_saddles(cuts.duals[0])
         found = [self._minorant(duals, cuts, tolerance) for duals in cuts.duals]
         if not (found := [each for each in found if each.constant > -np.inf]):
             return None

@@ -37,6 +37,8 @@ class Cuts:
     compact: bool = False
     """Whether maxima and sorted sums stay whole, which is quicker to check but suits no solver."""
     thorough: bool = True
+    only_saddles: bool = False
+    """Whether each expression stays as it is, and only a Saddle gives way."""
 
 
 class Multipliers(NamedTuple):

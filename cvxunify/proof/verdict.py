@@ -162,7 +162,7 @@ def _of_point(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> V
 
     is_coarse = UNAVOIDABLE * largest(x) > LARGEST_MOVE and tolerance.absolute is None
     if status and not note and is_coarse and gap > max(NEAR * relative, SOLVER_ZERO):
-        note = ONLY_TO_ROUNDING
+        status, note = Status.CONVERGED, ONLY_TO_ROUNDING
 
     # The bound has to hold for the rows as the user gave them.
     moved = violation_cost(

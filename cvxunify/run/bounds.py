@@ -307,9 +307,21 @@ class Bounds:
         duals = partial(lowered.constraint_duals, found.multipliers)
         return Bound(found.bound + program.constant, Multipliers(rows, cuts), cut.duals, duals)
 
-    def by_conic_solve(self, duals: Sequence[Duals], model: Model | None = None) -> Bound:
+    def by_model_nine(self, model: Model) -> Bound:
+        """With each `Saddle` as the paper's (9), and the expressions beside it whole. On an
+        unbounded Q, no one cut of those is level enough."""
+        saddles, duals = self.plan.split.saddles, dict(model.duals or {})
+        duals |= {s.function: own for s in saddles if (own := s.unsmoothed(model.y))}
+        if whole := self.statement.has_cones_but_for_saddles:
+            duals = {saddle.function: duals.get(saddle.function) for saddle in saddles}
+        return self.by_conic_solve([duals], replace(model, duals=duals), whole)
+
+    def by_conic_solve(
+        self, duals: Sequence[Duals], model: Model | None = None, only_saddles: bool = False
+    ) -> Bound:
         """Of the largest of some cuts, or of one `model` with pieces."""
-        cuts = Cuts([*duals, {}] if model is None and self.anchor.constant > -np.inf else duals)
+        with_anchor = model is None and self.anchor.constant > -np.inf
+        cuts = Cuts([*duals, {}] if with_anchor else duals, only_saddles=only_saddles)
         lowered = self.statement.relaxation(cuts, self.tolerance) if self.affords_conic else None
         if lowered is None:
             return Bound()

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -130,7 +129,7 @@ class Fallbacks:
             (
                 "a conic solve over the model (9)",
                 is_stuck and bool(self.plan.split.saddles) and not model.pieces,
-                partial(self._by_model_nine, model),
+                lambda: Offer(bounds=[self.prover.bounds.by_model_nine(model)]),
             ),
             ("cuts on every side", surrounds, lambda: Offer(bounds=[self.prover.by_surrounding()])),
             self.zeros(has_stalled),
@@ -158,7 +157,9 @@ class Fallbacks:
                 return "its time is kept for the step's own multipliers"
             return self._on_credit("conic", _BOUND_IN_CONIC_STEPS * dual.conic_seconds, bounds)
 
-        return "a conic solve over the lower models", applies and not self.prover.has_formula, call
+        is_open = bool(self.plan.split.saddles) and self.incumbent.bound == -np.inf
+        applies = applies and (is_open or not self.prover.has_formula)
+        return "a conic solve over the lower models", applies, call
 
     def _absorbed(self, model: Model) -> Fallback:
         bounds, has_no_formula = self.prover.bounds, not (self.prover.has_formula or model.pieces)
@@ -218,14 +219,6 @@ class Fallbacks:
             return str(error)
         best = self.incumbent
         return Offer(bounds=[self.whole.from_point(z, best.value - best.tolerance() / 2)])
-
-    def _by_model_nine(self, model: Model) -> Offer:
-        """On an unbounded Q, no one cut of a smoothed `Saddle` is level enough."""
-        found = (saddle.unsmoothed(model.y) for saddle in self.plan.split.saddles)
-        own = {each.function: each for each in found if each is not None}
-        pieces = tuple(piece for each in own.values() for piece in each.pieces)
-        model = replace(model, pieces=pieces, duals=(model.duals or {}) | own)
-        return Offer(bounds=[self.prover.bounds.by_conic_solve([model.duals or {}], model)])
 
     def _by_strong_convexity(self, check: Check) -> Offer | str:
         model = check.model

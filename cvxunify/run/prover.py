@@ -97,7 +97,10 @@ class Prover:
 
     def by_conic_solves(self, model: Model) -> Iterator[Bound]:
         duals = [model.duals or {}]
-        if model.pieces:
+        if self.bounds.plan.split.saddles:
+            yield self.bounds.by_model_nine(model)
+            duals = [] if model.pieces else duals
+        elif model.pieces:
             yield self.bounds.by_conic_solve([duals.pop()], model)
         duals += [average.duals or {}] if (average := self.average()) else []
         if duals and not self.incumbent.looks_optimal():

@@ -162,6 +162,9 @@ def test_two_instances_with_different_constants_are_two_functions(term):
         (Cosh, "an instance"),
         (type("Typo", (Scalar,), {"name": "t", "value": np.cosh, "slop": np.sinh})(), "`slope`"),
         (type("Summed", (Cosh,), {"value": lambda self, v: v.sum()})(1), "has the shape"),
+        (type("Namesake", (Cosh,), {"name": "abs"})(1), "Rename yours"),
+        (type("Namesake", (PositivePartNorm,), {"name": "norm2"})(), "Rename yours"),
+        (type("Log", (Cosh,), {"value": lambda self, v: -np.log(v)})(1), "steep = True"),
     ],
 )
 def test_a_slip_is_named(slip, words):

@@ -127,6 +127,26 @@ def test_u_holds_the_dual_solution(name):
     assert reference(u.value @ losses, ball) + cost == pytest.approx(result.value, rel=1e-5)
 
 
+@pytest.mark.parametrize("method", ["auto", "tseng2", "dual_averaging"])
+@pytest.mark.parametrize("term", [cu.Saddle, lambda *args: cu.Smoothed(cu.Saddle(*args))])
+def test_the_terms_beside_a_saddle_stay_whole_in_its_bound(term, method):
+    """On an unbounded Q their cuts leave a slope, which a Saddle of low rank cannot take up."""
+    t, w = cp.Variable(3), cp.Variable(2)
+    v, rest = np.array([[1, 0, 0], [2, 2, 1]]) @ t + 2, cp.sum_squares(t[1:] - 1) + t[2] + 3
+    problem = cu.Problem(term(w @ v + t[0] / 2 + 5, w, [cp.norm(w) <= 1]) + cu.Smooth(rest))
+    bound = problem.solve(method, max_iter=300).bound
+    optimum = reference(cp.norm(v) + t[0] / 2 + 5 + rest)
+    if term is cu.Saddle or method == "auto":
+        assert bound == pytest.approx(optimum, rel=1e-5)
+    assert bound <= optimum + 1e-8
+
+
+@pytest.mark.parametrize("method", ["tseng2", "fista", "estimate_sequence", "nesterov"])
+def test_each_step_has_its_u(method):
+    state = next(cu.Problem(cu.Saddle(u @ losses, u, simplex(u)), ball).iterate(method))
+    assert state.duals[u].sum() == pytest.approx(1) and state.duals[u].min() >= 0
+
+
 def test_a_saddle_over_matrices():
     Y, X = cp.Variable((3, 3), PSD=True), cp.Variable((3, 3), symmetric=True)
     data, box = A[:3].T[:3] + A[:3].T[:3].T, [cp.abs(X) <= 0.02]

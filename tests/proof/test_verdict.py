@@ -206,6 +206,27 @@ def test_a_row_s_tolerance_does_not_grow_with_the_origin(origin, unit):
     assert cu.Problem(0 * t[0], crowded).solve(max_iter=20).status != "optimal"
 
 
+@pytest.mark.parametrize("origin", [1e13, 1e14, 1.7e15])
+@pytest.mark.parametrize("kind", ["cycle", "one constant", "equations"])
+def test_rounding_at_a_far_origin_hides_no_contradiction(kind, origin):
+    t = cp.Variable(2)
+    rows = {
+        "cycle": [t[1] >= t[0] + 1, t[0] >= t[1] + 1],
+        "one constant": [t[1] >= t[0], t[0] >= t[1] + 1],
+        "equations": [t[1] - t[0] == 1, t[1] - t[0] == 2],
+    }[kind]
+    assert cu.Problem(t[0], [*rows, t >= origin]).solve(max_iter=200).x is None
+
+
+@pytest.mark.parametrize("origin", [1.7e12, 1e14, 1.7e15])
+@pytest.mark.parametrize("method", ["auto", "tseng2"])
+def test_a_value_that_rounding_has_spoiled_is_not_optimal(method, origin):
+    t = cp.Variable(2)
+    result = cu.Problem(cp.sum_squares(t - origin), [t[1] - t[0] >= 4]).solve(method, max_iter=200)
+    assert result.bound <= 8
+    assert result.status != "optimal" or result.value == pytest.approx(8, rel=1e-5)
+
+
 @pytest.mark.parametrize("cap", [1e6, 1e13, 1e20, np.inf])
 def test_an_idle_cap_changes_nothing(cap):
     x = cp.Variable(3)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cvxunify.arrays import EPS, Array
+from cvxunify.autodiff.forms import nodes_below
 from cvxunify.autodiff.parts import diagonal_quadratic
 from cvxunify.autodiff.program.assembly import entries_in
 from cvxunify.errors import NoMinimiser
@@ -83,6 +84,9 @@ class DualSteps:
     ) -> None:
         """`closed` is a closed form for all but the pieces, if there is one."""
         self.generic, self.specification = generic, generic.specification
+        forms = [rows.form for rows in self.specification.feasible.rows]
+        nodes = nodes_below([joint_form(self.specification.simple), *forms])
+        must_succeed |= any(node.function.native and not node.function.conic for node in nodes)
         self._patience = _WITHOUT_ALTERNATIVE if must_succeed else 1.0
         self._splittings = splittings(
             replace(self.specification, feasible=generic.domains.beyond_barriers)
