@@ -66,6 +66,14 @@ def test_a_step_is_exact_in_any_units(unit, no_conic_steps):
     np.testing.assert_allclose(z, unit * np.array([2.5, 2.5, 1.0]), rtol=1e-9)
 
 
+@pytest.mark.parametrize("unit", [0.0, 1e-12])
+def test_the_multipliers_of_a_far_larger_step_are_dropped(unit, no_conic_steps):
+    x = cp.Variable(10)
+    step = cu.Subproblem(cu.Euclidean(x), simple=cp.norm(x[:6]) + cp.norm(x[4:]))
+    step.argmin(9 * P)
+    np.testing.assert_allclose(step.argmin(unit * P), 0, atol=1e-7 * unit)
+
+
 def test_newton_steps_are_few_and_leave_nothing_to_a_conic_solver(monkeypatch, no_conic_steps):
     search, calls = Newton._search, []
     monkeypatch.setattr(Newton, "_search", lambda *args: calls.append(1) or search(*args))

@@ -88,6 +88,11 @@ class Dual:
         each = self.stack.each()
         return sum(self._sum(o, span, o.conjugates(u[span])) for o, span in each if o.has_cost)
 
+    def rise(self, start: Point, end: Point) -> float:
+        """Of the dual's value, by the trapezoid rule."""
+        smooth = float((self.weights * (end.u - start.u)).dot(start.y + end.y)) / 2
+        return smooth + self.cost(start.u) - self.cost(end.u)
+
     def _sum(self, outer: Outer, span: slice, by_rows: Array) -> float:
         return float(self.weights[span][: outer.count].dot(by_rows))
 

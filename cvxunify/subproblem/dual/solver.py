@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxunify.arrays import EPS, Array
+from cvxunify.arrays import EPS, Array, largest
 from cvxunify.autodiff.forms import nodes_below
 from cvxunify.autodiff.parts import diagonal_quadratic
 from cvxunify.autodiff.program.assembly import entries_in
@@ -37,6 +37,7 @@ _OVERHEAD = 1e-3  # seconds in a step, beside the iterations
 _LONGEST_BACKOFF = 256  # steps that go straight to the next way, after repeated stalls
 _CONIC_SOLVES, _ALWAYS_ALLOWED = 3, 0.02  # the most that a step may cost, and seconds more
 _WITHOUT_ALTERNATIVE = 300.0  # times that
+_OVERWHELMING = 3.0  # times the slope without multipliers: such a warm start has to prove itself
 
 
 def _kind(outer: Outer) -> Hashable:
@@ -274,11 +275,16 @@ class DualSteps:
         for key, (outer, *_) in zip(keys, blocks, strict=True):
             u = way.multipliers.get(key, way.latest.get(_kind(outer)))
             guesses.append(outer.start() if u is None else u)
-        if (point := dual.at(dual.stack.spread(guesses))).is_finite:
-            return point
-        if (point := dual.at(dual.stack.spread([b.outer.start() for b in blocks]))).is_finite:
-            return point
-        raise Stalled
+        warm = dual.at(dual.stack.spread(guesses))
+        if warm.is_finite and largest(warm.slope) <= _OVERWHELMING * largest(dual.slope):
+            return warm
+        # Multipliers of a far larger problem would have to lose all of their digits first.
+        cold = dual.at(dual.stack.spread([block.outer.start() for block in blocks]))
+        if warm.is_finite and (not cold.is_finite or dual.rise(cold, warm) > 0):
+            return warm
+        if not cold.is_finite:
+            raise Stalled
+        return cold
 
     def _multiplier(self, piece: Piece, way: _Way, point: Point) -> Any:
         own = self._pieces[piece.key]
