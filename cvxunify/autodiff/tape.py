@@ -147,7 +147,7 @@ class Tape:
 
         return of_form
 
-    def hessian(self, image: Array, with_rows: bool = True) -> tuple[AnyMatrix, Array]:
+    def hessian(self, image: Array) -> tuple[AnyMatrix, Array]:
         """Of a scalar form whose functions all have `hessian_rows`: A and w for Aᵀ·diag(w)·A."""
         inputs = self._forward(image)[1]
         nested = not all(node.on_affine_args for node in self.nodes)
@@ -156,13 +156,12 @@ class Tape:
         for node in self.nodes:
             own, each = node.function.hessian_rows(np.hstack(inputs[node]))
             weights.append((each * outer[node][:, None]).ravel())
-            if with_rows:
-                found = _joined([jacobian(arg) for arg in node.args], axis=0)
-                if len(node.args) > 1:  # side by side in each use
-                    places = np.split(np.arange(found.shape[0]), [node.args[0].size])
-                    found = found[np.hstack([p.reshape(node.size, -1) for p in places]).ravel()]
-                rows.append(sparse.csr_array(found if own is None else own @ found))
-        return sparse.vstack(rows, format="csr") if with_rows else None, np.concatenate(weights)
+            found = _joined([jacobian(arg) for arg in node.args], axis=0)
+            if len(node.args) > 1:  # side by side in each use
+                places = np.split(np.arange(found.shape[0]), [node.args[0].size])
+                found = found[np.hstack([p.reshape(node.size, -1) for p in places]).ravel()]
+            rows.append(sparse.csr_array(found if own is None else own @ found))
+        return sparse.vstack(rows, format="csr"), np.concatenate(weights)
 
     @cached_property
     def _weights(self) -> dict[Node, Array]:

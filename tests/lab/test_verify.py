@@ -323,3 +323,18 @@ def test_automatic_mutations_are_caught(rule):
     case = next(each for each in mutations.DERIVED + mutations.CATALOGUE if each.rules == rule)
     outcomes = list(mutations.outcomes(case, set()))
     assert len(outcomes) > 3 and [text for _, text, is_right in outcomes if not is_right] == []
+
+
+@pytest.mark.parametrize("origin", [1e4, 1e6, 1e9])
+def test_a_far_origin_does_not_hide_all_of_q(origin):
+    t = cp.Variable(4)
+
+    def onto_ball(v, step):
+        return origin + (v - origin) / max(np.linalg.norm(v - origin), 1)
+
+    box, ball = [t >= origin, t <= origin + 1], [cp.norm(t - origin) <= 1]
+    assert cu.verify_prox(lambda v, step: v.clip(origin, origin + 1), None, box, trials=17)
+    assert cu.verify_prox(onto_ball, None, ball, trials=17)
+    for constraints in (box, ball):
+        report = cu.verify_prox(lambda v, step: v.clip(origin, origin + 0.5), None, constraints)
+        assert report.counterexample

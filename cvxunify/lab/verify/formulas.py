@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxunify.arrays import EPS, Array
+from cvxunify.arrays import EPS, SOLVED_TO, Array
 from cvxunify.autodiff.layout import Layout, Point
 from cvxunify.autodiff.trees import describe, variables_in
 from cvxunify.errors import ModelError
@@ -38,7 +38,8 @@ def verify(
     """Check that `candidate(s, beta, weight)` minimises ⟨s,x⟩ + weight·Ψ(x) + beta·d(x) over Q.
 
     A conic solver and the answer's own duality gap judge it, whichever back end `subproblem` uses.
-    `tol` is the error allowed, relative to the size of the input and the answer.
+    `tol` is the error allowed, relative to the size of the input and the answer. It shrinks for a
+    small Q far from the origin.
     """
     if not isinstance(subproblem, Subproblem):
         raise ModelError(
@@ -121,6 +122,7 @@ class _Check:
         check_effort(trials, self.tol)
         with np.errstate(all="ignore"):
             self.reference.check_not_empty()
+            self.tol = max(self.tol * self.reference.relative_width(), min(self.tol, SOLVED_TO))
             inputs = islice(Trials(self.reference, seed, not self.is_prox), trials)
             outcomes = []
             for found in filter(None, (self._outcome(*each) for each in inputs)):

@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxunify.arrays import EPS, Array, largest, probe
+from cvxunify.arrays import EPS, SOLVED_TO, Array, largest, probe
 from cvxunify.errors import EmptySet, ModelError, SubproblemError
 from cvxunify.lab.verify.distances import Distances
 from cvxunify.lab.verify.optimality import DualityGap
 from cvxunify.methods.objective import Objective
 from cvxunify.methods.setting import Solver
 from cvxunify.subproblem.choice import Backend
+from cvxunify.subproblem.closed.solver import ClosedForm
 from cvxunify.subproblem.conic.generic import BlockCache, GenericSolver
 from cvxunify.subproblem.specification import Specification
 
@@ -29,6 +30,7 @@ _LOST = 1e-2  # a reference this far from a better point has failed, whatever it
 _RAN_OFF = 1e6  # where there is no minimiser, a solver may return a far point instead
 _DECADES_PER_SOLVER = 3  # the range of sizes that one scaling of the cone program serves
 _ROUNDING_UNITS = 100
+_SMALL_AND_FAR = 1e-3  # Q's width over its distance from the origin
 _MULTIPLIER_ALLOWANCE = 10  # constraints that meet at a sharp angle have large multipliers
 
 
@@ -99,6 +101,19 @@ class Reference:
             raise nothing_to_verify() from None
         except SubproblemError:
             return
+
+    def relative_width(self) -> float:
+        """Of a small Q beside its distance from the origin, or 1. An error of that share of an
+        answer's size would cover all of Q."""
+        if not isinstance(self.euclidean, ClosedForm):
+            return 1.0
+        size = self.layout.size
+        nearest = self.euclidean.argmin(np.zeros(size), 1.0, 0.0).z
+        away = self.layout.symmetrised(largest(nearest) * (probe(size) - 1))
+        slopes = (side * away - nearest * far for side in (-1, 1) for far in (1, 2))
+        ends = [self.euclidean.argmin(slope, 1.0, 0.0).z for slope in slopes]
+        share = largest(np.ptp(ends, axis=0)) / (largest(nearest) or np.inf)
+        return share if SOLVED_TO < share < _SMALL_AND_FAR else 1.0
 
     def solutions(self, trial: Trial) -> Iterator[Solved]:
         """By the conic solver and by the library's own step, the latter first if x is large."""
