@@ -37,7 +37,7 @@ def register_function(own: Function | Scalar) -> Callable[[Expression], Expressi
     return lambda argument: FunctionAtom(argument, function)
 
 
-def _own_names(base: type) -> Iterator[str]:
+def _own_names(base: Any) -> Iterator[str]:
     for each in base.__subclasses__():
         if each.__module__.startswith("cvxunify."):
             yield from (getattr(each, "name", ""), *_own_names(each))

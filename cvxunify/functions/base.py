@@ -8,38 +8,13 @@ The rest only proposes.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cvxunify.arrays import TINY, AnyMatrix, Array, Numbers, ragged_rows
 from cvxunify.functions.cones import Use
-
-ABILITIES = {
-    "conjugate": "a proof from multipliers, a step on the dual or a conic solver",
-    "prox": "a closed form, a step on the dual or ADMM",
-    "cones": "a conic solver",
-}
-"""The methods that a function may lack, and what each one opens."""
-
-
-@dataclass
-class NewtonModel:
-    """How a multiplier should follow its argument: Δg = D·(excess + Δv) + shift.
-
-    D is diag(rate), less (rate·normal)(rate·normal)ᵀ/(⟨normal, rate·normal⟩ + compliance) in each
-    row. An infinite rate marks a kink. With a `rotation`, all of this holds in its coordinates.
-    """
-
-    rate: Array
-    excess: Array
-    normal: Array | None = None
-    compliance: Numbers = 0.0
-    shift: Numbers = 0.0
-    rotation: tuple[Callable[[Array], Array], Callable[[Array], Array]] | None = None
-    """A linear map, and its adjoint."""
+from cvxunify.functions.newton_models import NewtonModel
 
 
 class Function:

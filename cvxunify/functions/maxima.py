@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from cvxunify.arrays import EPS, Array, Numbers
-from cvxunify.functions.base import Function, NewtonModel, Sublinear
+from cvxunify.arrays import CANCELLED, Array, Numbers
+from cvxunify.functions.base import Function, Sublinear
 from cvxunify.functions.cones import Use
-from cvxunify.functions.norms import face_normal, one_hot
+from cvxunify.functions.newton_models import (
+    NewtonModel,
+    face_normal,
+)
+from cvxunify.functions.norms import one_hot
 from cvxunify.functions.projections import project_monotone, project_simplex
 
 
 def _as_shares(g: Array) -> Array:
     shares = np.where((g > 0).any(axis=1, keepdims=True), np.maximum(g, 0.0), 1.0)
     return np.asarray(shares / shares.sum(axis=1, keepdims=True))
-
-
-_ROUNDING = 16 * EPS  # of a projection that is a difference of g and a prox
 
 
 @dataclass(frozen=True)
@@ -135,15 +136,13 @@ class SortedSum(Sublinear):
         return x
 
     def can(self, ability: str) -> bool:
-        if (
-            ability == "dual_derivative"
-        ):  # for the k largest, whose multipliers are a capped simplex
+        if ability == "dual_derivative":  # for the k largest, whose dual set is a capped simplex
             weights = self.weights
             return bool(weights[-1] == 0 and ((weights > 0) & (weights < weights[0])).sum() <= 1)
         return super().can(ability)
 
     def dual_derivative(self, g: Array, step: Numbers, result: Array) -> tuple[Array, Array]:
-        noise = _ROUNDING * (np.abs(g) + self.weights[0])
+        noise = CANCELLED * (np.abs(g) + self.weights[0])  # the result is g less a prox
         free = (np.abs(result) > noise) & (np.abs(result) < self.weights[0] - noise)
         left = self.weights.sum() - np.abs(result).sum(axis=1, keepdims=True)
         return 1.0 * free, face_normal(result * free) * (left <= noise.sum(axis=1, keepdims=True))

@@ -6,8 +6,12 @@ from typing import Any
 import numpy as np
 
 from cvxunify.arrays import FAR_OUT, TINY, Array, Numbers, row_norms
-from cvxunify.functions.base import NewtonModel, OnTheOrthant, Sublinear
+from cvxunify.functions.base import OnTheOrthant, Sublinear
 from cvxunify.functions.cones import RESTING, Use
+from cvxunify.functions.newton_models import (
+    NewtonModel,
+    face_normal,
+)
 from cvxunify.functions.projections import project_l1_ball, project_l2_ball
 
 _ON_THE_SPHERE = 1e-9  # a projection misses the norm 1 by rounding in each of its entries
@@ -20,11 +24,6 @@ def _gauge(sizes: Array, p: float) -> Array:
         return np.asarray(top)
     total = ((sizes / np.maximum(top, TINY)) ** p).sum(axis=1, keepdims=True)
     return np.where(top == 0, 0.0, top * total ** (1 / p))
-
-
-def face_normal(g: Array) -> Array:
-    """For rows on a simplex or on the sphere of the ℓ1 norm."""
-    return np.asarray(np.sign(g) / np.maximum((g != 0).sum(axis=1, keepdims=True), 1) ** 0.5)
 
 
 def one_hot(rows: Array, position: Array) -> Array:

@@ -8,8 +8,11 @@ import numpy as np
 from scipy import sparse, special
 
 from cvxunify.arrays import AnyMatrix, Array, Numbers, ragged_rows, symmetric_part
-from cvxunify.functions.base import Function, NewtonModel, OnTheOrthant, Sublinear
+from cvxunify.functions.base import Function, OnTheOrthant, Sublinear
 from cvxunify.functions.cones import Use
+from cvxunify.functions.newton_models import (
+    NewtonModel,
+)
 from cvxunify.linalg.factorisations import cholesky, root_matrix
 
 

@@ -8,8 +8,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from cvxunify.arrays import EPS, FAR_OUT, Array, Numbers, largest
-from cvxunify.functions.base import Function, NewtonModel
+from cvxunify.functions.base import Function
 from cvxunify.functions.cones import RESTING, Affine, Use
+from cvxunify.functions.newton_models import (
+    NewtonModel,
+)
 from cvxunify.linalg.roots import increasing_root
 
 # A conic solver's answer misses a closed domain by about this much.

@@ -6,8 +6,14 @@ from typing import Any
 import numpy as np
 
 from cvxunify.arrays import EPS, TINY, Array, Numbers, symmetric_part
-from cvxunify.functions.base import Function, NewtonModel
+from cvxunify.functions.base import Function
 from cvxunify.functions.cones import Use
+from cvxunify.functions.newton_models import (
+    NewtonModel,
+    pair_rates,
+    with_common_vectors,
+    without_noise,
+)
 from cvxunify.functions.scalars import NegLog
 from cvxunify.functions.separable import ABS, Separable
 from cvxunify.linalg.factorisations import cholesky
@@ -26,16 +32,6 @@ def _diagonals(matrices: Array) -> Array:
 
 def _outer(scales: Array) -> Array:
     return np.asarray(scales[:, :, None] * scales[:, None, :])
-
-
-def _between(rates: Array, v: Array, g: Array) -> Array:
-    """The rate for each pair of directions: a divided difference, kept between their own rates."""
-    divided = np.abs((g[:, :, None] - g[:, None]) / (v[:, :, None] - v[:, None]))
-    ends = rates[:, :, None], rates[:, None]
-    slower = np.minimum(*ends)
-    # Two directions that are fixed at opposite ends of the range can still turn into each other.
-    faster = np.where(g[:, :, None] * g[:, None] < 0, np.inf, np.maximum(*ends))
-    return np.where(np.isnan(divided), slower, divided.clip(slower, faster))
 
 
 @dataclass(frozen=True)
@@ -138,10 +134,10 @@ class Eigenvalues(Spectral):
     def newton_model(self, v: Array, g: Array, unit: Array) -> NewtonModel:
         scales = self._scales(unit)
         V, G = self._matrices(v) / _outer(scales), self._matrices(g) * _outer(scales)
-        vectors = np.linalg.eigh(_joined(V, G))[1]
+        vectors = np.linalg.eigh(with_common_vectors(V, G))[1]
         V, G = (_flipped(vectors) @ each @ vectors for each in (V, G))
         values, multipliers = (
-            _without_noise(_diagonals(V)),
+            without_noise(_diagonals(V)),
             self.inner.to_dual_domain(_diagonals(G)),
         )
         own, basis = (
@@ -159,7 +155,7 @@ class Eigenvalues(Spectral):
 
         rate, excess, shift = (
             each.reshape(v.shape)
-            for each in (_between(own.rate, values, multipliers), excess, -G * off)
+            for each in (pair_rates(own.rate, values, multipliers), excess, -G * off)
         )
         return NewtonModel(rate, excess, shift=shift, rotation=(rotate, unrotate))
 
@@ -213,17 +209,6 @@ class NegLogDet(Eigenvalues):
         return rows.reshape(len(first), -1), np.where(first == second, 1.0, 2.0)[None]
 
 
-def _joined(V: Array, G: Array) -> Array:
-    """A point and its multiplier share their vectors, and their sum tells all of them apart."""
-    norms = [np.linalg.norm(each, axis=(1, 2), keepdims=True) + TINY for each in (V, G)]
-    return np.asarray(V / norms[0] + G / norms[1])
-
-
-def _without_noise(values: Array) -> Array:
-    noise = 10 * values.shape[1] * EPS * np.abs(values).max(axis=1, keepdims=True)
-    return np.where(np.abs(values) > noise, values, 0.0)
-
-
 class SingularValues(Spectral):
     """The inner function has to be even."""
 
@@ -268,9 +253,7 @@ class SingularValues(Spectral):
 
     def multiplier_at(self, v: Array) -> Array:
         left, values, right = np.linalg.svd(self._tall(v), full_matrices=False)
-        return self._rows(
-            (left * self.inner.multiplier_at(_without_noise(values))[:, None]) @ right
-        )
+        return self._rows((left * self.inner.multiplier_at(without_noise(values))[:, None]) @ right)
 
     def to_dual_domain(self, g: Array) -> Array:
         left, values, right = np.linalg.svd(self._tall(g), full_matrices=False)
@@ -280,7 +263,7 @@ class SingularValues(Spectral):
 
     def newton_model(self, v: Array, g: Array, unit: Array) -> NewtonModel:
         V, G, order = self._tall(v), self._tall(g), min(self.shape)
-        left, _, right = np.linalg.svd(_joined(V, G))
+        left, _, right = np.linalg.svd(with_common_vectors(V, G))
         lower = np.tri(order, k=-1, dtype=bool)
 
         def paired(matrices: Array) -> Array:
@@ -298,7 +281,7 @@ class SingularValues(Spectral):
 
         V, G = self._tall(rotate(v)), self._tall(rotate(g))
         values, multipliers = (
-            _without_noise(_diagonals(V)),
+            without_noise(_diagonals(V)),
             self.inner.to_dual_domain(_diagonals(G)),
         )
         own = self.inner.newton_model(values, multipliers, unit).rate
@@ -306,7 +289,7 @@ class SingularValues(Spectral):
         rate = np.empty(V.shape)
         rate[:] = np.where(values == 0, np.inf, np.abs(multipliers / values))[:, None]
         turning = np.where(sums[1] > 0, sums[0] / sums[1], np.inf)
-        rate[:, :order] = np.where(lower, turning, _between(own, values, multipliers))
+        rate[:, :order] = np.where(lower, turning, pair_rates(own, values, multipliers))
         shift = -G * (1 - np.eye(*V.shape[1:]))
         return NewtonModel(
             self._rows(rate), self._rows(V), None, 0.0, self._rows(shift), (rotate, unrotate)

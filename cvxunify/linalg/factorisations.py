@@ -27,6 +27,7 @@ _TRIAL, _ORDERING, _THIN = 3, 1e-6, 12
 # LAPACK factorises a narrower band column by column: at half the speed, but skipping zeros.
 _BLOCKED_BAND = 65
 _RIDGES = [EPS * 100.0**k for k in range(9)]
+_AT_ONCE = 30  # times the cost of an ordering: no such factorisation is spent before the trial
 _SUPERNODES_PAY = 300  # entries in a column of the factor, from which SuperLU is the quicker
 
 
@@ -64,6 +65,13 @@ class Gram:
         is_thin &= self.size > _ALWAYS_DENSE and self.lengths.max(initial=0) <= _LONG_ROW
         self._until_trial = _TRIAL + int(_ORDERING * self.size / self.seconds) if is_thin else -1
         self._ldl: SparseLDL | None = None
+        self._cells: Array = np.zeros(0, np.int64)
+        """The pattern that `_ldl` has analysed, as places in the upper triangle."""
+        if is_thin and like is not None:  # one pattern with other values, as for a cone's barrier
+            self._until_trial = 0 if like._ldl else like._until_trial
+            self._ldl, self._cells = like._ldl, like._cells
+        elif is_thin and self.seconds > _AT_ONCE * _ORDERING * self.size:
+            self._until_trial = 0
 
     def _find_band(self) -> None:
         A, height = self.A, self.A.shape[0]
@@ -114,11 +122,17 @@ class Gram:
         first, second, rows, values = self._products()
         size, height, own = self.size, self.A.shape[0], np.arange(self.size)
         cells = np.maximum(first, second, dtype=np.int64) * size + np.minimum(first, second)
-        cells, slots = np.unique(np.append(cells, own * (size + 1)), return_inverse=True)
+        cells = np.append(cells, own * (size + 1))
+        slots = self._cells.searchsorted(cells)
+        is_known = self._ldl and np.array_equal(self._cells.take(slots, mode="clip"), cells)
+        if not is_known:
+            self._ldl, (self._cells, slots) = None, np.unique(cells, return_inverse=True)
         entries = np.append(values, np.ones(size)), (slots, np.append(rows, height + own))
-        self._to_entries = sparse.csr_array(entries)
+        self._to_entries = sparse.coo_array(entries, (len(self._cells), height + size))
         """From d followed by e."""
-        columns, rows = np.divmod(cells, size)
+        if is_known:
+            return
+        columns, rows = np.divmod(self._cells, size)
         ldl = SparseLDL(rows, columns, 1.0 * (rows == columns), size)
         is_quicker = ldl.seconds < self.seconds * (2 if self._is_narrow else 1)
         if is_quicker and not (self.is_sparse and ldl.column > _SUPERNODES_PAY):

@@ -6,7 +6,6 @@ from typing import Any
 from cvxunify.autodiff.forms import nodes_below
 from cvxunify.autodiff.trees import describe
 from cvxunify.errors import SubproblemError
-from cvxunify.functions.base import ABILITIES
 from cvxunify.modeling.feasible_set import atom_domains
 from cvxunify.modeling.summands import joint_form
 from cvxunify.planning.plan import Plan
@@ -15,6 +14,13 @@ from cvxunify.solvers.auto import Auto
 from cvxunify.solvers.incumbent import STEPS
 from cvxunify.solvers.pdhg import suits_pdhg
 from cvxunify.solvers.smoothing import Smoothing
+
+_ABILITIES = {
+    "conjugate": "a proof from multipliers, a step on the dual or a conic solver",
+    "prox": "a closed form, a step on the dual or ADMM",
+    "cones": "a conic solver",
+}
+"""The methods that a function may lack, and what each one opens."""
 
 
 class Explanation(str):
@@ -57,7 +63,7 @@ def explain(plan: Plan, whole: WholeProblem | None) -> str:
         )
     for function in dict.fromkeys(node.function for node in nodes):
         is_added = not type(function.curve or function).__module__.startswith("cvxunify.")
-        lacking = [(m, use) for m, use in ABILITIES.items() if is_added and not function.can(m)]
+        lacking = [(m, use) for m, use in _ABILITIES.items() if is_added and not function.can(m)]
         lines += [f"{function.name} has no `{m}`, which {use} would need." for m, use in lacking]
     return Explanation("\n".join(lines))
 

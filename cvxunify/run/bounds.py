@@ -215,7 +215,7 @@ class Bounds:
 
     @cached_property
     def absorber(self) -> tuple[Loss, Select] | None:
-        """A loss with a term for each entry, such as Huber's of x − y. A square needs no more than
+        """A loss with a term for each entry, such as a robust fit to y. A square needs no more than
         its strong convexity."""
         is_plain = (
             self.plan.may_choose_d and self.plan.backend.direct and not self.plan.split.saddles

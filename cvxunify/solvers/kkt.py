@@ -13,7 +13,9 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from cvxunify.arrays import TINY, Array, ragged_rows
-from cvxunify.functions.base import NewtonModel
+from cvxunify.functions.newton_models import (
+    NewtonModel,
+)
 from cvxunify.linalg.costs import ENTRY, FLOP, MOVE, ROW
 from cvxunify.linalg.normal_equations import NormalEquations, OrthogonalEquations
 from cvxunify.proof.program import Program, Term

@@ -62,6 +62,19 @@ def test_each_of_many_factorisations_keeps_its_own_weights(name):
         np.testing.assert_allclose(A.T @ (d * (A @ x)) + e * x, right, atol=1e-9)
 
 
+def test_equations_like_earlier_ones_keep_their_own_values_and_pattern():
+    equations, solves = None, []
+    for k in range(12):
+        A = sparse.csr_array(grid(25))
+        A.data *= rng.uniform(1, 2, A.nnz) * (rng.random(A.nnz) > 0.1 * (k % 4 == 3))
+        A.eliminate_zeros()
+        equations = NormalEquations(A, like=equations)
+        solves.append((A, equations.factor(np.ones(1200), 1.0)))
+    for A, solve in solves:
+        x = solve(right := rng.normal(size=625))
+        np.testing.assert_allclose(A.T @ (A @ x) + x, right, atol=1e-9)
+
+
 def test_a_tree_is_found_to_have_no_fill():
     children, eye = np.arange(1, 3000), sparse.eye_array(3000, format="csr")
     equations = NormalEquations(eye[children] - eye[(children - 1) // 3])

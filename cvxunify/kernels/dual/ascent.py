@@ -17,7 +17,7 @@ from cvxunify.kernels.mirror_map import Stalled
 
 _UNSTABLE = 1.25  # the step times the curvature, beyond which the envelope is no merit
 _TIMID = 1.6  # a step that could be so much longer grows, though L-BFGS then starts afresh
-_MOST_HALVINGS, _LONGEST = 60, 1e6
+_MOST_HALVINGS, _SHORTEST, _LONGEST = 60, 1e-100, 1e6
 _PAIRS = 4
 _DRAWN_BACK = 0.3  # the quasi-Newton step's share in a second trial
 _CREDIT = 0.8  # of the merit's recent fall, which a step may give back
@@ -98,7 +98,7 @@ class Ascent:
         there = _Evaluated(dual, point, self.step)
         near, far, length = (float(back.dot(v)) for v in (here.gradient, there.gradient, back))
         if self.step * (far - near) > _UNSTABLE * length > 0:
-            self.step = length / (far - near)
+            self.step = max(length / (far - near), _SHORTEST)
             return None, np.inf
         # The smooth part changes by the trapezoid rule, in terms that do not cancel.
         return there, there.merit - here.merit + (near + far) / 2
@@ -112,7 +112,8 @@ class Ascent:
             length = dual.squared_distance(target, point.u)
             if there.is_finite and not self.step * curvature > 2 * length > 0:
                 break
-            self.step = min(self.step / 2, length / curvature) if curvature > 0 else self.step / 4
+            shorter = length / curvature if there.is_finite else self.step / 4
+            self.step = max(min(self.step / 2, shorter), _SHORTEST)
             target = dual.ascend(point.u, point.y, self.step * dual.metric)
         else:
             raise Stalled

@@ -229,7 +229,7 @@ class Minimisation:
             if rate * complementarity > _NEAR and k % 4:
                 continue
             yield point
-            rate = self.error / complementarity
+            rate = self.error / (abs(complementarity) + TINY)
             if self._inexactness < least:
                 best, least, since = point, self._inexactness, k
             elif self._misses > 1 or (k - since > _AT_ROUNDING and least < _NEARLY_EXACT):
@@ -266,6 +266,6 @@ class Minimisation:
 def _steps_left(residuals: list[float], goal: float) -> float:
     """At the rate of the later half of the run."""
     before, now, steps = residuals[(len(residuals) - 1) // 2], residuals[-1], len(residuals) // 2
-    if now <= goal:
+    if not now > max(goal, 0.0):
         return 0.0
-    return steps * log(now / goal) / log(before / now) if 0 < goal < now < before else np.inf
+    return steps * log(now / goal) / log(before / now) if goal > 0 and before / now > 1 else np.inf
