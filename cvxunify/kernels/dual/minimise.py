@@ -178,7 +178,7 @@ class Minimisation:
         """Those that are worth measuring. In between, the error is taken to follow the residual."""
         dual, memory, newton, guess = self.dual, self.memory, None, point.u
         yield point
-        rate, due, residuals, may_finish = self.error, _CHEAP, [1.0], True
+        rate, due, residuals, next_look = self.error, _CHEAP, [1.0], float(_LEAST_OPENING)
         caution, memory.needed_newton = _CAUTION[memory.needed_newton], False
         for k, (residual, found) in enumerate(memory.ascent.iterates(dual, point), 1):
             self._charge(0.0, dual.seconds)
@@ -189,29 +189,34 @@ class Minimisation:
                 self.spent += dual.seconds
                 rate, due = self.error / (residual + TINY), k + _CHEAP + k // 2
             left = _steps_left(residuals, self._aim / (rate + TINY))
-            if not may_finish or left < _WORTH_A_LOOK or k < _LEAST_OPENING:
+            if k < next_look or left < _WORTH_A_LOOK:
                 continue
             try:
-                newton = newton or Newton(dual, point, memory.newton_step)
-                finish = newton.seconds * memory.newton_steps
-                opened = k * dual.seconds
-                if opened > newton.seconds and caution * left * dual.seconds + opened > finish:
+                newton, foretold = newton or Newton(dual, point, memory.newton_step), caution * left
+                steps = newton.seconds / dual.seconds
+                if k > steps and k + foretold > steps * memory.newton_steps:
                     point = found if isinstance(found, Point) else dual.at(found)
-                    if point.is_finite:
-                        yield from self._finish(point, guess)
-                        may_finish = False
+                    # A Newton method that gives way gets one more turn, with no limit.
+                    limit = np.inf if self._is_finishing else 2 * (k + foretold) * dual.seconds
+                    yield from self._finish(point, guess, limit) if point.is_finite else ()
+                    next_look = np.inf if self._is_on_path or limit == np.inf else k + foretold
             except Stalled:
-                may_finish = False
+                next_look = np.inf
 
-    def _finish(self, start: Point, guess: Array) -> Iterator[Point]:
-        """By Newton's method, unless it has lately cost more than the barrier."""
+    def _finish(self, start: Point, guess: Array, seconds: float) -> Iterator[Point]:
+        """By Newton's method, unless it has lately cost more than the barrier. Without a barrier,
+        it gives way to first-order steps again after these seconds."""
         dual, memory = self.dual, self.memory
         newton = Newton(dual, start, memory.newton_step)
         memory.needed_newton = self._is_finishing = True
-        # The further the opening has moved from the guess, the less that says of the active set.
-        doubt = dual.squared_norm(start.u - guess) / (dual.squared_norm(start.u) + TINY)
-        if (path := memory.barrier(dual, start, min(doubt, 1.0))) is None:
-            yield from self._by_newton(newton, np.inf)
+
+        def path_from(near: Point) -> Iterator[OnPath] | None:
+            """The further u has moved from the guess, the less it says of the active set."""
+            doubt = dual.squared_norm(near.u - guess) / (dual.squared_norm(near.u) + TINY)
+            return memory.barrier(dual, near, min(doubt, 1.0))
+
+        if (path := path_from(start)) is None:
+            yield from self._by_newton(newton, seconds)
             return
         usual = memory.barrier_seconds or _BARRIER_STEPS * newton.seconds
         if memory.newton_seconds <= usual:
@@ -219,6 +224,9 @@ class Minimisation:
             with suppress(Stalled):
                 yield from self._by_newton(newton, _OVERRUN * usual)
             memory.newton_seconds = 3 * usual
+            latest = dual.at(self._inside(newton.point))
+            if latest.is_finite and dual.rise(start, latest) > 0:
+                path = path_from(latest) or path
         memory.newton_seconds *= _FADING
         self._is_on_path, memory.barrier_seconds = True, 0.0
         self.dual.tighten(None)
@@ -245,6 +253,10 @@ class Minimisation:
         if perf_counter() > self.deadline:
             raise OutOfTime
 
+    def _inside(self, point: Point) -> Array:
+        """One short step puts u in the domain of g*; a long one would amplify rounding."""
+        return self.dual.ascend(point.u, point.y, self.memory.ascent.step * self.dual.metric)
+
     def _by_newton(self, newton: Newton, seconds: float) -> Iterator[Point]:
         dual, memory, began = self.dual, self.memory, self.spent
         before, rate = memory.newton_steps, 0.0
@@ -253,8 +265,7 @@ class Minimisation:
             memory.newton_steps = (before + k) / 2
             if not self._is_on_path:
                 memory.newton_seconds = self.spent - began
-            # One short step puts u in the domain of g*; a long one would amplify rounding.
-            inside = dual.ascend(point.u, point.y, memory.ascent.step * dual.metric)
+            inside = self._inside(point)
             residual = dual.squared_norm(inside - point.u) ** 0.5
             if rate * residual <= _NEAR or self.error <= _NEAR or not k % 8:
                 yield dual.at(inside)

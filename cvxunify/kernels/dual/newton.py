@@ -21,6 +21,7 @@ _FULL_STEPS = 2  # at the start of a stage, where the merit would refuse steps t
 _GROWTH = 10.0  # the most by which those may raise the squared residual
 _OF_RESIDUAL = 1e-3  # its weight in the merit, which matters only where z does not move
 _MOST_TRIALS = 25
+_TOO_LONG, _SHRINK = 2, 3.0  # refused trials, which show σ to be too long; and what it loses then
 _PASSES = 8  # first-order steps that the vector work of an iteration is worth
 
 
@@ -63,6 +64,9 @@ class Newton:
             if self.ends_a_stage:
                 self.step = min(self.step * 2 / max(ratio, 0.04) ** 0.5, _LONGEST_STEP)
                 self._recentre(self.target)
+            elif self.refused >= _TOO_LONG and self.step > _SHRINK:
+                self.step /= _SHRINK
+                self._recentre(self.centre)
             self._linearise()
 
     def _search(self, change: Array) -> tuple[Point, Array]:
