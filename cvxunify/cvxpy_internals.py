@@ -192,11 +192,9 @@ def _packed_dual(constraint: Any) -> Any:
         heights, vectors = parts if name == "soc" else parts[::-1]
         rows = np.atleast_2d(vectors if constraint.axis else np.transpose(vectors))
         rows, heights = rows.reshape(np.size(heights), -1), np.ravel(heights)
-        return (
-            np.column_stack([heights, rows]).ravel()
-            if name == "soc"
-            else np.vstack([rows.T, heights])
-        )
+        if name == "soc":
+            return np.column_stack([heights, rows]).ravel()
+        return np.vstack([rows.T, heights])
     if name == "rsoc":
         rows = parts[2] if constraint.axis else np.transpose(parts[2])
         return [np.ravel(parts[0]), np.ravel(parts[1]), np.reshape(rows, (np.size(parts[0]), -1))]

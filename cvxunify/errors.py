@@ -20,6 +20,10 @@ class EmptySet(SubproblemError):
     """The constraints have no point in common."""
 
 
+class NotCompiled(SubproblemError):
+    """CVXPY has failed on a valid problem."""
+
+
 class OutOfTime(Exception):
     """The time limit passed inside a subproblem."""
 
@@ -33,7 +37,3 @@ def optional_module(name: str, extra: str) -> Any:
         raise ImportError(
             f"This needs {package}: run `pip install {package}`, or add cvxunify's [{extra}] extra."
         ) from None
-
-
-class NotCompiled(SubproblemError):
-    """CVXPY has failed on a valid problem."""

@@ -128,11 +128,8 @@ class Problem:
 
     def _run(self, choices: Choices, options: Options, began: float, warm_start: bool) -> None:
         is_default = isinstance(choices.method, Auto) and choices == Choices(choices.method)
-        obstacle = (
-            self._obstacle
-            if is_default and options.max_iter is None and options.tolerance.asks_for_an_end
-            else None
-        )
+        runs_to_end = options.max_iter is None and options.tolerance.asks_for_an_end
+        obstacle = self._obstacle if is_default and runs_to_end else None
         with quiet_arithmetic():
             warm = self._last_point if warm_start else None
             with depth_limit():

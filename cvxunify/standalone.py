@@ -71,7 +71,8 @@ class Subproblem:
         return self._current().rules
 
     def argmin(self, s: Point, beta: float = 1.0, weight: float = 1.0) -> Point:
-        if not (type(beta) is type(weight) is float and 0 < beta < np.inf > weight >= 0):
+        are_floats = type(beta) is type(weight) is float
+        if not (are_floats and 0 < beta < np.inf and 0 <= weight < np.inf):
             check_constant("beta", 0 if beta is None else beta)
             check_constant("weight", weight, may_be_zero=True)
         declaration = self._declaration

@@ -79,12 +79,11 @@ def _index(atom: Any, args: list[Any]) -> Form:
 
     scale = form.linear.scale
     scale = picked(scale) if isinstance(scale, np.ndarray) and scale.ndim else scale
-    return Form(
-        Select(picked(form.linear.index), scale, form.linear.shape[1]), {}, picked(form.offset)
-    )
+    selection = Select(picked(form.linear.index), scale, form.linear.shape[1])
+    return Form(selection, {}, picked(form.offset))
 
 
-def _split_constant(atom: Any, args: list[Any]) -> tuple[Any, Form, int]:
+def _split_constant(args: list[Any]) -> tuple[Any, Form, int]:
     """The constant factor of a product, the other factor, and that one's position."""
     if isinstance(args[0], Form) and isinstance(args[1], Form):
         raise ModelError(
@@ -96,7 +95,7 @@ def _split_constant(atom: Any, args: list[Any]) -> tuple[Any, Form, int]:
 
 
 def _multiply(atom: Any, args: list[Any]) -> Form:
-    factor, form, side = _split_constant(atom, args)
+    factor, form, side = _split_constant(args)
     if form.size != atom.size:
         form = form.select(np.broadcast_to(positions(atom.args[side].shape), atom.shape))
     scaled: Form = form * compact(np.broadcast_to(dense(factor), atom.shape).ravel())
@@ -113,7 +112,7 @@ def _divide(atom: Any, args: list[Any]) -> Form:
 
 
 def _matmul(atom: Any, args: list[Any]) -> Form:
-    data, form, side = _split_constant(atom, args)
+    data, form, side = _split_constant(args)
     shape, on_left = atom.args[side].shape, side == 1
     if not shape or not data.shape:
         return _multiply(atom, args)
@@ -137,7 +136,7 @@ def _batched_matmul(atom: Any, data: Array, form: Form, on_left: bool) -> Form:
 
 
 def _kron(atom: Any, args: list[Any]) -> Form:
-    data, form, side = _split_constant(atom, args)
+    data, form, side = _split_constant(args)
     shape, data = atom.args[side].shape, dense(data)
 
     def kron(of_variable: Array, of_data: Array) -> Array:
@@ -150,7 +149,7 @@ def _kron(atom: Any, args: list[Any]) -> Form:
 def _convolve(atom: Any, args: list[Any]) -> Form:
     from scipy import signal  # it takes as long to import as CVXPY does
 
-    data, form, _ = _split_constant(atom, args)
+    data, form, _ = _split_constant(args)
     taps = dense(data).ravel()
     back = partial(signal.convolve, in2=taps[::-1], mode="valid")
     return form.mapped(Implicit(partial(signal.convolve, in2=taps), back, (atom.size, form.size)))

@@ -102,11 +102,8 @@ def compose(outer: Operator, inner: Operator) -> Operator:
             return _sparse_product(outer.entries(), inner)
         if isinstance(inner, Chain) and isinstance(inner.outer, _Structural):
             return Chain(compose(outer, inner.outer), inner.inner)
-        if (
-            isinstance(outer, Select)
-            and isinstance(inner, Matrix)
-            and 4 * shape[0] < inner.shape[0]
-        ):
+        takes_few_rows = isinstance(outer, Select) and 4 * shape[0] < inner.shape[0]
+        if takes_few_rows and isinstance(inner, Matrix):
             return Matrix(outer.times(inner.data))
     return Chain(outer, inner)
 
@@ -153,17 +150,16 @@ def _stays_sparse(outer: Entries, inner: Entries) -> bool:
 def _sparse_product(outer: Entries, inner: Entries) -> Entries:
     shape = (outer.shape[0], inner.shape[1])
     if inner.shape[0] == 1 and outer.work == 1:  # a scalar put in its place, as hstack does
-        return Entries(
-            inner.rows + outer.rows[0], inner.columns, inner.values * outer.values, shape
-        )
+        rows = inner.rows + outer.rows[0]
+        return Entries(rows, inner.columns, inner.values * outer.values, shape)
     return entries_of(Chain(outer, inner).matrix())
 
 
 def transposed(operator: Operator) -> Operator:
+    if is_identity(operator):
+        return operator
     if isinstance(operator, _Structural):
         own = operator.entries()
-        if is_identity(operator):
-            return operator
         return Entries(own.columns, own.rows, own.values, (own.shape[1], own.shape[0]))
     if isinstance(operator, Chain):
         return compose(transposed(operator.inner), transposed(operator.outer))

@@ -149,9 +149,8 @@ class Compiler:
             if kind(factor) == "diag_vec" and factor.k == 0 and other.ndim in (1, 2):
                 vector, data = self._compiled(factor.args[0], False), self._compiled(other, False)
                 if isinstance(vector, Form) and isinstance(data, np.ndarray):
-                    index = positions(
-                        (vector.size, 1) if data.ndim > 1 and not side else (vector.size,)
-                    )
+                    scales_rows = data.ndim > 1 and side == 0
+                    index = positions((vector.size, 1) if scales_rows else (vector.size,))
                     return vector.select(np.broadcast_to(index, data.shape), data.ravel())
         return None
 

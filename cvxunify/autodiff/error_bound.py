@@ -45,9 +45,8 @@ class ErrorBound:
         def read(form: Form) -> tuple[Array, Array]:
             value, room = form.offset, share * np.abs(form.offset)
             sources = [(form.linear, (x, of_x))] if form.linear else []
-            for operator, (inner, moves) in sources + [
-                (op, found[n]) for n, op in form.nodes.items()
-            ]:
+            sources += [(operator, found[node]) for node, operator in form.nodes.items()]
+            for operator, (inner, moves) in sources:
                 value = value + operator.apply(inner)
                 room = room + self._absolute(operator).apply(moves)
             return value, room

@@ -97,8 +97,8 @@ def _solve_quietly(problem: Any, pins: list[Any]) -> tuple[float, Array | None]:
     """Solve without touching any variable's `.value`."""
     with without_warnings():
         data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
-        tight = TIGHT_CLARABEL
-        solution = chain.invert(chain.solve_via_data(problem, data, solver_opts=tight), inverse)
+        found = chain.solve_via_data(problem, data, solver_opts=TIGHT_CLARABEL)
+        solution = chain.invert(found, inverse)
     if solution.status not in cp.settings.SOLUTION_PRESENT:
         return np.inf, None
     duals = [solution.dual_vars.get(pin.id, np.zeros(pin.shape)) for pin in pins]

@@ -28,7 +28,7 @@ _TEMPLATES = {
     "reshape": "@",
     "promote": "@",
 }
-_INFIX = {"addexpression": " + ", "mulexpression": r"\,", "multiply": r"\,", "divexpression": "/"}
+_INFIX = {"mulexpression": r"\,", "multiply": r"\,", "divexpression": "/"}
 
 
 def number(value: float) -> str:
@@ -70,8 +70,10 @@ def latex(node: Any, depth: int = _DEEPEST) -> str:
     inside = ", ".join(latex(arg, depth) for arg in node.args)
     if name in _TEMPLATES or name.endswith("_wrap"):
         return _TEMPLATES.get(name, "@").replace("@", inside)
-    if name in ("negexpression", "sum"):
-        return ("-" if name != "sum" else r"\sum " * (first.size > 1)) + factor(first, depth)
+    if name == "negexpression":
+        return "-" + factor(first, depth)
+    if name == "sum":
+        return (r"\sum " if first.size > 1 else "") + factor(first, depth)
     if name == "entr":
         return rf"-{factor(first, depth)}\log {factor(first, depth)}"
     if name.endswith("index"):

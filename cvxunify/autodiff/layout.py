@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import Array, all_finite, symmetric_part
-from cvxunify.autodiff.trees import Variable
+from cvxunify.autodiff.trees import Variable, identity
 from cvxunify.cvxpy_internals import reserve_ids, store_value
 from cvxunify.errors import ModelError
 
@@ -85,6 +85,12 @@ class Layout:
             raise ModelError(f"{what} contains NaN or infinite entries. Give finite numbers.")
         return flat
 
+    def constants(self, flat: Array) -> dict[int, Any]:
+        """What `substitute` takes to fix the variables at this point."""
+        return {
+            identity(v): cp.Constant(flat[self.span(v)].reshape(v.shape)) for v in self.variables
+        }
+
     def symmetrised(self, flat: Array) -> Array:
         flat = flat.copy()
         for variable in filter(is_symmetric, self.variables):
@@ -101,9 +107,8 @@ class Layout:
 def _as_shape(value: Any, variable: Variable, what: str) -> Array:
     try:
         array = np.asarray(value.toarray() if sparse.issparse(value) else value)
-        array = array.astype(
-            float, casting="unsafe" if array.dtype == object else "same_kind", copy=False
-        )
+        casting: Any = "unsafe" if array.dtype == object else "same_kind"
+        array = array.astype(float, casting=casting, copy=False)
     except (TypeError, ValueError) as error:
         raise ModelError(f"{what} must be an array of real numbers: {error}.") from None
     if array.shape != variable.shape and not array.size == variable.size == 1:

@@ -45,12 +45,9 @@ class MatVec(AffineAtom):  # type: ignore[misc]
         return [self.operator]
 
     def numeric(self, values: list[Any]) -> Any:
-        by_columns = self.is_implicit and np.ndim(values[0]) > 1
-        return (
-            _by_columns(self.operator.matvec, values[0])
-            if by_columns
-            else self.operator @ values[0]
-        )
+        if self.is_implicit and np.ndim(values[0]) > 1:
+            return _by_columns(self.operator.matvec, values[0])
+        return self.operator @ values[0]
 
     @property
     def is_implicit(self) -> bool:
@@ -131,24 +128,21 @@ def matvec(operator: Any, x: Expression) -> Expression:
                 f"{x.shape}. It needs {width} rows, or {width} entries in all."
             )
         x = cp.vec(x, order="C")
-    if matrix is not None:
-        matrix = matrix.reshape(operator.shape) if matrix.ndim < 2 else matrix
+    if matrix is not None and matrix.ndim < 2:
+        matrix = matrix.reshape(operator.shape)
     if is_complex and matrix is not None:
         return matvec(matrix.real, x) + 1j * matvec(matrix.imag, x)
     if is_complex:
-        parts = (
-            (cp.vstack if x.ndim > 1 else cp.hstack)([cp.real(x), cp.imag(x)])
-            if x.is_complex()
-            else x
-        )
+        join = cp.vstack if x.ndim > 1 else cp.hstack
+        parts = join([cp.real(x), cp.imag(x)]) if x.is_complex() else x
         y = matvec(_InRealNumbers(operator, x.is_complex()), parts)
         return y[:height] + 1j * y[height:]
     if matrix is None:
         _check_transpose(operator)
     own = operator if matrix is None else _of_floats(matrix)
-    return (
-        MatVec(cp.real(x), own) + 1j * MatVec(cp.imag(x), own) if x.is_complex() else MatVec(x, own)
-    )
+    if x.is_complex():
+        return MatVec(cp.real(x), own) + 1j * MatVec(cp.imag(x), own)
+    return MatVec(x, own)
 
 
 def _check_transpose(operator: Any) -> None:

@@ -93,15 +93,17 @@ def has_whole_line_domain(p: float) -> bool:
 
 def _power(atom: Any, args: list[Any]) -> Form:
     p, (form,) = float(parameter_value(atom.p)), args
-    if p in (0, 1, 2):
-        return Form.constant(np.ones(form.size)) if p == 0 else form if p == 1 else square(form)
+    if p == 0:
+        return Form.constant(np.ones(form.size))
+    if p in (1, 2):
+        return form if p == 1 else square(form)
     if p > 1:
         if not (atom.args[0].is_affine() or atom.args[0].is_nonneg() or has_whole_line_domain(p)):
             form = hinge(form)  # CVXPY asks for a sign of the epigraph, and not of the argument
         return entrywise(scalars.AbsPower(p), _inside_abs(form) or form)
-    return (
-        entrywise(scalars.InversePower(p), form) if p < 0 else -entrywise(scalars.NegRoot(p), form)
-    )
+    if p < 0:
+        return entrywise(scalars.InversePower(p), form)
+    return -entrywise(scalars.NegRoot(p), form)
 
 
 def _huber(atom: Any, args: list[Any]) -> Form:
@@ -172,10 +174,8 @@ def _quad_form(atom: Any, args: list[Any]) -> Form:
     form, matrix = args
     diagonal, sample = matrix.diagonal(), probe(form.size)
     image = matrix @ sample
-    if (
-        np.array_equal(image, diagonal * sample)
-        and np.count_nonzero(diagonal) == (matrix != 0).sum()
-    ):
+    may_be_diagonal = np.array_equal(image, diagonal * sample)
+    if may_be_diagonal and np.count_nonzero(diagonal) == (matrix != 0).sum():
         return sum_rows(square(form) * compact(diagonal), positions((1, form.size)))
     sign = 1.0 if diagonal.sum() >= 0 else -1.0
     if sign < 0 or largest(image - sample @ matrix) > SAME_PRODUCT * largest(image):

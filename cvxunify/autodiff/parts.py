@@ -106,10 +106,8 @@ class Loss(AffineArgument):
     def __init__(self, scalar: Scalar, weight: Numbers, operator: Operator, offset: Array) -> None:
         super().__init__(operator, offset)
         self.scalar, self.weight = scalar, weight
-        self.steep, self.has_hessian = (
-            scalar.steep,
-            Separable(scalar).can("hessian") and operator.has_matrix,
-        )
+        self.steep = scalar.steep
+        self.has_hessian = Separable(scalar).can("hessian") and operator.has_matrix
         self.infimum = weighted_sum(weight, np.full(len(offset), scalar.infimum))
         self.is_quadratic = isinstance(scalar, Square)
         self._plain_squares = self.is_quadratic and isinstance(weight, float)
@@ -208,11 +206,12 @@ class Quadratic(Part):
 
     def write_image(self, x: Array, image: Array) -> None:
         v = self.selection.apply(x)
-        used = (
-            np.flatnonzero(v) if self.work > _LARGE and isinstance(self.matrix, np.ndarray) else v
-        )
-        # By symmetry a sparse v needs only its own rows, which lie together in memory.
-        image[:] = v[used] @ self.matrix[used] if 5 * len(used) < len(v) else self.matrix @ v
+        is_large = self.work > _LARGE and isinstance(self.matrix, np.ndarray)
+        if is_large and 5 * len(used := np.flatnonzero(v)) < len(v):
+            # By symmetry a sparse v needs only its own rows, which lie together in memory.
+            image[:] = v[used] @ self.matrix[used]
+        else:
+            image[:] = self.matrix @ v
 
     def value(self, x: Array, image: Array) -> float:
         return self.weight * float(self.selection.apply(x).dot(image))

@@ -36,9 +36,8 @@ class Stencil:
         if y[self.gaps].any():
             y = y.copy()
             y[self.gaps] = 0.0
-        return _sum_of(
-            [(own, value, y[rows]) for rows, own, value in self.diagonals], self.shape[1]
-        )
+        pieces = [(own, value, y[rows]) for rows, own, value in self.diagonals]
+        return _sum_of(pieces, self.shape[1])
 
 
 def _sum_of(pieces: list[tuple[slice, float, Array]], size: int) -> Array:

@@ -199,9 +199,8 @@ def fused(form: Form) -> Form:
     for node in form.nodes:
         linear = node.args[0].linear if len(node.args) == 1 and node.on_affine_args else None
         can_join = linear and linear.has_matrix and node.function.symmetric
-        alike.setdefault(
-            (node.function, node.args[0].size // node.size) if can_join else node, []
-        ).append(node)
+        key = (node.function, node.args[0].size // node.size) if can_join else node
+        alike.setdefault(key, []).append(node)
     nodes = {}
     for first, *others in alike.values():
         if not others:
@@ -212,12 +211,9 @@ def fused(form: Form) -> Form:
         arg = Form(Matrix(matrix), {}, np.concatenate([arg.offset for arg in args]))
         starts = np.cumsum([0, *(node.size for node in own)])
         links = [algebra.triples(form.nodes[node]) for node in own]
-        rows, values = (
-            np.concatenate([getattr(e, name) for e in links]) for name in ("rows", "values")
-        )
-        columns = np.concatenate(
-            [e.columns + start for e, start in zip(links, starts, strict=False)]
-        )
+        rows = np.concatenate([link.rows for link in links])
+        columns = np.concatenate([link.columns + starts[i] for i, link in enumerate(links)])
+        values = np.concatenate([link.values for link in links])
         node = Node(first.function, (arg,), int(starts[-1]))
         nodes[node] = Entries(rows, columns, values, (form.size, node.size))
     return Form(form.linear, nodes, form.offset)

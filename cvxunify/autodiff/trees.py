@@ -72,9 +72,8 @@ def freeze(root: Any, keep: Sequence[Any] = ()) -> Any:
         if isinstance(node, cp.Parameter) and id(node) not in kept:
             replacements[id(node)] = cp.Constant(_stored(parameter_value(node)))
         elif (constant := parametrised_constant(node)) is not None:
-            replacements[id(node)] = type(node)(
-                freeze(node.args[0], keep), float(parameter_value(constant))
-            )
+            arg = freeze(node.args[0], keep)
+            replacements[id(node)] = type(node)(arg, float(parameter_value(constant)))
     return substitute(root, replacements)
 
 
@@ -126,9 +125,7 @@ def _name(node: Any, depth: int) -> str:
     if is_opaque(node) or not depth:
         return f"{name}(...)"
     args = [_name(arg, depth - 1) for arg in node.args[:6]]
-    if name not in ("addexpression", "inequality", "equality") and (
-        name in _INFIX or name == "negexpression"
-    ):
+    if name in ("mulexpression", "multiply", "divexpression", "negexpression"):
         args = [
             f"({a})" if kind(n.args[0] if kind(n) == "named" else n) == "addexpression" else a
             for a, n in zip(args, node.args, strict=True)
@@ -137,8 +134,10 @@ def _name(node: Any, depth: int) -> str:
         name = node.function.name
     if name in _INFIX:
         return _INFIX[name].join(args)
-    if name in ("promote", "negexpression") or name.endswith("_wrap"):
-        return "-" * (name == "negexpression") + args[0]
+    if name == "negexpression":
+        return "-" + args[0]
+    if name == "promote" or name.endswith("_wrap"):
+        return args[0]
     if name.endswith("index"):
         return f"{args[0]}[...]"
     if name == "quad_over_lin" and args[1] == "1":

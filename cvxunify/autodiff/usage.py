@@ -35,13 +35,11 @@ def pruned(form: Form) -> Form:
     kept: dict[Node, Node] = {}
 
     def rebuilt(source: Form) -> Form:
-        nodes = {
-            kept[node]: algebra.compose(
-                op, algebra.embedding(np.flatnonzero(used[node]), node.size)
-            )
-            for node, op in source.nodes.items()
-            if node in kept
-        }
+        nodes = {}
+        for node, operator in source.nodes.items():
+            if node in kept:
+                embedding = algebra.embedding(np.flatnonzero(used[node]), node.size)
+                nodes[kept[node]] = algebra.compose(operator, embedding)
         return Form(source.linear, nodes, source.offset)
 
     for node, outputs in reversed(used.items()):

@@ -1,4 +1,4 @@
-"""A prox-function in NumPy: a CVXPY atom that stands for it, and the rules that it compiles to."""
+"""A prox-function in NumPy: a CVXPY atom that stands for it, and the functions it compiles to."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,6 +31,10 @@ class UserCode:
     inverse: Callable[[Array], Any] | None
     domain: tuple[float, float]
 
+    @property
+    def has_edge(self) -> bool:
+        return self.domain != (-np.inf, np.inf)
+
     def inside(self, t: Array) -> Array:
         """Formulas such as t·log t fail on the edge itself."""
         low, high = self.domain
@@ -39,9 +43,9 @@ class UserCode:
         return t if high == np.inf else np.minimum(t, high - max(TINY, EPS * abs(high)))
 
     def outside(self, t: Array) -> Numbers:
-        low, high = self.domain
-        if (low, high) == (-np.inf, np.inf):
+        if not self.has_edge:
             return False
+        low, high = self.domain
         slack = DOMAIN_SLACK * largest(t)
         return (t < low - slack) | (t > high + slack)
 
@@ -66,10 +70,8 @@ class UserCode:
         value = _shaped(answer[0], value_shape, "value")
         slope = _shaped(answer[1], t.shape, "gradient")
         if np.isnan(value.sum() + slope.sum()):
-            ordinary = self.ordinary(t)
-            failed = (np.isnan(value) | np.isnan(slope)) & (
-                ordinary if value_shape else ordinary.all()
-            )
+            ordinary = self.ordinary(t) if value_shape else self.ordinary(t).all()
+            failed = (np.isnan(value) | np.isnan(slope)) & ordinary
             if failed.any():
                 raise ModelError(
                     f"A ProxOracle's fn returned NaN where an entry is {t[failed][0]:.6g}, which "
@@ -142,10 +144,7 @@ class UserScalar(Scalar):
         return np.where(self.code.outside(v), np.inf, self._at(self.code.inside(v))[0])
 
     def slope(self, v: Array) -> Numbers:
-        low, high = self.code.domain
-        if (low, high) == (-np.inf, np.inf):
-            return self._at(v)[1]
-        return self._at(np.clip(v, low, high))[1]
+        return self._at(np.clip(v, *self.code.domain) if self.code.has_edge else v)[1]
 
     def curvature(self, v: Array) -> Numbers:
         """By a difference, which leads away from the nearer edge, and is short beside that edge."""
@@ -156,10 +155,9 @@ class UserScalar(Scalar):
         here = self.slope(v)
         rate = (self.slope(ahead) - here) / (ahead - v)
         if (rate < 0).any():
-            falling = (rate * length < -_PLAINLY_FALLING * np.maximum(np.abs(here), 1.0)) & (
-                length > 0
-            )
-            if (falling := falling & self.code.ordinary(v)).any():
+            falling = rate * length < -_PLAINLY_FALLING * np.maximum(np.abs(here), 1.0)
+            falling &= (length > 0) & self.code.ordinary(v)
+            if falling.any():
                 raise not_increasing(f"at {v[falling][0]:.6g}")
         return np.abs(rate)
 
@@ -188,7 +186,7 @@ class UserFunction(Function):
 
     def __init__(self, code: UserCode, shape: tuple[int, ...]) -> None:
         self.code, self.shape = code, shape
-        self.steep = code.domain != (-np.inf, np.inf)
+        self.steep = code.has_edge
         self._last: tuple[Array, Array, Array] | None = None
 
     def _at(self, row: Array) -> tuple[Array, Array]:
@@ -232,13 +230,9 @@ class ProxOracleAtom(FunctionAtom):
         if self.acts_on == "vector":
             return UserFunction(code, shape)
         if self.acts_on == "singular_values":
-            even = EvenUserScalar(
-                UserCode(code.fn, code.inverse, (-code.domain[1], code.domain[1]))
-            )
-            return SingularValues(Separable(even), shape)
-        rule = Separable(
-            (UserScalar if code.domain == (-np.inf, np.inf) else SteepUserScalar)(code)
-        )
+            mirrored = UserCode(code.fn, code.inverse, (-code.domain[1], code.domain[1]))
+            return SingularValues(Separable(EvenUserScalar(mirrored)), shape)
+        rule = Separable(SteepUserScalar(code) if code.has_edge else UserScalar(code))
         return rule if self.acts_on == "entries" else Eigenvalues(rule, shape)
 
     def _domain(self) -> list[Any]:

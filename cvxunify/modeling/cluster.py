@@ -32,16 +32,18 @@ def _lazy_parts(block: Any) -> Iterator[Any]:
         yield block
 
 
+def _is_lazy(block: Any) -> bool:
+    return any(True for _ in _lazy_parts(block))
+
+
 def chunks_of(blocks: Any) -> Any:
     """A Dask array or DataFrame as its chunks of whole rows. Anything else stays as it is."""
     if hasattr(blocks, "rechunk") and hasattr(blocks, "to_delayed"):
         blocks = blocks.rechunk(dict.fromkeys(range(1, blocks.ndim), -1))
     if hasattr(type(blocks), "to_delayed"):
         blocks = blocks.to_delayed()
-    holds_lazy = isinstance(blocks, np.ndarray) and blocks.dtype == object and blocks.size
-    if (holds_lazy and any(True for _ in _lazy_parts(blocks.flat[0]))) or (
-        type(blocks).__name__ == "BlockView"
-    ):
+    holds_objects = isinstance(blocks, np.ndarray) and blocks.dtype == object and blocks.size
+    if (holds_objects and _is_lazy(blocks.flat[0])) or type(blocks).__name__ == "BlockView":
         return list(blocks.ravel())
     return blocks
 
@@ -53,8 +55,7 @@ def client_of(blocks: list[Any]) -> Any:
 
 
 def computed(block: Any) -> Any:
-    is_lazy = any(True for _ in _lazy_parts(block))
-    return optional_module("dask", "dask").delayed(block).compute() if is_lazy else block
+    return optional_module("dask", "dask").delayed(block).compute() if _is_lazy(block) else block
 
 
 class Cluster:
@@ -112,7 +113,7 @@ class Cluster:
         for index in lost:
             del held[index]
         for index, block in enumerate(self.blocks):
-            if index not in held and any(True for _ in _lazy_parts(block)):
+            if index not in held and _is_lazy(block):
                 own = optional_module("dask", "dask").delayed(self.make)(block)
                 held[index] = client.compute(own)
         for each in held.values():
@@ -128,9 +129,8 @@ class Cluster:
             worker = home or min(shares, key=lambda name: len(shares[name]) / threads[name])
             shares[worker].append(index)
             if index not in held:
-                (held[index],) = client.scatter(
-                    [self.make(self.blocks[index])], workers=[worker], hash=False
-                )
+                function = self.make(self.blocks[index])
+                (held[index],) = client.scatter([function], workers=[worker], hash=False)
             elif home is None and held[index].status == "finished":
                 held[index] = client.submit(
                     _moved, held[index], workers=[worker], allow_other_workers=True, pure=False

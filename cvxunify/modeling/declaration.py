@@ -85,13 +85,12 @@ class Declaration:
         self.sign = -1.0 if isinstance(objective, cp.Maximize) else 1.0
         if isinstance(objective, cp.Minimize | cp.Maximize):
             objective = objective.args[0]
-        self.terms = (
-            objective if isinstance(objective, Term) else terms.Plain(objective)
-        ).weighted()
+        if not isinstance(objective, Term):
+            objective = terms.Plain(objective)
+        self.terms: tuple[tuple[float, Term], ...] = objective.weighted()
         self.constraints = as_constraints(constraints)
-        in_objective = variables_in(
-            *leading, *(v for _, term in self.terms for v in term.variables())
-        )
+        in_terms = [v for _, term in self.terms for v in term.variables()]
+        in_objective = variables_in(*leading, *in_terms)
         self.layout = Layout(variables_in(*in_objective, *self.constraints))
         if not self.layout.size:
             raise ModelError("The problem has no variables. Use a cp.Variable in it.")
@@ -131,9 +130,8 @@ class Declaration:
     def _parameters(self) -> list[Any]:
         roots = [root for _, term in self.terms for root in term.roots()]
         roots += [*self.constraints, *([self.prox_function.expr] if self.chose_prox else [])]
-        roots += [
-            c for v in self.layout.variables if v.attributes["bounds"] is not None for c in v.domain
-        ]
+        bounded = (v for v in self.layout.variables if v.attributes["bounds"] is not None)
+        roots += [c for v in bounded for c in v.domain]
         models = (term for _, term in self.terms if isinstance(term, terms.LowerModel))
         reserved = {id(parameter) for model in models for _, parameter in model.placeholders()}
         nodes = list(walk(roots))
@@ -174,9 +172,8 @@ class Declaration:
             prox: list[Summand] = (
                 earlier.prox if earlier else [HalfSquare(v, compiler) for v in self.geometric]
             )
-            return Compiled(
-                compiler, compiled, feasible_set(self.constraints, sources, compiler), prox
-            )
+            feasible = feasible_set(self.constraints, sources, compiler)
+            return Compiled(compiler, compiled, feasible, prox)
         prox = summands_of(freeze(self.prox_function.expr), 1.0, compiler, "The prox-function")
         # No step can leave dom d, so it is part of Q, for the bounds too.
         of_prox = [c for summand in prox for c in atom_domains(summand.base)]

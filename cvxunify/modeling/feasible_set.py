@@ -21,7 +21,6 @@ from cvxunify.autodiff.trees import (
     describe,
     freeze,
     has_parameters,
-    identity,
     substitute,
     walk,
 )
@@ -55,9 +54,7 @@ class FeasibleSet:
     def worst_violation(self, x: Array) -> tuple[float, Constraint | None]:
         """Relative to the size of the two sides."""
         layout, worst, culprit = self.layout, 0.0, None
-        values = {
-            identity(v): cp.Constant(x[layout.span(v)].reshape(v.shape)) for v in layout.variables
-        }
+        values = layout.constants(x)
         symmetric = [v == cp.swapaxes(v, -1, -2) for v in filter(is_symmetric, layout.variables)]
         for constraint in self.constraints + symmetric:
             fixed = substitute(constraint, values)
@@ -121,9 +118,8 @@ def _attributes(variable: Variable) -> list[Constraint]:
 
 def _with_domains(root: Expression, compiler: Compiler) -> list[Expression]:
     """The atoms that may have one."""
-    found = [
-        n for n in walk([root]) if kind(n) not in AFFINE_ATOMS and isinstance(n, cp.Expression)
-    ]
+    nodes = walk([root])
+    found = [n for n in nodes if kind(n) not in AFFINE_ATOMS and isinstance(n, cp.Expression)]
     return [n for n in found if _closed_domain(n, compiler) or is_steep(n, compiler)]
 
 
@@ -210,9 +206,8 @@ def _idle_domains(
 def _stays_symmetric(matrix: Expression, compiler: Compiler) -> bool:
     form, layout = compiler.form(matrix), compiler.layout
     assert form.linear is not None
-    sample = (form.linear.apply(layout.symmetrised(probe(layout.size))) + form.offset).reshape(
-        matrix.shape
-    )
+    x = layout.symmetrised(probe(layout.size))
+    sample = (form.linear.apply(x) + form.offset).reshape(matrix.shape)
     return largest(sample - np.swapaxes(sample, -1, -2)) <= SOLVED_TO * largest(sample)
 
 

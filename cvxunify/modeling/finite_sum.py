@@ -67,7 +67,20 @@ class _Summand:
         self.fn, self.block = state["fn"], deepcopy(state["block"])
 
     def __call__(self, y: Array) -> Answer:
-        return _evaluate(self, y)
+        returned = self.fn(y.copy(), self.block)
+        if not isinstance(returned, tuple | list) or len(returned) != 2:
+            raise ModelError(
+                "A FiniteSum's fn must return the pair (value, gradient) for its block."
+            )
+        value, gradient = (from_user(each).copy() for each in returned)
+        if value.size == 1 and value.item() == np.inf:
+            return value.reshape(()), np.zeros(y.shape)
+        if value.size != 1 or (gradient.shape != y.shape and not gradient.size == y.size == 1):
+            raise ModelError(
+                f"A FiniteSum's fn returned shapes {value.shape} and {gradient.shape}. Return one "
+                f"number, and a gradient of shape {y.shape}."
+            )
+        return value.reshape(()), gradient.reshape(y.shape)
 
     def __sizeof__(self) -> int:
         """By which a worker decides what to spill."""
@@ -83,21 +96,6 @@ def _contiguous(block: Any) -> Any:
         return {key: _contiguous(value) for key, value in block.items()}
     strided = type(block) is np.ndarray and not block.flags.forc
     return block.copy() if strided else block
-
-
-def _evaluate(summand: _Summand, y: Array) -> Answer:
-    returned = summand.fn(y.copy(), summand.block)
-    if not isinstance(returned, tuple | list) or len(returned) != 2:
-        raise ModelError("A FiniteSum's fn must return the pair (value, gradient) for its block.")
-    value, gradient = (from_user(each).copy() for each in returned)
-    if value.size == 1 and value.item() == np.inf:
-        return value.reshape(()), np.zeros(y.shape)
-    if value.size != 1 or (gradient.shape != y.shape and not gradient.size == y.size == 1):
-        raise ModelError(
-            f"A FiniteSum's fn returned shapes {value.shape} and {gradient.shape}. Return one "
-            f"number, and a gradient of shape {y.shape}."
-        )
-    return value.reshape(()), gradient.reshape(y.shape)
 
 
 class _Sum:

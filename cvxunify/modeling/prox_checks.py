@@ -8,7 +8,7 @@ from cvxunify.autodiff.forms import Form, Node
 from cvxunify.autodiff.grams import gram
 from cvxunify.autodiff.operators import Select
 from cvxunify.autodiff.parts import objective_of
-from cvxunify.autodiff.trees import Variable, describe
+from cvxunify.autodiff.trees import Constraint, Variable, describe
 from cvxunify.cvxpy_internals import kind
 from cvxunify.functions.separable import Separable
 from cvxunify.modeling.feasible_set import FeasibleSet
@@ -23,9 +23,8 @@ def prox_function_fault(
 ) -> str | None:
     """Why these summands cannot be a prox-function for the variables, if they cannot."""
     for summand in summands:
-        if not summand.form.smooth and all(
-            node.function.native for node in summand.form.all_nodes()
-        ):
+        own = summand.form
+        if not own.smooth and all(node.function.native for node in own.all_nodes()):
             return (
                 f"{describe(summand.base)} has kinks, so it is not differentiable. Move it to the "
                 "objective as a Simple term, or square it"
@@ -73,12 +72,12 @@ def _is_curved(node: Node, has_equations: bool) -> bool:
 
 
 def _is_singular_quadratic(
-    form: Form, needed: Array, equations: list[Variable], compiler: Compiler
+    form: Form, needed: Array, equations: list[Constraint], compiler: Compiler
 ) -> bool:
     size = compiler.layout.size
-    args = [node.args[0].linear for node in form.nodes]
-    plain = all(isinstance(n.function, Separable) for n in form.nodes) and all(
-        isinstance(a, Select) for a in args
+    plain = all(
+        isinstance(node.function, Separable) and isinstance(node.args[0].linear, Select)
+        for node in form.nodes
     )
     if size > _RANK_TEST_UP_TO or (plain and not equations):
         return False

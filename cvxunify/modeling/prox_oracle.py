@@ -129,9 +129,8 @@ def _check_scalar(code: UserCode) -> None:
     wide = np.concatenate([-_FAR_SAMPLES[::-1], _FAR_SAMPLES])
     wide = np.union1d(t, wide[(wide > code.domain[0]) & (wide < code.domain[1])])
     slopes = code(wide, wide.shape)[1]
-    if (
-        falling := np.diff(slopes) < -_PLAIN_MISS * (np.abs(slopes[1:]) + np.abs(slopes[:-1]))
-    ).any():
+    falling = np.diff(slopes) < -_PLAIN_MISS * (np.abs(slopes[1:]) + np.abs(slopes[:-1]))
+    if falling.any():
         raise not_increasing(f"beyond {wide[:-1][falling][0]:.6g}")
 
 

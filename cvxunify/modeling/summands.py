@@ -186,12 +186,11 @@ def is_semidefinite(matrix: AnyMatrix, in_single: bool = False) -> bool:
 
 def infimum_of(summands: list[Summand]) -> float:
     """What CVXPY's analysis of signs says that their sum cannot go below."""
-    total = 0.0
+    infimum = 0.0
     for summand in summands:
+        base = summand.base
         if summand.form.is_constant:
-            total += float(summand.form.offset[0])
-        elif not (
-            summand.base.is_nonneg() if summand.coefficient > 0 else summand.base.is_nonpos()
-        ):
+            infimum += float(summand.form.offset[0])
+        elif not (base.is_nonneg() if summand.coefficient > 0 else base.is_nonpos()):
             return -np.inf
-    return total
+    return infimum

@@ -45,14 +45,11 @@ def entries_in(operator: Operator, by_cvxpy: bool = False) -> float:
         return sum(entries_in(each, by_cvxpy) for each in operator.terms)
     if isinstance(operator, Chain):
         outer, inner = entries_in(operator.outer, by_cvxpy), entries_in(operator.inner, by_cvxpy)
-        return min(
-            outer * max(inner / operator.inner.shape[0], 1.0), np.prod(operator.shape, dtype=float)
-        )
-    return (
-        np.prod(operator.shape, dtype=float)
-        if isinstance(operator, Implicit | Sandwich)
-        else operator.work
-    )
+        per_row = max(inner / operator.inner.shape[0], 1.0)
+        return min(outer * per_row, np.prod(operator.shape, dtype=float))
+    if isinstance(operator, Implicit | Sandwich):
+        return float(np.prod(operator.shape, dtype=float))
+    return operator.work
 
 
 def assembled(

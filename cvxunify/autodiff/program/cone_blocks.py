@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -24,8 +24,8 @@ from cvxunify.cvxpy_internals import (
 from cvxunify.errors import ModelError, NotCompiled
 from cvxunify.process_state import without_warnings
 
-_NO_INDEX, _NO_VALUE = np.zeros(0, int), np.zeros(0)
 Triples = tuple[Array, Array, Array]
+_NO_ENTRIES: Triples = np.zeros(0, int), np.zeros(0, int), np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,8 @@ class Cones:
         return [self.zero, self.nonneg, sum(self.soc), triangles, 3 * self.exp, 3 * len(self.power)]
 
     def __add__(self, other: Cones) -> Cones:
-        return Cones(
-            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Cones(*(a + b for a, b in pairs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,15 +58,13 @@ class ConeBlock:
     cones: Cones
     c: Array
     constant: float = 0.0
-    P: Triples = field(default=(_NO_INDEX, _NO_INDEX, _NO_VALUE))
+    P: Triples = _NO_ENTRIES
 
 
 def constant_block(size: int, constant: float, holds: bool = True) -> ConeBlock:
     """A constant, on everything or on the empty set."""
-    b = _NO_VALUE if holds else np.array([-1.0])
-    return ConeBlock(
-        (_NO_INDEX, _NO_INDEX, _NO_VALUE), b, Cones(nonneg=len(b)), np.zeros(size), constant
-    )
+    b = np.zeros(0) if holds else np.array([-1.0])
+    return ConeBlock(_NO_ENTRIES, b, Cones(nonneg=len(b)), np.zeros(size), constant)
 
 
 class StandIns:
@@ -149,9 +146,8 @@ def _read_block(data: dict[str, Any], constant: float, stand_ins: StandIns) -> C
     b[endless], kept = np.sign(b[endless]), ~endless[A.row]
     P = sparse.coo_array(data.get("P", (len(column), len(column))))
     quadratic = (column[P.row], column[P.col], P.data)
-    return ConeBlock(
-        (A.row[kept], column[A.col[kept]], A.data[kept]), b, cones, c, constant, quadratic
-    )
+    entries = (A.row[kept], column[A.col[kept]], A.data[kept])
+    return ConeBlock(entries, b, cones, c, constant, quadratic)
 
 
 def _as_trees(wide: Any, start: int) -> tuple[Array, int, tuple[float, ...]]:
@@ -219,7 +215,7 @@ class ConeProgram:
 
     def quadratic_term(self, weights: Sequence[float]) -> Any:
         """Its sparsity pattern is the same for all positive weights."""
-        triples = [(_NO_INDEX, _NO_INDEX, _NO_VALUE)]
+        triples = [_NO_ENTRIES]
         for i in self.quadratic_blocks:
             rows, columns, values = self.blocks[i].P
             triples.append((self._placed(i, rows), self._placed(i, columns), weights[i] * values))

@@ -175,14 +175,14 @@ class Lowering:
         if self._curvatures:
             diagonals, forms = zip(*self._curvatures, strict=True)
             curvatures = [(np.concatenate(diagonals), self.memo(stack, list(forms)).at)]
-        self._shape = columns, len(c)
+        self._of_x, self._width = columns, len(c)
         return Program(A, b, c, float(cost.offset[0]), terms, columns, curvatures, memo=self.memo)
 
     def lift(self, x: Array) -> Array:
         """ξ for this x, with 0 for what only a solver can tell."""
-        point = np.zeros(self._shape[1])
+        point = np.zeros(self._width)
         values: dict[Node, Array] = {}
-        point[self._shape[0]] = x
+        point[self._of_x] = x
         for node, start in self.starts.items():
             point[start : start + node.size] = node.as_form().at(x, values)
         return np.where(np.isfinite(point), point, 0.0)

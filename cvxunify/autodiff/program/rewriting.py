@@ -8,20 +8,14 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from cvxunify.arrays import (
-    Array,
-    symmetric_part,
-    triangle_places,
-    triangle_scales,
-)
+from cvxunify.arrays import Array, symmetric_part, triangle_places, triangle_scales
 from cvxunify.autodiff import algebra
 from cvxunify.autodiff.affine_atoms import positions, sum_rows
 from cvxunify.autodiff.fallback import Fallback
 from cvxunify.autodiff.forms import Form, Node, apply_function, stack, total
 from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.nonlinear_atoms import entrywise
-from cvxunify.autodiff.operators import Entries as Triples
-from cvxunify.autodiff.operators import Matrix, Operator
+from cvxunify.autodiff.operators import Entries, Matrix, Operator
 from cvxunify.autodiff.program.cone_blocks import ConeBlock, compile_block
 from cvxunify.autodiff.program.rows import Rows, exponential_rows, power_rows, second_order_rows
 from cvxunify.functions import scalars
@@ -62,7 +56,7 @@ def _spread(form: Form, width: int) -> Form:
 def _on_diagonals(form: Form, order: int) -> Form:
     rows = positions((form.size, order, order)).diagonal(axis1=1, axis2=2).ravel()
     shape = form.size * order**2, form.size
-    return form.mapped(Triples(rows, np.arange(len(rows)) // order, np.ones(len(rows)), shape))
+    return form.mapped(Entries(rows, np.arange(len(rows)) // order, np.ones(len(rows)), shape))
 
 
 def root_of(node: Node) -> tuple[Form, Array]:
@@ -123,12 +117,9 @@ def _sorted_sum(weights: Array, arg: Form, count: int, order: int = 0) -> Form:
     found = [sum_rows(arg, index[:, :: order + 1]) * float(weights[-1])]
 
     def falling(rows: Array) -> Array:
-        values = (
-            np.linalg.eigvalsh(symmetric_part(rows.reshape(-1, order, order)))
-            if order
-            else np.sort(rows)
-        )
-        return values[:, ::-1]
+        if order:
+            return np.linalg.eigvalsh(symmetric_part(rows.reshape(-1, order, order)))[:, ::-1]
+        return np.sort(rows)[:, ::-1]
 
     for k in breaks:
         level = apply_function(_Free(lambda rows, k=k: falling(rows)[:, k]), count, arg)
@@ -149,17 +140,15 @@ def epigraph(node: Node) -> Iterator[Rows]:
             yield Rows("nonpositive", arg * factor - _spread(top, arg.size // node.size))
     elif isinstance(rule, RunningMax):
         index = positions((node.size // rule.length, rule.length))
-        yield Rows(
-            "nonpositive", stack([arg - top, top.select(index[:, :-1]) - top.select(index[:, 1:])])
-        )
+        falls = top.select(index[:, :-1]) - top.select(index[:, 1:])
+        yield Rows("nonpositive", stack([arg - top, falls]))
     elif isinstance(rule, Spectral):
         order = sum(rule.shape) if rule.singular else rule.shape[0]
         if rule.singular:  # the eigenvalues of [[0, X], [Xᵀ, 0]] are ± its singular values
-            corner = positions((node.size, order, order))[
-                :, : rule.shape[0], rule.shape[0] :
-            ].ravel()
+            height = rule.shape[0]
+            corner = positions((node.size, order, order))[:, :height, height:].ravel()
             shape = node.size * order**2, arg.size
-            arg = arg.mapped(Triples(corner, np.arange(arg.size), np.full(arg.size, 2.0), shape))
+            arg = arg.mapped(Entries(corner, np.arange(arg.size), np.full(arg.size, 2.0), shape))
         yield Rows("semidefinite", arg - _on_diagonals(top, order), order=order)
     elif isinstance(rule, MatrixFraction):
         yield from _schur_complement(node, rule.order)
@@ -188,9 +177,8 @@ def _through_cvxpy(node: Node, rule: Fallback) -> Iterator[Rows]:
     kept = np.repeat([not each.is_constant() for each in inputs], [each.size for each in inputs])
     layout = Layout([*(each for each in inputs if not each.is_constant()), top])
     block = compile_block(layout, 0.0, [rule.sign * function <= top], quadratic=False)
-    yield from block_rows(
-        block, stack([node.args[0].select(np.flatnonzero(kept)), node.as_form()])
-    )[0]
+    joined = stack([node.args[0].select(np.flatnonzero(kept)), node.as_form()])
+    yield from block_rows(block, joined)[0]
 
 
 def block_rows(block: ConeBlock, inputs: Form) -> tuple[list[Rows], Form]:
@@ -221,7 +209,6 @@ def block_rows(block: ConeBlock, inputs: Form) -> tuple[list[Rows], Form]:
         found.append(exponential_rows(*map(slack, parts[4].reshape(-1, 3).T)))
     if cones.power:
         index, alpha = parts[5].reshape(-1, 3), np.array(cones.power)
-        found.append(
-            power_rows(slack(index[:, :2]), np.column_stack([alpha, 1 - alpha]), slack(index[:, 2]))
-        )
+        exponents = np.column_stack([alpha, 1 - alpha])
+        found.append(power_rows(slack(index[:, :2]), exponents, slack(index[:, 2])))
     return found, whole.mapped(algebra.row_vector(block.c)).shifted(block.constant)

@@ -91,9 +91,8 @@ def rows_of(constraint: Constraint, compiler: Compiler) -> Rows:
     if name == "powconend":
         index = _by_cone(constraint, 0)
         exponents = np.ravel(constraint.alpha.value)[index]
-        return power_rows(
-            args[0].select(index), exponents / exponents.sum(axis=1)[:, None], args[1]
-        )
+        exponents = exponents / exponents.sum(axis=1)[:, None]
+        return power_rows(args[0].select(index), exponents, args[1])
     return Rows("opaque", Form.constant(np.zeros(0)))
 
 

@@ -28,12 +28,10 @@ def composite_rows(
                 form = compiler.form(expression) * (scale * factor)
                 if isinstance(own, terms.Simple):
                     pairs.append((replace(form, nodes={}), Form(None, form.nodes, nothing.offset)))
+                elif isinstance(own, terms.Nonsmooth):
+                    pairs.append((form, nothing))
                 else:
-                    pairs.append(
-                        (form, nothing)
-                        if isinstance(own, terms.Nonsmooth)
-                        else form.split_at_kinks()
-                    )
+                    pairs.append(form.split_at_kinks())
             rows.append((total(pair[0] for pair in pairs), total(pair[1] for pair in pairs)))
         height += rows[-1][0].size
     return stack([row[0] for row in rows]), stack([row[1] for row in rows]), oracles

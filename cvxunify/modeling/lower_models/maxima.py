@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from cvxunify.arrays import AnyMatrix, Array
-from cvxunify.autodiff import algebra
 from cvxunify.autodiff.forms import Form, Node, stack
 from cvxunify.autodiff.operators import dense
 from cvxunify.autodiff.parts import TapedPart
@@ -57,9 +56,8 @@ class MaxPart(LinearisedRows):
     ) -> None:
         super().__init__(branches[0], width, kept)
         self.starts, self.infimum = np.flatnonzero(np.diff(branches[1], prepend=-1)), infimum
-        self._owners = np.repeat(
-            np.arange(len(self.starts)), np.diff(self.starts, append=branches[0].size)
-        )
+        lengths = np.diff(self.starts, append=branches[0].size)
+        self._owners = np.repeat(np.arange(len(self.starts)), lengths)
         self._constant_piece: MaxPiece | None = None
 
     def value(self, x: Array, image: Array) -> float:
@@ -141,11 +139,13 @@ def branches_of(form: Form) -> Branches | None:
             (node, i) for node, w in weights.items() if not node.smooth for i in np.flatnonzero(w)
         ]
         rest = Form(row.linear, {n: row.nodes[n] for n in weights if n.smooth}, row.offset)
-        inner = _of_node(kinked[0][0], np.array([kinked[0][1]])) if len(kinked) == 1 else None
-        if kinked and inner is None:
+        if len(kinked) > 1:
             return None
-        if inner is not None:
-            weight = float(weights[kinked[0][0]][kinked[0][1]])
+        if kinked:
+            node, output = kinked[0]
+            if (inner := _of_node(node, np.array([output]))) is None:
+                return None
+            weight = float(weights[node][output])
             rest = rest.select(np.zeros(inner[0].size, int)) + inner[0] * weight
         found.append(rest)
     return stack(found), np.repeat(np.arange(form.size), [each.size for each in found])
@@ -169,9 +169,8 @@ def separate_maxima(form: Form) -> tuple[Branches, Form] | None:
             found = _of_node(node, used)
             if found is None:
                 return None
-            entries.append(
-                found[0].mapped(algebra.diagonal(weights[used][found[1]], found[0].size))
-            )
-            owners.append(found[1] + count)
+            branches, outputs = found
+            entries.append(branches * weights[used][outputs])
+            owners.append(outputs + count)
             count += len(used)
     return ((stack(entries), np.concatenate(owners)), form.split_at_kinks()[0]) if count else None

@@ -44,12 +44,10 @@ def fingerprint(expression: Expression) -> Hashable:
             each = each.value if isinstance(each, cp.Expression) else each
             arrays = sparse.find(each) if sparse.issparse(each) else [each]
             for array in arrays:
-                digest.update(
-                    array.tobytes() if isinstance(array, np.ndarray) else repr(array).encode()
-                )
-        digest.update(
-            repr((type(node), node.shape, [place.get(identity(a)) for a in node.args])).encode()
-        )
+                is_array = isinstance(array, np.ndarray)
+                digest.update(array.tobytes() if is_array else repr(array).encode())
+        args = [place.get(identity(arg)) for arg in node.args]
+        digest.update(repr((type(node), node.shape, args)).encode())
     return digest.digest()
 
 
@@ -157,7 +155,6 @@ class ModelCompiler:
                 weight, sign = abs(each.coefficient), float(np.sign(each.coefficient))
                 key = None if each.is_affine else (sign, fingerprint(each.base))
                 source = partial(cp.sum, sign * each.base)
-                found.append(
-                    (weight, ExpressionPiece(key, source, each.form * (1 / weight), self.layout))
-                )
+                piece = ExpressionPiece(key, source, each.form * (1 / weight), self.layout)
+                found.append((weight, piece))
         return found

@@ -58,9 +58,8 @@ class OraclePart(TwoPointPart):
         value = self.scale * answer.value
         size = (abs(value) + np.abs(slope).dot(np.abs(x))) * self.precision / EPS
         tangent = Minorant.of(self, value - float(slope.dot(x)), size, slope)
-        return Model(
-            x, value, value, slope, L=L, delta=self.scale * answer.delta, duals={self: tangent}
-        )
+        delta = self.scale * answer.delta
+        return Model(x, value, value, slope, L=L, delta=delta, duals={self: tangent})
 
     def remember(self, x: Array) -> None:
         """So that a result can be judged after the user's code has failed."""
@@ -151,8 +150,6 @@ class OraclePart(TwoPointPart):
 
 def _precision(array: Array) -> float:
     """Step tests allow a thousand units of it, which single precision cannot spare."""
-    return (
-        EPS
-        if array.dtype.kind != "f" or array.itemsize >= 8
-        else float(np.finfo(array.dtype).eps) / 100
-    )
+    if array.dtype.kind != "f" or array.itemsize >= 8:
+        return EPS
+    return float(np.finfo(array.dtype).eps) / 100

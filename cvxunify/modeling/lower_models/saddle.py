@@ -62,9 +62,8 @@ class SaddleTerm:
             in_orthant = np.append(lower >= 0, True)[columns.rows] & (columns.values >= 0)
             for column in np.unique(columns.columns[~in_orthant]):
                 coefficients = dense(operator.matrix(np.array([column])))[:, 0]
-                if coefficients[-1] - bare.maximum(-coefficients[:-1]) < -_SIGN_SLACK * largest(
-                    coefficients
-                ):
+                least = coefficients[-1] - bare.maximum(-coefficients[:-1])
+                if least < -_SIGN_SLACK * largest(coefficients):
                     raise ModelError(
                         "A Saddle's phi is not convex in x for every u in U: a non-affine function "
                         "gets a multiplier of the wrong sign. Constrain u, as in u >= 0."
@@ -98,14 +97,13 @@ class SaddleTerm:
         found = duals.get(self.function)
         u = found.u if isinstance(found, Minorant) else found
         self.layout.store(None if x is None else u)
-        known = (
-            self.function.constraint_duals(x) if self.term.constraints and x is not None else None
-        )
-        for i, constraint in enumerate(self.term.constraints):
-            has_rows = known and self.inner.region.rows[i].sense != "opaque"
-            store_duals(
-                constraint, dual_values(constraint, *known[i]) if known and has_rows else None
-            )
+        constraints = self.term.constraints
+        known = self.function.constraint_duals(x) if constraints and x is not None else None
+        for i, constraint in enumerate(constraints):
+            if known and self.inner.region.rows[i].sense != "opaque":
+                store_duals(constraint, dual_values(constraint, *known[i]))
+            else:
+                store_duals(constraint, None)
 
     def in_step(self, model: Model, multipliers: Mapping[Hashable, Any]) -> dict[Variable, Array]:
         """u, from the step's model and the multipliers of its pieces."""
@@ -126,7 +124,8 @@ class _ModelNine(LinearisedRows):
         parts = (kinked.select(rows) for rows in np.split(np.arange(joint.size), [-1]))
         self._kept = [Tape(each, width) if self.kept else None for each in parts]
         self.saddle, self.inner = saddle, saddle.inner
-        self.precision = self.precision if self.inner.backend.direct else _SOLVER_PRECISION
+        if not self.inner.backend.direct:
+            self.precision = _SOLVER_PRECISION
         self._constant: tuple[SaddlePiece, Minorant] | None = None
 
     @property
@@ -147,16 +146,13 @@ class _ModelNine(LinearisedRows):
         value, found = self.value(x, image), self._constant
         if found is None:
             jacobian, constants = self.rows_at(x)
-            (rows, slope), kept = (
-                _less_last_row(jacobian),
-                [Kept(t, x) if t else None for t in self._kept],
-            )
+            rows, slope = _less_last_row(jacobian)
+            kept = [Kept(t, x) if t else None for t in self._kept]
             piece = SaddlePiece(rows, constants[:-1], self.inner, kept[0])
             pieces: list[tuple[float, Piece]] = [(1.0, piece)]
             if kept[1] and any(w.any() for w in kept[1].tape.form.weights().values()):
-                pieces.append(
-                    (1.0, MaxPiece(0 * slope[None], np.zeros(1), np.zeros(1, int), kept[1]))
-                )
+                of_v0 = MaxPiece(0 * slope[None], np.zeros(1), np.zeros(1, int), kept[1])
+                pieces.append((1.0, of_v0))
             size = abs(constants[-1]) + 2 * np.abs(slope) @ np.abs(x)
             rest = Minorant.of(self.function, constants[-1], size, slope)
             found = piece, replace(rest, pieces=pieces)

@@ -17,7 +17,7 @@ from cvxunify.autodiff.layout import Layout
 from cvxunify.autodiff.operators import Operator, absolute
 from cvxunify.autodiff.parts import objective_of
 from cvxunify.autodiff.tape import Tape, fused
-from cvxunify.autodiff.trees import Expression, identity, substitute
+from cvxunify.autodiff.trees import Expression, substitute
 from cvxunify.methods.objective import Part
 from cvxunify.modeling.lower_models.saddle_structure import Product, SaddleStructure
 from cvxunify.modeling.summands import Summand, joint_form, summands_of
@@ -100,21 +100,17 @@ class SaddleFunction(Part):
         return [*summands_of(self._at(self.outer, x), -1.0, compiler, what), *self.structure.h]
 
     def _at(self, layout: Layout, flat: Array) -> Expression:
-        values = {
-            identity(v): cp.Constant(flat[layout.span(v)].reshape(v.shape))
-            for v in layout.variables
-        }
+        values = layout.constants(flat)
         return sum(c * cp.sum(substitute(base, values)) for c, base in self.structure.coupled)
 
     def certified_value(self, x: Array) -> float:
         """From above."""
-        if self.joint is not None and not np.isfinite(v := self.joint.at(x)).all():
-            return np.inf
-
         if self.joint is None:
             value, duals = self.inner.upper_bound(joint_form(self.loss_in_u(x)))
-        else:
+        elif np.isfinite(v := self.joint.at(x)).all():
             value, duals = self.inner.upper_bound(None, v, self._maximiser(v[:-1]))
+        else:
+            return np.inf
         self._latest = x.copy(), duals
         return float(value)
 

@@ -61,9 +61,8 @@ def read_saddle(
         if not any(of_u):
             g += summands_of(base, coefficient, outer, "A Saddle's phi, as a function of x,")
         elif all(of_u):
-            h += summands_of(
-                base, -coefficient, inner, "The negative of a Saddle's phi, as a function of u,"
-            )
+            what = "The negative of a Saddle's phi, as a function of u,"
+            h += summands_of(base, -coefficient, inner, what)
         else:
             coupled.append((coefficient, base))
     found = [
@@ -74,9 +73,8 @@ def read_saddle(
         return SaddleStructure(g, h, coupled, None, None)
     pairs = [pair for each in found for pair in each or ()]
     v = total([Form.constant(np.zeros(inner.layout.size)), *(pair[0] for pair in pairs)])
-    return SaddleStructure(
-        g, h, coupled, v, total([Form.constant(0.0), *(pair[1] for pair in pairs)])
-    )
+    v0 = total([Form.constant(0.0), *(pair[1] for pair in pairs)])
+    return SaddleStructure(g, h, coupled, v, v0)
 
 
 def _quadratic(
@@ -98,22 +96,12 @@ def _quadratic(
         return None
     if not (variables_in(left) and variables_in(right)):
         return None
-    w, other, matrix, x = (
-        outer.form(left),
-        outer.form(right),
-        inner.form(S),
-        probe(outer.layout.size),
-    )
-    u = probe(inner.layout.size)
+    w, other, matrix = outer.form(left), outer.form(right), inner.form(S)
+    x, u = probe(outer.layout.size), probe(inner.layout.size)
     cones = (inner.form(c.expr).at(u) for c in constraints if kind(c) == "psd")
     is_psd = S.is_psd() or any(np.array_equal(each, matrix.at(u)) for each in cones)
-    if (
-        w.nodes
-        or other.nodes
-        or not np.array_equal(w.at(x), other.at(x))
-        or factor < 0
-        or not is_psd
-    ):
+    is_one_affine = not (w.nodes or other.nodes) and np.array_equal(w.at(x), other.at(x))
+    if not is_one_affine or factor < 0 or not is_psd:
         raise ModelError(
             f"A Saddle's {describe(base)} is not convex in x for every u in U. Write it as "
             "w @ S @ w with one affine w, a positive factor, and S declared PSD or S >> 0."
@@ -144,21 +132,16 @@ def _bilinear(
         (n, side) for n in walk([base]) if (side := _side_of_u(n, inner.layout)) is not None
     ]
     stand_ins = [cp.Variable(node.shape) for node, _ in products]
-    rest = substitute(
-        base, {id(node): new for (node, _), new in zip(products, stand_ins, strict=True)}
-    )
+    replaced = {id(node): new for (node, _), new in zip(products, stand_ins, strict=True)}
+    rest = substitute(base, replaced)
     layout = Layout([*stand_ins, *inner.layout.variables, *outer.layout.variables])
     if not products or not rest.is_affine():
         return None
     form = Compiler(layout).form(rest) * coefficient
     weights = np.zeros(layout.size) if form.linear is None else form.linear.adjoint(np.ones(1))
     of_x = algebra.row_vector(weights[layout.indices(outer.layout.variables)])
-    pairs = [
-        (
-            Form.constant(weights[layout.indices(inner.layout.variables)]),
-            Form(of_x, {}, form.offset),
-        )
-    ]
+    of_u = Form.constant(weights[layout.indices(inner.layout.variables)])
+    pairs = [(of_u, Form(of_x, {}, form.offset))]
     for (node, side), stand_in in zip(products, stand_ins, strict=True):
         factor, functions = inner.form(node.args[side]), _functions(node.args[1 - side], outer)
         assert factor.linear is not None

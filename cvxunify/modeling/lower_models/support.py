@@ -48,7 +48,6 @@ def _by_columns(rows: Form, width: int) -> Form:
             offset = np.zeros((width, height))
             offset[:, places] = rows.offset.reshape(count, width).T
             moved, shape = position * height + places[owner], (offset.size, operator.shape[1])
-            return Form(
-                Entries(moved, operator.columns, operator.values, shape), {}, offset.ravel()
-            )
+            stencil = Entries(moved, operator.columns, operator.values, shape)
+            return Form(stencil, {}, offset.ravel())
     return rows.select(np.arange(rows.size).reshape(count, width).T)

@@ -9,9 +9,7 @@ import numpy as np
 from cvxunify.arrays import Array, probe
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.parts import objective_of
-from cvxunify.autodiff.trees import (
-    describe,
-)
+from cvxunify.autodiff.trees import describe
 from cvxunify.errors import ModelError
 from cvxunify.methods.objective import Model, Objective, Part, Piece
 from cvxunify.modeling.declaration import CompiledTerm
@@ -85,9 +83,8 @@ class UserModelPart(Part):
         return model
 
     def _check_below(self, model: Model, x: Array, value: float) -> None:
-        self._size = max(
-            self._size, abs(value), abs(model.base), float(np.abs(model.slope) @ np.abs(x))
-        )
+        terms = float(np.abs(model.slope) @ np.abs(x))
+        self._size = max(self._size, abs(value), abs(model.base), terms)
         above = model.at(x) - value
         if above > max(_PLAIN_EXCESS, UNITS_OF_NOISE * self.precision) * self._size:
             name = "an Oracle" if isinstance(self.term.f, Oracle) else describe(self.term.f)
