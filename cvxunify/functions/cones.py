@@ -32,9 +32,8 @@ class Affine:
 
     def __mul__(self, scale: Numbers) -> Affine:
         scale = np.broadcast_to(np.ravel(scale), self.constant.shape)
-        return Affine(
-            self.rows, self.columns, self.values * scale[self.rows], self.constant * scale
-        )
+        values = self.values * scale[self.rows]
+        return Affine(self.rows, self.columns, values, self.constant * scale)
 
     def __neg__(self) -> Affine:
         return self * -1.0
@@ -56,9 +55,8 @@ class Affine:
     def into(self, places: Array, size: int) -> Affine:
         """Each row added to a row of a longer or shorter whole."""
         own = places.ravel()
-        return Affine(
-            own[self.rows], self.columns, self.values, np.bincount(own, self.constant, size)
-        )
+        constant = np.bincount(own, self.constant, size)
+        return Affine(own[self.rows], self.columns, self.values, constant)
 
     def summed(self, count: int) -> Affine:
         return self.into(np.arange(len(self)) // (len(self) // count), count)
@@ -147,10 +145,7 @@ class Use:
     def blocks(self, first: Affine, beside: Affine, second: Affine, split: int, order: int) -> None:
         """[[first, beside], [besideᵀ, second]] is semidefinite."""
         size = self.count * order**2
-        index, head, tail = (
-            np.arange(size).reshape(-1, order, order),
-            slice(split),
-            slice(split, None),
-        )
+        index = np.arange(size).reshape(-1, order, order)
+        head, tail = slice(split), slice(split, None)
         whole = first.into(index[:, head, head], size) + second.into(index[:, tail, tail], size)
         self.cones.semidefinite(whole + (beside * 2.0).into(index[:, head, tail], size), order)

@@ -9,10 +9,7 @@ from scipy import sparse, special
 from cvxunify.arrays import CANCELLED, Array, Numbers
 from cvxunify.functions.base import Function, Sublinear
 from cvxunify.functions.cones import Use
-from cvxunify.functions.newton_models import (
-    NewtonModel,
-    face_normal,
-)
+from cvxunify.functions.newton_models import NewtonModel, face_normal
 from cvxunify.functions.norms import one_hot
 from cvxunify.functions.projections import project_monotone, project_simplex
 

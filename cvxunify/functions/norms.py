@@ -8,10 +8,7 @@ import numpy as np
 from cvxunify.arrays import FAR_OUT, TINY, Array, Numbers, row_norms
 from cvxunify.functions.base import OnTheOrthant, Sublinear
 from cvxunify.functions.cones import RESTING, Use
-from cvxunify.functions.newton_models import (
-    NewtonModel,
-    face_normal,
-)
+from cvxunify.functions.newton_models import NewtonModel, face_normal
 from cvxunify.functions.projections import project_l1_ball, project_l2_ball
 
 _ON_THE_SPHERE = 1e-9  # a projection misses the norm 1 by rounding in each of its entries
@@ -78,9 +75,8 @@ class Norm(_PowerMean):
         return _gauge(np.abs(v), self.p)[:, 0]
 
     def subgradient(self, v: Array) -> Any:
-        return np.sign(v) * (np.abs(v) / np.maximum(_gauge(np.abs(v), self.p), TINY)) ** (
-            self.p - 1
-        )
+        shares = np.abs(v) / np.maximum(_gauge(np.abs(v), self.p), TINY)
+        return np.sign(v) * shares ** (self.p - 1)
 
     def _dual_norm(self, g: Array) -> Array:
         return _gauge(np.abs(g), self.q)

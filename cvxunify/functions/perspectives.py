@@ -10,9 +10,7 @@ from scipy import sparse, special
 from cvxunify.arrays import AnyMatrix, Array, Numbers, ragged_rows, symmetric_part
 from cvxunify.functions.base import Function, OnTheOrthant, Sublinear
 from cvxunify.functions.cones import Use
-from cvxunify.functions.newton_models import (
-    NewtonModel,
-)
+from cvxunify.functions.newton_models import NewtonModel
 from cvxunify.linalg.factorisations import cholesky, root_matrix
 
 

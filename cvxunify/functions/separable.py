@@ -10,9 +10,7 @@ import numpy as np
 from cvxunify.arrays import EPS, FAR_OUT, Array, Numbers, largest
 from cvxunify.functions.base import Function
 from cvxunify.functions.cones import RESTING, Affine, Use
-from cvxunify.functions.newton_models import (
-    NewtonModel,
-)
+from cvxunify.functions.newton_models import NewtonModel
 from cvxunify.linalg.roots import increasing_root
 
 # A conic solver's answer misses a closed domain by about this much.
@@ -84,10 +82,9 @@ class Scalar:
 
     def inverse_slope(self, y: Array) -> Numbers:
         """A minimiser of φ(v) − yv; ±∞ where there is none. By default a root, for no proof."""
-        found = increasing_root(
-            lambda v: self.slope(np.clip(v, self.edge, FAR_OUT)) - y, 0 * y, 1.0
-        )
-        return np.maximum(np.where(np.abs(found) < FAR_OUT, found, found * np.inf), self.edge)
+        edge = self.edge
+        found = increasing_root(lambda v: self.slope(np.clip(v, edge, FAR_OUT)) - y, 0 * y, 1.0)
+        return np.maximum(np.where(np.abs(found) < FAR_OUT, found, found * np.inf), edge)
 
     def conjugate(self, y: Array) -> Numbers:
         v = self.inverse_slope(y)

@@ -136,14 +136,10 @@ class Eigenvalues(Spectral):
         V, G = self._matrices(v) / _outer(scales), self._matrices(g) * _outer(scales)
         vectors = np.linalg.eigh(with_common_vectors(V, G))[1]
         V, G = (_flipped(vectors) @ each @ vectors for each in (V, G))
-        values, multipliers = (
-            without_noise(_diagonals(V)),
-            self.inner.to_dual_domain(_diagonals(G)),
-        )
-        own, basis = (
-            self.inner.newton_model(values, multipliers, unit),
-            vectors / scales[:, :, None],
-        )
+        values = without_noise(_diagonals(V))
+        multipliers = self.inner.to_dual_domain(_diagonals(G))
+        own = self.inner.newton_model(values, multipliers, unit)
+        basis = vectors / scales[:, :, None]
         off = 1 - np.eye(self.order)
         excess = V * off + own.excess[:, :, None] * np.eye(self.order)
 
@@ -153,11 +149,9 @@ class Eigenvalues(Spectral):
         def unrotate(rows: Array) -> Array:
             return np.asarray(basis @ self._matrices(rows) @ _flipped(basis)).reshape(rows.shape)
 
-        rate, excess, shift = (
-            each.reshape(v.shape)
-            for each in (pair_rates(own.rate, values, multipliers), excess, -G * off)
-        )
-        return NewtonModel(rate, excess, shift=shift, rotation=(rotate, unrotate))
+        rate = pair_rates(own.rate, values, multipliers).reshape(v.shape)
+        shift = (-G * off).reshape(v.shape)
+        return NewtonModel(rate, excess.reshape(v.shape), shift=shift, rotation=(rotate, unrotate))
 
     def prox(self, v: Array, step: Numbers) -> Array:
         matrices = v.reshape(-1, *self.shape)
@@ -177,10 +171,8 @@ class Eigenvalues(Spectral):
     def least_near(self, v: Array, slack: Array) -> Array:
         scales = _outer(self._scales(slack))
         values = np.linalg.eigvalsh(self._matrices(v) / scales)
-        room = (
-            np.minimum(self._matrices(slack) / scales, 1.0).sum(axis=2).max(axis=1, keepdims=True)
-        )
-        return self.inner.least_near(values, room)
+        row_sums = np.minimum(self._matrices(slack) / scales, 1.0).sum(axis=2)
+        return self.inner.least_near(values, row_sums.max(axis=1, keepdims=True))
 
 
 class NegLogDet(Eigenvalues):
@@ -280,20 +272,17 @@ class SingularValues(Spectral):
             return self._rows(left @ paired(self._tall(rows)) @ right)
 
         V, G = self._tall(rotate(v)), self._tall(rotate(g))
-        values, multipliers = (
-            without_noise(_diagonals(V)),
-            self.inner.to_dual_domain(_diagonals(G)),
-        )
+        values = without_noise(_diagonals(V))
+        multipliers = self.inner.to_dual_domain(_diagonals(G))
         own = self.inner.newton_model(values, multipliers, unit).rate
         sums = [np.abs(each[:, :, None] + each[:, None]) for each in (multipliers, values)]
         rate = np.empty(V.shape)
         rate[:] = np.where(values == 0, np.inf, np.abs(multipliers / values))[:, None]
         turning = np.where(sums[1] > 0, sums[0] / sums[1], np.inf)
         rate[:, :order] = np.where(lower, turning, pair_rates(own, values, multipliers))
-        shift = -G * (1 - np.eye(*V.shape[1:]))
-        return NewtonModel(
-            self._rows(rate), self._rows(V), None, 0.0, self._rows(shift), (rotate, unrotate)
-        )
+        shift = self._rows(-G * (1 - np.eye(*V.shape[1:])))
+        rotation = rotate, unrotate
+        return NewtonModel(self._rows(rate), self._rows(V), shift=shift, rotation=rotation)
 
     def least_near(self, v: Array, slack: Array) -> Array:
         return np.asarray(np.maximum(self.value(v) - slack.max(axis=1), 0.0))

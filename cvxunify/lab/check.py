@@ -14,7 +14,7 @@ from cvxunify.autodiff.trees import describe
 from cvxunify.errors import ModelError, SubproblemError
 from cvxunify.lab import inequalities as named
 from cvxunify.lab.claims import claims_of, declared_L
-from cvxunify.lab.inequalities import Audit, Probe, Violation
+from cvxunify.lab.inequalities import Audit, Violation
 from cvxunify.methods.method import Method
 from cvxunify.methods.setting import Setting, StepTolerance
 from cvxunify.methods.step import Step
@@ -167,13 +167,15 @@ class _CheckedRun:
             if audit is None or step.psi.centre is not audit.centre:
                 audit = self._audit(setting, step, samples, tol, audit)
             # An oracle's precision is known only once it has answered.
-            audit.tol = max(
-                tol, *(_UNITS_OF_NOISE * part.precision for part in setting.objective.parts)
-            )
+            precision = max(part.precision for part in setting.objective.parts)
+            audit.tol = max(tol, _UNITS_OF_NOISE * precision)
             answer = audit.observe(step)
             guarantee = np.nan
             if solution is not None:
-                guarantee = self._against(audit.samples[-1], audit, step, answer)
+                optimum = audit.samples[-1]
+                self.at_solution = optimum.f
+                audit.check_ball(step, answer, optimum)
+                guarantee = audit.guarantee(step, optimum)
             self.checked |= audit.checked
             self.rows.append((answer.f, guarantee, setting.objective.calls[0], seconds))
 
@@ -183,11 +185,6 @@ class _CheckedRun:
         if violation > _ROUGHLY_FEASIBLE:
             raise Violation(_IN_Q, f"The answer violates {describe(culprit)}.", x)
         self.checked.add(_IN_Q)
-
-    def _against(self, solution: Probe, audit: Audit, step: Step, answer: Probe) -> float:
-        self.at_solution = solution.f
-        audit.check_ball(step, answer, solution)
-        return audit.guarantee(step, solution)
 
     def _audit(
         self, setting: Setting, first: Step, samples: list[Array], tol: float, earlier: Audit | None

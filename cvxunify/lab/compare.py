@@ -171,26 +171,31 @@ def compare(
             "executor must be a concurrent.futures.Executor. For Dask, pass client.get_executor()."
         )
     known = Problem.solve.__kwdefaults__ or {}
-    for name in () if options.get("solver") else options.keys() - known.keys():
+    unknown = [name for name in options if name not in known]
+    if unknown and not options.get("solver"):
         raise ModelError(
-            f"The option {name!r} is unknown. The options are methods, prox_functions, executor, "
-            f"constants, {', '.join(known)}."
+            f"The option {unknown[0]!r} is unknown. The options are methods, prox_functions, "
+            f"executor, constants, {', '.join(known)}."
         )
     by_method, by_prox = _labelled(methods, "methods"), _labelled(prox_functions, "prox_functions")
     runs, names, measured = {}, {}, {}
     found: dict[str, Constants] = {}
     for method_label, method in by_method.items():
         for prox_label, prox in by_prox.items():
-            label = prox_label if methods == "auto" else f"{method_label}, {prox_label}"
-            label = method_label if prox_functions is None else label
-            runs[label] = _Run(problem, method, prox, options)
             is_named = prox is None or isinstance(prox_functions, Mapping)
-            own = method_label, prox_label if is_named else describe(prox, WHOLE)
-            names[label] = own[:1] if prox_functions is None else own[methods == "auto" :]
+            prox_name = prox_label if is_named else describe(prox, WHOLE)
+            if prox_functions is None:
+                label, in_full = method_label, [method_label]
+            elif methods == "auto":
+                label, in_full = prox_label, [prox_name]
+            else:
+                label, in_full = f"{method_label}, {prox_label}", [method_label, prox_name]
+            runs[label], names[label] = _Run(problem, method, prox, options), tuple(in_full)
             with suppress(ModelError, SubproblemError):  # which the run will report
                 if constants and prox_label not in measured:
                     measured[prox_label] = constants_of(runs[label].problem())
-            found |= {label: measured[prox_label]} if prox_label in measured else {}
+            if prox_label in measured:
+                found[label] = measured[prox_label]
 
     # Runs share the variables, because the user's own functions refer to them. They only write
     # to `.value`, so threads cannot disturb one another, and putting the values back is enough.

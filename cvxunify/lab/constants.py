@@ -114,5 +114,5 @@ def _range_of_d(plan: Plan, search: Search, entries: Array) -> float:
             if largest(ahead[entries]) > far / 10 or not d.at(x := ahead) < np.inf:
                 return np.inf
             top = max(top, d.at(x))
-            slope = d.model(d.lift(x + (bottom - x) / _FAR)).slope  # it has none on an edge
+            slope = d.slope_at(x + (bottom - x) / _FAR)  # it has none on an edge
     return float(top - d.at(bottom))

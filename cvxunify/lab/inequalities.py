@@ -236,8 +236,9 @@ class Audit:
 
     def _check_property_a(self, step: Step, probes: list[Probe]) -> None:
         psi, z = step.psi, probes[0]
-        for at in probes if self.z is self.start else ():
-            self.require(A_I, "0 = d(x0) ≤ d(x)", 0.0, self._d(at), self._size_of_d(at), at)
+        if self.z is self.start:
+            for at in probes:
+                self.require(A_I, "0 = d(x0) ≤ d(x)", 0.0, self._d(at), self._size_of_d(at), at)
         evaluated = [(at, psi(at.x), self._size_of_psi(step, at)) for at in probes]
         for at, value, size in evaluated:
             self.require(MINIMISER, "ψ_k(z_k) ≤ ψ_k(x)", psi.minimum, value, size, at)
@@ -257,8 +258,7 @@ class Audit:
             squared = (weight * geometry.dual_norm(step.model.linearised().slope)) ** 2
             # The paper's Method A has no Ψ. With one, ψ_k meets it at z_k, and x̂_k at z_{k−1}.
             lag = self.z.simple - z.simple
-            inexactness = step.model.delta
-            return squared / (2 * geometry.sigma * self.scaling) + weight * (lag + inexactness)
+            return squared / (2 * geometry.sigma * self.scaling) + weight * (lag + step.model.delta)
         factor, tested = (weight, z) if claims.family == "B" else (step.total_weight, answer)
         if claims.adaptive:  # the step test sees an inexact oracle's value, and f may lie above it
             delta = step.model.delta + tested.doubt

@@ -98,9 +98,8 @@ def plot(
         _draw_band(ax, curve, style["color"], yscale)
         if bound := curve_of(group, x, "guarantee", *measure):
             thin = {"linestyle": "--", "linewidth": 0.7, "markerfacecolor": "white"}
-            ax.plot(
-                bound.along, _drawable(bound.middle, yscale), label=label + _BOUND, **style | thin
-            )
+            heights = _drawable(bound.middle, yscale)
+            ax.plot(bound.along, heights, label=label + _BOUND, **style | thin)
 
     ax.set(xscale=xscale, yscale=yscale)
     ax.grid(True, linewidth=0.4, alpha=0.4)
@@ -159,9 +158,7 @@ def _drawable(heights: Array, yscale: str) -> Array:
 def _draw_band(ax: Any, curve: Curve, colour: str, yscale: str) -> None:
     if curve.band is None:
         return
-    low, middle, high = (
-        _drawable(each, yscale) for each in (curve.band[0], curve.middle, curve.band[1])
-    )
+    low, high, middle = (_drawable(each, yscale) for each in (*curve.band, curve.middle))
     if np.isfinite(high).any():
         # A lower quartile of 0 is off a logarithmic axis, so the band stops at its lowest point.
         low = np.where(np.isnan(low), np.nanmin([low, middle, high]), low)

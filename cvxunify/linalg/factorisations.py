@@ -40,10 +40,9 @@ class Gram:
         self.lengths = np.diff(A.indptr).astype(float)
         self.place, self.band = np.arange(self.size), self.size - 1
         if like is not None:
-            self.place, self.band = (
-                like.place,
-                self._band_in(like.place) if like.is_banded else self.band,
-            )
+            self.place = like.place
+            if like.is_banded:
+                self.band = self._band_in(like.place)
         elif self.size > _ALWAYS_DENSE and 4 * self.lengths.max(initial=0) < self.size:
             self._find_band()
         self._is_in_order = bool((self.place[1:] > self.place[:-1]).all())
@@ -52,15 +51,15 @@ class Gram:
         width = self.band + 1.0 if self.is_banded else float(self.size)
         pairs = self.lengths**2 / 2
         building = np.where(self.lengths > _LONG_ROW, 4 * FLOP, MOVE) @ pairs
-        self.seconds = building + self.size * width * (
-            MOVE + FLOP * width / (1 if self.is_banded else 4)
-        )
+        per_entry = MOVE + FLOP * width / (1 if self.is_banded else 4)
+        self.seconds = building + self.size * width * per_entry
         """An estimate, for one factorisation."""
         in_sparse_form = SPARSE_FACTOR * (min(pairs.sum(), self.size * width) + self.size)
         # A wide band in spite of the ordering means a graph that fills in under any ordering.
         in_sparse_form *= 1 + (width / 1000) ** 2 if self.size > 4000 else 1e3
         self.is_sparse = self.size * width > _MOST_STORED or in_sparse_form < self.seconds
-        self.seconds = in_sparse_form if self.is_sparse else self.seconds
+        if self.is_sparse:
+            self.seconds = in_sparse_form
         is_thin = (pairs - self.lengths / 2).sum() < min(_THIN, width / 4) * self.size
         is_thin &= self.size > _ALWAYS_DENSE and self.lengths.max(initial=0) <= _LONG_ROW
         self._until_trial = _TRIAL + int(_ORDERING * self.size / self.seconds) if is_thin else -1
@@ -310,17 +309,15 @@ def root_matrix(matrix: AnyMatrix) -> AnyMatrix:
         sparse.issparse(matrix) or 10 * np.count_nonzero(matrix) < order**2
     ):
         unit = sparse.diags_array(1 / scales)
-        factor = symmetric_lu(
-            unit @ sparse.csr_array(matrix) @ unit + 4 * EPS * sparse.eye_array(order)
-        )
+        scaled = unit @ sparse.csr_array(matrix) @ unit
+        factor = symmetric_lu(scaled + 4 * EPS * sparse.eye_array(order))
         pivots = factor.U.diagonal()
         kept = np.flatnonzero(pivots > 100 * order * EPS)
         rows = sparse.diags_array(pivots[kept] ** -0.5) @ factor.U.tocsr()[kept]
         return sparse.csr_array(rows[:, factor.perm_c]) @ sparse.diags_array(scales)
     full = matrix.toarray() if sparse.issparse(matrix) else matrix
-    upper, places, rank, _ = lapack.dpstrf(
-        full * (1 / scales) * (1 / scales)[:, None], tol=order * EPS
-    )
+    scaled = full * (1 / scales) * (1 / scales)[:, None]
+    upper, places, rank, _ = lapack.dpstrf(scaled, tol=order * EPS)
     return np.triu(upper[:rank])[:, np.argsort(places)] * scales
 
 

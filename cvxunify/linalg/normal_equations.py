@@ -32,7 +32,7 @@ _LEAST_DIAGONAL = 1e-12  # of the border's share: where only the border holds a 
 @dataclass(frozen=True)
 class Factored:
     both: Callable[[Array, Array], tuple[Array, Array]]
-    """From (right, pull) to x and y = d·(Ax) + pull, with Aᵀy + e·x = right."""
+    """From (right, rhs) to x and y = d·(Ax) + rhs, with Aᵀy + e·x = right."""
     height: int
     alone: Solve | None = None
     """From right to x, where that is cheaper."""
@@ -64,21 +64,20 @@ class NormalEquations:
         return float(self._overhead * self.gram.seconds)
 
     def _factorised(self, border: Array, diagonal: bool) -> Any:
-        return self.A[border].T.tocsr() if diagonal else self.A[~border] if border.any() else self.A
+        if diagonal:
+            return self.A[border].T.tocsr()
+        return self.A[~border] if border.any() else self.A
 
     def _choose_border(self) -> None:
         lengths, width = np.diff(self.A.indptr), self.A.shape[1]
         long = lengths > max(10 * np.median(lengths), width**0.5)
         if 0 < long.sum() <= _FEW and (lengths[~long] > 1).any():
-            gram = gram_of(self._factorised(long, False))
-            self._consider(gram, 1 + long.sum() / 10, long, False)
+            self._consider(long, diagonal=False, overhead=1 + long.sum() / 10)
         if (several := lengths > 1).sum() < 1.5 * width:
-            gram = gram_of(self._factorised(several, True))
-            self._consider(gram, 1.0, several, True)
+            self._consider(several, diagonal=True, overhead=1.0)
 
-    def _consider(
-        self, gram: Gram | ArrowGram, overhead: float, border: Array, diagonal: bool
-    ) -> None:
+    def _consider(self, border: Array, diagonal: bool, overhead: float) -> None:
+        gram = gram_of(self._factorised(border, diagonal))
         # A border costs digits, so it has to pay well.
         if overhead * gram.seconds < self.seconds / 2:
             self.gram, self._overhead = gram, overhead
@@ -103,10 +102,8 @@ class NormalEquations:
 
     def _bordered(self, d: Array, e: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
         border, inner, outer = self.border, self.inner, self.outer
-        kept, compliance = (
-            ~border,
-            1 / np.where(np.abs(d[border]) > TINY**0.5, d[border], TINY**0.5),
-        )
+        kept = ~border
+        compliance = 1 / np.where(np.abs(d[border]) > TINY**0.5, d[border], TINY**0.5)
         own, inner_back, outer_back = d[kept], inner.T, outer.T
         if self._diagonal:
             rows = np.repeat(own, np.diff(inner.indptr))
@@ -138,9 +135,8 @@ def least_norm(A: Any, right: Array, ridge: float) -> Array:
     pairs = (np.bincount(A.indices).astype(float) ** 2).sum() / sum(A.shape)
     if pairs > (_FEW_PAIRS if len(right) > _FILLS_HARMLESSLY else 15 * _FEW_PAIRS):
         weights = np.full(len(right), 1 / ridge)
-        return (
-            NormalEquations(A).factor(weights, 1.0).both(np.zeros(A.shape[1]), -weights * right)[0]
-        )
+        factored = NormalEquations(A).factor(weights, 1.0)
+        return factored.both(np.zeros(A.shape[1]), -weights * right)[0]
     try:
         solve = symmetric_lu(A @ A.T + ridge * sparse.eye_array(len(right))).solve
     except RuntimeError as error:

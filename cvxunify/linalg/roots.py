@@ -22,10 +22,8 @@ def increasing_root(
     with np.errstate(all="ignore"):
         if guess.size == 1:
             numbers = (np.asarray(each).item() for each in (guess, width, noise))
-            return np.full(
-                guess.shape,
-                _single_root(lambda t: function(np.full(guess.shape, t)).item(), *numbers),
-            )
+            root = _single_root(lambda t: function(np.full(guess.shape, t)).item(), *numbers)
+            return np.full(guess.shape, root)
         low, at_low, high, at_high = _bracket(function, guess, width, noise)
         pull_low, pull_high = at_low, at_high
         moved_low = np.zeros(guess.shape, dtype=bool)

@@ -39,7 +39,7 @@ def _gram(matrices: Array) -> tuple[Array, Array] | None:
 
 
 def singular_values(matrices: Array, only_the_largest: bool = False) -> Array:
-    """In no given order. The others are then blurred, as `map_singular_values` says."""
+    """In no given order. With `only_the_largest`, small ones blur: see `map_singular_values`."""
     if only_the_largest and (found := _gram(matrices)):
         return np.asarray(np.sqrt(np.maximum(np.linalg.eigvalsh(found[1]), 0.0)))
     return np.linalg.svd(matrices, compute_uv=False)

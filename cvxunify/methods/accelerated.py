@@ -10,7 +10,7 @@ from cvxunify.arrays import FAR_OUT
 from cvxunify.errors import ModelError
 from cvxunify.methods.curvature import Trial, check_declared_constant
 from cvxunify.methods.geometry import DiagonalGeometry
-from cvxunify.methods.gradient import FastGradient
+from cvxunify.methods.gradient import FastGradient, distance_moved
 from cvxunify.methods.method import Split, refuse_samples
 from cvxunify.methods.psi import Psi, Update, md
 from cvxunify.methods.setting import Setting
@@ -51,8 +51,7 @@ class Nesterov(FastGradient):
         before, tau = previous.psi, weight / step.total_weight
         setting, second = before.setting, md(before, step.model, weight, beta).minimised()
         step.x_hat = (1 - tau) * previous.x_hat + tau * setting.objective.lift(second.z)
-        moved = setting.geometry.distance(before.z, before.mirror, second.z, second.mirror)
-        return Trial(step, step.x_hat, tau * tau * moved)
+        return Trial(step, step.x_hat, tau * tau * distance_moved(before, second))
 
 
 def _require_quadratic(setting: Setting, name: str) -> None:
@@ -203,9 +202,8 @@ class GhadimiLan(FastGradient):
 
     def steps(self, setting: Setting) -> Iterator[Step]:
         at_start = Models(setting, linearise=True)(setting.objective.lift(setting.centre.x))
-        gamma = (
-            0.0 if setting.smooth and setting.L else Scales.at_start(setting, at_start).gamma() / 8
-        )
+        has_only_L = setting.smooth and setting.L
+        gamma = 0.0 if has_only_L else Scales.at_start(setting, at_start).gamma() / 8
         base = 2 * setting.known_L / setting.geometry.sigma
         method = FastGradient("md", lambda k: (k + 1) / 2, lambda k: base + gamma * (k + 2) ** 1.5)
         return method.steps(setting)

@@ -16,24 +16,17 @@ class _Aggregate(Construction):
     def update(self, psi: Psi, model: Model, weight: float, scaling: float) -> Psi:
         """A piece's minorant at its own multiplier leaves z and min ψ as they are, and so
         Property A holds."""
-        arrivals = (*psi.arrivals, frozenset(piece.key for _, piece in model.pieces))[
-            -self.length :
-        ]
-        young, kept, constant, slope = (
-            frozenset().union(*arrivals),
-            dict(psi.pieces),
-            psi.constant,
-            psi.slope,
-        )
-        for (key, (own, piece)), multiplier in zip(
-            psi.pieces.items(), psi.multipliers, strict=False
-        ):
+        newest = frozenset(piece.key for _, piece in model.pieces)
+        arrivals = (*psi.arrivals, newest)[-self.length :]
+        young = frozenset().union(*arrivals)
+        kept, constant, slope = dict(psi.pieces), psi.constant, psi.slope
+        with_multipliers = zip(psi.pieces.items(), psi.multipliers, strict=False)
+        for (key, (own, piece)), multiplier in with_multipliers:
             if key not in young and (cut := piece.supporting_cut(psi.z, multiplier)) is not None:
                 constant, slope = constant + own * cut.constant, slope + own * cut.slope
                 del kept[key]
-        built = da(
-            replace(psi, constant=constant, slope=slope, pieces=kept), model, weight, scaling
-        )
+        aggregated = replace(psi, constant=constant, slope=slope, pieces=kept)
+        built = da(aggregated, model, weight, scaling)
         built.arrivals = arrivals
         return built
 

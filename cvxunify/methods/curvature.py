@@ -190,17 +190,14 @@ def check_declared_constant(setting: Setting, trial: Trial, L: float, where: str
     """Raise if this step disproves (4), even in its weaker form relative to d."""
     step, objective, geometry = trial.step, setting.objective, setting.geometry
     u, model, value = trial.tested[: objective.size], step.model, trial.value()
-    noise = _UNITS_OF_DOUBT * objective.precision * (abs(value) + abs(model.base))
+    doubt = _UNITS_OF_DOUBT * objective.precision
+    noise = doubt * (abs(value) + abs(model.base))
     excess = value - model.at(u) - delta_at(objective, model, u) - noise
     if excess <= L / geometry.sigma * trial.distance:
         return
     allowed = geometry.distance(model.y, geometry.gradient(model.y), u, geometry.gradient(u))
     allowed = max(allowed / geometry.sigma, geometry.primal_norm(u - model.y) ** 2 / 2)
-    excess -= (
-        _UNITS_OF_DOUBT
-        * objective.precision
-        * float(np.abs(model.slope).dot(np.abs(u)) + L * u.dot(u))
-    )
+    excess -= doubt * float(np.abs(model.slope).dot(np.abs(u)) + L * u.dot(u))
     if excess > L * allowed * (1 + _SHARE_OF_DOUBT) and allowed > 0:
         raise ModelError(
             f"The declared L = {L:g} is too small{where}: this run has met a curvature of "

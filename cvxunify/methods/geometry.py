@@ -22,7 +22,7 @@ class Geometry:
         return self.function.at(x)
 
     def gradient(self, x: Array) -> Array:
-        return self.function.model(self.function.lift(x)).slope
+        return self.function.slope_at(x)
 
     def distance(self, z: Array, mirror_z: Array, x: Array, mirror_x: Array) -> float:
         """ξ(z,x), given ∇d at both points."""

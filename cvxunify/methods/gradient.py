@@ -13,7 +13,7 @@ from cvxunify.methods.constants import constant_at
 from cvxunify.methods.curvature import CurvatureSearch, Trial, check_declared_constant
 from cvxunify.methods.method import Method, Split, refuse_samples
 from cvxunify.methods.objective import Model
-from cvxunify.methods.psi import Update
+from cvxunify.methods.psi import Psi, Update
 from cvxunify.methods.schedules import (
     ModelChoice,
     Schedule,
@@ -74,11 +74,11 @@ class GradientMethod(Method):
         return before_start(setting, setting.centre, scaling)
 
     def steps(self, setting: Setting) -> Iterator[Step]:
-        if self.weights is None or self.scaling is None:
-            refuse_samples(
-                setting, "without both weights and a scaling, its steps never damp the noise"
-            )
-        if not setting.smooth and (self.weights is None or self.scaling is None):
+        is_given = self.weights is not None and self.scaling is not None
+        if not is_given:
+            reason = "without both weights and a scaling, its steps never damp the noise"
+            refuse_samples(setting, reason)
+        if not is_given and not setting.smooth:
             raise ModelError(
                 "Methods B and C need every linearised term to be smooth, and one is declared "
                 "non-smooth or has a delta(x, y). Declare it Simple or Smoothed, give both weights "
@@ -94,13 +94,13 @@ class GradientMethod(Method):
         return self._scheduled_steps(setting)
 
     def _scheduled_steps(self, setting: Setting) -> Iterator[Step]:
-        models, sigma = Models(setting), setting.geometry.sigma
-        scaling = self.scaling or (setting.L or 0.0) / sigma
+        models, curvature = Models(setting), (setting.L or 0.0) / setting.geometry.sigma
+        scaling = self.scaling or curvature
         step = self.start(setting, positive(scaling, -1, "scaling β"))
         for k in count():
             beta = next_scaling(scaling, k, step.psi.scaling)
             if self.weights is None:
-                weight = self.paper_weight(k, step, (setting.L or 0.0) / sigma)
+                weight = self.paper_weight(k, step, curvature)
             else:
                 weight = positive(self.weights, k, "weight λ")
             trial = self.trial(step, update_for(self.model, k), weight, beta, models)
@@ -162,8 +162,7 @@ class GradientMethod(Method):
         return self.trial(previous, update, self.largest_weight(previous, curvature), beta, models)
 
 
-def distance_moved(previous: Step, step: Step) -> float:
-    before, after = previous.psi, step.psi
+def distance_moved(before: Psi, after: Psi) -> float:
     return after.setting.geometry.distance(before.z, before.mirror, after.z, after.mirror)
 
 
@@ -181,7 +180,7 @@ class ClassicalGradient(GradientMethod):
         self, previous: Step, update: Update, weight: float, beta: float, models: Models
     ) -> Trial:
         step = advance(previous, METHOD_B, update, weight, beta, models)
-        return Trial(step, step.z, distance_moved(previous, step))
+        return Trial(step, step.z, distance_moved(previous.psi, step.psi))
 
 
 class FastGradient(GradientMethod):
@@ -196,11 +195,9 @@ class FastGradient(GradientMethod):
         return float(ratio * (1 + (1 + 4 * previous.total_weight / ratio) ** 0.5) / 2)
 
     def paper_weight(self, k: int, previous: Step, curvature: float) -> float:
-        return (
-            (k + 1) / 2 * previous.psi.scaling / curvature
-            if self.scaling is None
-            else (self.largest_weight(previous, curvature))
-        )
+        if self.scaling is None:
+            return (k + 1) / 2 * previous.psi.scaling / curvature
+        return self.largest_weight(previous, curvature)
 
     def step_size(self, previous: Step, weight: float) -> float:
         return weight / (previous.total_weight + weight) * weight / previous.psi.scaling
@@ -210,4 +207,4 @@ class FastGradient(GradientMethod):
     ) -> Trial:
         step = advance(previous, METHOD_C, update, weight, beta, models)
         tau = weight / step.total_weight
-        return Trial(step, step.x_hat, tau * tau * distance_moved(previous, step))
+        return Trial(step, step.x_hat, tau * tau * distance_moved(previous.psi, step.psi))

@@ -324,13 +324,17 @@ class Objective:
         assert total is not None
         return total
 
+    def slope_at(self, x: Array) -> Array:
+        """That of the lower model at a plain point."""
+        return self.model(self.lift(x)).slope
+
     def derivative(self, lifted: Array, direction: Array) -> float:
         """The slope along a difference of lifted points, mostly without any product."""
         x, dx = lifted[: self.size], direction[: self.size]
         return sum(p.derivative(x, lifted[span], dx, direction[span]) for p, span in self.placed)
 
     def anchor(self) -> Cut:
-        """The minorant that needs no point: the linear parts, and the floors of the others."""
+        """The minorant that needs no point: the linear parts, and the infima of the others."""
         slopes = (part.slope for part in self.parts if isinstance(part, Linear))
         infimum = sum(part.infimum for part in self.parts if not isinstance(part, Linear))
         return Cut(float(infimum), sum(slopes, np.zeros(self.size)))

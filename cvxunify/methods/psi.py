@@ -80,9 +80,8 @@ class Psi:
             solution = argmin(self.slope, self.scaling, self.simple, pieces)
         else:
             self.k = previous.k + 1
-            solution = argmin(
-                self.slope, self.scaling, self.simple, pieces, self._allowed(previous)
-            )
+            allowed = self._allowed(previous)
+            solution = argmin(self.slope, self.scaling, self.simple, pieces, allowed)
             self.reach = self._reach(previous, *solution[:2]) if setting.step_tol == "auto" else 0.0
         self.z, self.mirror, self.multipliers, self.gap = solution
         if setting.tracks_psi:
@@ -103,9 +102,8 @@ class Psi:
 
         def allowed(z: Array, mirror: Array) -> float:
             moved = geometry.distance(previous.z, previous.mirror, z, mirror)
-            summable = (previous.reach or self._reach(previous, z, mirror)) / (
-                self.k + _SPREAD
-            ) ** 1.1
+            reach = previous.reach or self._reach(previous, z, mirror)
+            summable = reach / (self.k + _SPREAD) ** 1.1
             return float(self.scaling * min(_OF_THE_STEP * moved, _OF_THE_REACH * summable))
 
         return Allowed(allowed, is_binding=False)
@@ -140,9 +138,8 @@ def md(psi: Psi, model: Model, weight: float, scaling: float) -> Psi:
         constant += weight * (model.constant + psi.setting.objective.offset)
         constant -= psi.scaling * l_d_at_zero
     pieces = _merged({}, weight, model.pieces)
-    return _raised(
-        Psi(psi.setting, psi.centre, constant, slope, weight, pieces, psi.scaling), scaling
-    )
+    updated = Psi(psi.setting, psi.centre, constant, slope, weight, pieces, psi.scaling)
+    return _raised(updated, scaling)
 
 
 def da(psi: Psi, model: Model, weight: float, scaling: float) -> Psi:
@@ -150,9 +147,8 @@ def da(psi: Psi, model: Model, weight: float, scaling: float) -> Psi:
     constant = psi.constant + weight * (model.constant + psi.setting.objective.offset)
     slope, simple = psi.slope + weight * model.slope, psi.simple + weight
     pieces = _merged(psi.pieces, weight, model.pieces)
-    return _raised(
-        Psi(psi.setting, psi.centre, constant, slope, simple, pieces, psi.scaling), scaling
-    )
+    updated = Psi(psi.setting, psi.centre, constant, slope, simple, pieces, psi.scaling)
+    return _raised(updated, scaling)
 
 
 def _raised(psi: Psi, scaling: float) -> Psi:

@@ -79,12 +79,12 @@ class ClosedSolver(Solver, Protocol):
 
 @dataclass(frozen=True)
 class Centre:
-    """The start x0, and how d is normalised there: d(x) − value − ⟨slope, x − x0⟩."""
+    """The start x0, and how d is normalised there: d(x) − d(x0) − ⟨slope, x − x0⟩."""
 
     x: Array
     mirror: Array
     slope: Array | None
-    """None if x0 minimises d, in which case only the value is subtracted."""
+    """None if x0 minimises d, in which case only d(x0) is subtracted."""
 
 
 @dataclass(frozen=True)

@@ -105,11 +105,8 @@ class Models:
 
 
 def leaves_domain(step: Step, models: Models) -> bool:
-    if (
-        not models.objective.steep
-        or step.weight < _NEGLIGIBLE_WEIGHT * step.total_weight
-        or step.weight < TINY
-    ):
+    is_negligible = step.weight < _NEGLIGIBLE_WEIGHT * step.total_weight or step.weight < TINY
+    if is_negligible or not models.objective.steep:
         return False
     try:
         models(step.z)

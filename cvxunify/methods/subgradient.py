@@ -98,9 +98,8 @@ class Subgradient(Method):
                 "λ_k, which would depend on the subgradient at x_k. Use variant 'a', or other "
                 "weights."
             )
-        check_constants(
-            self.model, None if self.weights == _NORMALISED else self.weights, self.scaling
-        )
+        weights = None if self.weights == _NORMALISED else self.weights
+        check_constants(self.model, weights, self.scaling)
 
     def schedules(self, scales: Scales) -> tuple[Schedule | str, Schedule]:
         if self.scaling is not None:
@@ -115,10 +114,10 @@ class Subgradient(Method):
             refuse_samples(setting, "dividing each sample by its own norm biases it")
         models = Models(setting, self.linearise)
         x0 = setting.objective.lift(setting.centre.x)
-        given = self.scaling is not None and self.weights != _NORMALISED  # so no scale is read
-        scales = (
-            Scales(1.0, 1.0, 1.0) if given else Scales.at_start(setting, models(x0).linearised())
-        )
+        if self.scaling is not None and self.weights != _NORMALISED:
+            scales = Scales(1.0, 1.0, 1.0)  # the schedules are given, and read none
+        else:
+            scales = Scales.at_start(setting, models(x0).linearised())
         weights, scaling = self.schedules(scales)
         weight_for = self._weight_rule(setting, weights, scales, models)
         scheme = METHOD_A_A if self.variant == "a" else METHOD_A_B
@@ -162,9 +161,8 @@ class Subgradient(Method):
             nonlocal root_of_squares
             newest = models(step.z) if self.variant == "a" else step.model if k else None
             if newest is not None:
-                root_of_squares = hypot(
-                    root_of_squares, geometry.dual_norm(newest.linearised().slope)
-                )
+                norm = geometry.dual_norm(newest.linearised().slope)
+                root_of_squares = hypot(root_of_squares, norm)
             return float(root_of_squares / (k + 1) ** 0.5)
 
         def by_distance(k: int, step: Step) -> float:

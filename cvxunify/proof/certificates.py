@@ -147,10 +147,9 @@ def recession_program(program: Program) -> Program:
         function = term.function.recession() or ZERO
         if term.heights is not None and function.is_cone:
             # It is 0 on its cone, so the height only has to be at least 0.
-            height = Term(
-                piecewise_linear(-np.inf, 0.0), term.heights, term.count, np.ones(term.count)
-            )
-            terms += [height, Term(function, term.rows, term.count, np.ones(term.count))]
+            ones, nonnegative = np.ones(term.count), piecewise_linear(-np.inf, 0.0)
+            terms.append(Term(nonnegative, term.heights, term.count, ones))
+            terms.append(Term(function, term.rows, term.count, ones))
         else:
             terms.append(replace(term, function=function))
     return Program(program.A, np.zeros(len(program.b)), program.c, 0.0, terms, program.columns)
@@ -172,10 +171,8 @@ def proves_descent(directions: Program, direction: Array) -> bool:
         slope, terms = directions.c @ direction, np.abs(directions.c) @ np.abs(direction)
         for term in directions.terms:
             function, own = term.function, term.of(v)
-            values, on_edge = (
-                function.least_near(own, term.of(slack)),
-                np.full(term.count, function.is_cone),
-            )
+            values = function.least_near(own, term.of(slack))
+            on_edge = np.full(term.count, function.is_cone)
             if term.weights is None:
                 heights, room = v[term.heights], slack[term.heights]
                 if not (values <= heights + room).all():

@@ -130,9 +130,8 @@ class Program:
     @property
     def unused(self) -> Array:
         """The entries of ξ that no term involves."""
-        return np.asarray(
-            self.cached("unused", lambda: self.magnitudes_transposed @ np.ones(len(self.b)) == 0)
-        )
+        mask = self.cached("unused", lambda: self.magnitudes_transposed @ np.ones(len(self.b)) == 0)
+        return np.asarray(mask)
 
     def height_columns(self, term: Term) -> Array:
         A = self.A if self.is_explicit else self.A.plain
@@ -171,14 +170,13 @@ class Program:
         return box
 
     def _box(self) -> Box:
+        shape = 2, len(self.c)
         if not any(term.is_linear_constraint for term in self.terms):
-            shape, far = (2, len(self.c)), np.broadcast_to(np.inf, len(self.c))
-            return Box(
-                -far, far, np.broadcast_to(-1, shape), np.broadcast_to(1.0, shape), np.zeros(0, int)
-            )
+            far, sources = np.broadcast_to(np.inf, len(self.c)), np.broadcast_to(-1, shape)
+            return Box(-far, far, sources, np.broadcast_to(1.0, shape), np.zeros(0, int))
         rows, columns, values = self.singles(self.marks(lambda term: term.is_linear_constraint))
         both = self.marks(lambda term: term.function == ZERO)[rows]
-        ends, shape = -self.b[rows] / values + 0.0, (2, len(self.c))
+        ends = -self.b[rows] / values + 0.0
         limits, sources, coefficients = np.full(shape, np.inf), np.full(shape, -1), np.ones(shape)
         for side, sign in enumerate((-1.0, 1.0)):
             own = np.flatnonzero(both | (sign * values > 0))

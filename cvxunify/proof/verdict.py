@@ -93,13 +93,9 @@ def _infeasible(problem: Statement, proposal: Proposal) -> Verdict | None:
         return None
     if note := problem.disagreement(np.nan_to_num(near[program.columns])):
         return _miscompiled(note)
-    constraint_duals, assumed = (
-        partial(lowered.constraint_duals, proof.multipliers),
-        problem.assumptions(None),
-    )
-    return Verdict(
-        Status.INFEASIBLE, None, np.inf, np.inf, constraint_duals=constraint_duals, assumed=assumed
-    )
+    duals = partial(lowered.constraint_duals, proof.multipliers)
+    assumed = problem.assumptions(None)
+    return Verdict(Status.INFEASIBLE, bound=np.inf, constraint_duals=duals, assumed=assumed)
 
 
 def _of_point(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> Verdict:
@@ -133,11 +129,8 @@ def _of_point(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> V
 
     absolute = tolerance.absolute or 0.0
     if tolerance.absolute is None and tolerance.relative and bound + problem.offset <= relative:
-        absolute = (
-            rounding(ZERO_WHEN_STALLED if proposal.stage else ZERO_WHILE_MOVING)
-            if gap < np.inf
-            else 0.0
-        )
+        fraction = ZERO_WHEN_STALLED if proposal.stage else ZERO_WHILE_MOVING
+        absolute = rounding(fraction) if gap < np.inf else 0.0
         absolute *= value + problem.offset >= -absolute  # only an optimum that may be 0 needs it
 
     status, note = None, ""
@@ -165,23 +158,12 @@ def _of_point(problem: Statement, proposal: Proposal, tolerance: Tolerance) -> V
         status, note = Status.CONVERGED, ONLY_TO_ROUNDING
 
     # The bound has to hold for the rows as the user gave them.
-    moved = violation_cost(
-        constraint_duals, [([i], np.abs(m)) for i, m in enumerate(problem.moved_rows or ())]
-    )
+    moves = [([i], np.abs(rows)) for i, rows in enumerate(problem.moved_rows or ())]
+    moved = violation_cost(constraint_duals, moves)
     least = min(bound, value) - cost - moved
     value, least = float(value + problem.offset), float(least + problem.offset)
-    return Verdict(
-        status,
-        x,
-        value,
-        least,
-        float(gap + moved),
-        float(absolute),
-        constraint_duals,
-        note,
-        assumed,
-        excess,
-    )
+    gap, absolute = float(gap + moved), float(absolute)
+    return Verdict(status, x, value, least, gap, absolute, constraint_duals, note, assumed, excess)
 
 
 def _shows_a_point(problem: Statement, x: Array | None, start: Array | None) -> bool:

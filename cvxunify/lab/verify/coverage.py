@@ -48,14 +48,11 @@ class Coverage:
         self._random = np.random.default_rng(0)
         self._tests: list[tuple[str, Callable[[Array, Array], Array]]] = []
         edges = repeated_rows(feasible.rows, Domains(specification).edges_of_d, self.layout.size)
-        for constraint, rows, is_edge in zip(
-            feasible.constraints, feasible.rows, edges, strict=True
-        ):
-            if rows.sense == "nonpositive" and not is_edge.all():
-                self._tests.append(
-                    (describe(constraint), partial(_at_edge, sides(rows.form) or rows.form))
-                )
-            elif rows.sense == "semidefinite" and not is_edge.all():
+        for constraint, rows, edge in zip(feasible.constraints, feasible.rows, edges, strict=True):
+            if rows.sense == "nonpositive" and not edge.all():
+                form = sides(rows.form) or rows.form
+                self._tests.append((describe(constraint), partial(_at_edge, form)))
+            elif rows.sense == "semidefinite" and not edge.all():
                 self._tests.append((describe(constraint), partial(_singular, rows)))
         for summand in specification.simple:
             for node, weights in summand.form.weights().items():
@@ -66,9 +63,8 @@ class Coverage:
 
     def note(self, x: Array, scale: float) -> None:
         signs = self._random.choice([-1.0, 1.0], len(x))
-        move = self.layout.symmetrised(
-            _TOUCHING * scale * signs * self._random.uniform(0.5, 1.5, len(x))
-        )
+        lengths = self._random.uniform(0.5, 1.5, len(x))
+        move = self.layout.symmetrised(_TOUCHING * scale * signs * lengths)
         found = [test(x, move) for _, test in self._tests]
         self._met = [new | old for new, old in zip(found, self._met or found, strict=True)]
 

@@ -65,9 +65,8 @@ def verify_prox(
     variables = variables_in(*in_terms, *constraints)
     if not variables:
         raise ModelError("verify_prox needs `simple` or `constraints` to contain a cp.Variable.")
-    if not has_complex(
-        [*(root for _, each in term.weighted() for root in each.roots()), *constraints]
-    ):
+    roots = [root for _, each in term.weighted() for root in each.roots()]
+    if not has_complex([*roots, *constraints]):
         subproblem = Subproblem(Euclidean(variables), constraints, term, backend="generic")
         return _Check(prox, subproblem, tol, is_prox=True).run(seed, trials)
     points = ComplexPoints(variables)
@@ -109,10 +108,8 @@ class _Check:
         specification = self.subproblem._current().generic.specification
         self.layout: Layout = specification.compiler.layout
         compared = self.layout.indices(self.subproblem._declaration.geometric)
-        self.reference, self.points = (
-            Reference(specification, compared),
-            self.as_complex or self.layout,
-        )
+        self.reference = Reference(specification, compared)
+        self.points = self.as_complex or self.layout
 
     @property
     def _call(self) -> str:
@@ -155,18 +152,15 @@ class _Check:
             got, detail = error, f"It raised {type(error).__name__}: {error}"
             answer: Array | Verdict = Verdict(np.inf, type(error).__name__, detail)
         else:
-            is_kept = _same(arguments[0], before[0])
-            answer = (
-                self._read(got)
-                if is_kept
-                else Verdict(np.inf, "changed input", "It changed its input.")
-            )
+            if _same(arguments[0], before[0]):
+                answer = self._read(got)
+            else:
+                answer = Verdict(np.inf, "changed input", "It changed its input.")
         if isinstance(answer, Verdict):
             first = next(solutions, None)
             return first and _Outcome(trial, first.x, got, answer)
-        verdict, solution = self.reference.verdict(
-            trial, solutions, answer, self.tol, _precision(got)
-        )
+        precision = _precision(got)
+        verdict, solution = self.reference.verdict(trial, solutions, answer, self.tol, precision)
         # The function may reuse its buffer.
         return verdict and _Outcome(trial, solution, self.points.point(answer), verdict)
 
@@ -223,9 +217,10 @@ class _Check:
         each = "[variable]" if several else ""
         lines = [f"got = {self._call}"]
         checks = [
-            f"assert np.shape(got{each}) == expected{each}.shape",
-            f"np.testing.assert_allclose(got{each}, expected{each}, rtol=0, atol={allowed:.1e})",
-        ][verdict.fault != "shape" :]
+            f"np.testing.assert_allclose(got{each}, expected{each}, rtol=0, atol={allowed:.1e})"
+        ]
+        if verdict.fault == "shape":
+            checks.insert(0, f"assert np.shape(got{each}) == expected{each}.shape")
         if verdict.fault == "changed input":
             copied = f"{{key: {name}[key].copy() for key in {name}}}"
             lines.insert(0, f"before = {copied if several else name + '.copy()'}")

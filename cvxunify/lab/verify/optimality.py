@@ -34,15 +34,12 @@ class DualityGap:
     def _region(self) -> Region:
         return Region(self.specification.feasible)
 
-    def _gradient(self, x: Array) -> Array:
-        return self.d.model(self.d.lift(x)).slope
-
     def _stand_in(self, x: Array) -> Form:
         """For a d with no conjugate, a quadratic with its gradient at x, and roughly its curvature.
         That changes nothing in whether x is optimal."""
         x = Domains(self.specification).within_bounds(x)
-        gradient, step = self._gradient(x), -_DIFFERENCE * np.where(np.abs(x) > TINY, x, -TINY)
-        curvature = np.nan_to_num(np.abs((self._gradient(x + step) - gradient) / step), posinf=0.0)
+        gradient, step = self.d.slope_at(x), -_DIFFERENCE * np.where(np.abs(x) > TINY, x, -TINY)
+        curvature = np.nan_to_num(np.abs((self.d.slope_at(x + step) - gradient) / step), posinf=0.0)
         known = curvature[curvature > 0]
         curvature = np.where(curvature > 0, curvature, known.min() if len(known) else 1.0)
         move = Form(algebra.diagonal(1.0, len(x)), {}, -x)
@@ -59,11 +56,10 @@ class DualityGap:
         except (NoProgram, UnexpectedInternals):
             return False
         program, point = lowered.with_cost(s).program, lowered.lift(x)
-        pull, value = beta * np.nan_to_num(self._gradient(x) * x), program.value(point)
+        pull, value = beta * np.nan_to_num(self.d.slope_at(x) * x), program.value(point)
         terms = np.abs(s) @ np.abs(x) + np.abs(pull).sum() + abs(value - s @ x)
         allowed = tol**2 * largest(pull) + _UNITS_OF_ROUNDING * EPS * terms
-        if not (
-            program.is_explicit and np.isfinite(value + allowed) and np.isfinite(program.c).all()
-        ):
+        is_finite = np.isfinite(value + allowed) and np.isfinite(program.c).all()
+        if not (program.is_explicit and is_finite):
             return False
         return bool(abs(value - from_point(program, point, value - allowed).bound) <= allowed)

@@ -15,7 +15,6 @@ from cvxunify.arrays import EPS, SOLVED_TO, Array, largest, probe
 from cvxunify.errors import EmptySet, ModelError, SubproblemError
 from cvxunify.lab.verify.distances import Distances
 from cvxunify.lab.verify.optimality import DualityGap
-from cvxunify.methods.objective import Objective
 from cvxunify.methods.setting import Solver
 from cvxunify.subproblem.choice import Backend
 from cvxunify.subproblem.closed.solver import ClosedForm
@@ -59,10 +58,6 @@ def nothing_to_verify() -> ModelError:
     return ModelError("Q is empty, so there is nothing to verify. Relax the constraints.")
 
 
-def slope_at(function: Objective, x: Array) -> Array:
-    return function.model(function.lift(x)).slope
-
-
 class Reference:
     """Has solvers of its own, so it disturbs no warm start."""
 
@@ -90,9 +85,8 @@ class Reference:
 
     @cached_property
     def euclidean(self) -> Solver:
-        return Backend.choose(
-            self.specification.with_euclidean_prox(self.layout.variables), "auto", None
-        ).solver
+        specification = self.specification.with_euclidean_prox(self.layout.variables)
+        return Backend.choose(specification, "auto", None).solver
 
     def check_not_empty(self) -> None:
         try:
@@ -155,7 +149,7 @@ class Reference:
         return np.array([trial.s @ x, trial.beta * prox, trial.weight * simple])
 
     def _steepness(self, trial: Trial, x: Array) -> float:
-        slopes = trial.beta * slope_at(self.prox, x), trial.weight * slope_at(self.simple, x)
+        slopes = trial.beta * self.prox.slope_at(x), trial.weight * self.simple.slope_at(x)
         return sum(float(np.linalg.norm(g[np.isfinite(g)])) for g in (trial.s, *slopes))
 
     def is_optimal(self, trial: Trial, x: Array, tol: float) -> bool:

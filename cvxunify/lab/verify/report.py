@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from html import escape
 from typing import Any
 
@@ -23,7 +23,7 @@ class Counterexample:
     inputs: dict[str, Any]
     expected: Any = None
     got: Any = None
-    assertions: tuple[str, ...] = field(default=())
+    assertions: tuple[str, ...] = ()
 
     def __getattr__(self, name: str) -> Any:
         try:

@@ -1,6 +1,6 @@
 """A search of Q for the pairs of points at which a declared inequality fails."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -64,9 +64,8 @@ class Search:
 
     def _centres(self) -> Iterator[Array]:
         # A run's start lies inside every domain, but finding it would call the user's code.
-        if not any(
-            isinstance(term, Oracle | LowerModel) for _, term in self.plan.declaration.terms
-        ):
+        terms = self.plan.declaration.terms
+        if not any(isinstance(term, Oracle | LowerModel) for _, term in terms):
             with suppress(ModelError, SubproblemError):
                 yield self.plan.setting(None).centre.x
         yield from self.sampler.plain_points()
@@ -106,16 +105,17 @@ class Search:
         self, test: Test, pairs: list[tuple[Array, Array]], of: Function | None = None
     ) -> Iterator[tuple[Array, Array]]:
         yield from pairs
-        for y, x in (
-            pairs if test.geometry else ()
-        ):  # over long steps, curvature hides a wrong slope
+        if test.geometry is None:
+            return
+        for y, x in pairs:  # over long steps, curvature hides a wrong slope
             middle = (x + y) / 2
             yield from ((middle, middle + step * (x - y)) for step in (-1e-3, 1e-3))
         for k, (y, x) in enumerate(pairs):
-            if test.geometry and k % _CLIMB_EVERY < 2 and self.is_usable(y) and self.is_usable(x):
+            if k % _CLIMB_EVERY < 2 and self.is_usable(y) and self.is_usable(x):
                 climb = self.sampler.climb((of or self.f).bend, test.geometry, y, x, test.sign)
                 yield from ((y, higher) for higher in climb)
-                yield from test.relative.climb(y, x) if test.relative else ()
+                if test.relative:
+                    yield from test.relative.climb(y, x)
 
     def _worst_breach(
         self, test: Test, pairs: list[tuple[Array, Array]]
@@ -140,7 +140,6 @@ class Search:
             breach, (y, x) = found, points
             return True
 
-        simplifications: list[Callable[..., Array]] = [with_many_zeros, with_few_digits]
-        for simplify in simplifications:
-            simplify(np.concatenate([y, x]), still_fails)
+        with_many_zeros(np.concatenate([y, x]), still_fails)
+        with_few_digits(np.concatenate([y, x]), still_fails)
         return Counterexample(breach.reason, {"y": self.layout.point(y), "x": self.layout.point(x)})

@@ -1,6 +1,7 @@
 """Makes a failing input simpler for as long as it keeps failing."""
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def with_many_zeros(values: Array, still_fails: Callable[[Array], bool]) -> Arra
             yield from (support[i : i + length] for i in range(0, len(support), length))
             length = 0 if length == 1 else (length + 1) // 2
 
-    for _, stretch in zip(range(_ATTEMPTS_AT_ZEROS), stretches(), strict=False):
+    for stretch in islice(stretches(), _ATTEMPTS_AT_ZEROS):
         fewer = values.copy()
         fewer[stretch] = 0.0
         if still_fails(fewer):

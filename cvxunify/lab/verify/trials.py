@@ -10,7 +10,7 @@ import numpy as np
 from cvxunify.arrays import Array, largest
 from cvxunify.autodiff.layout import Layout, is_symmetric
 from cvxunify.errors import SubproblemError
-from cvxunify.lab.verify.reference import Reference, Solved, Trial, slope_at
+from cvxunify.lab.verify.reference import Reference, Solved, Trial
 
 _SOLVER_NOISE = 1e-6  # of the trial's size: what a conic solver leaves where the answer is 0
 # Of an input's largest part, in turn. A formula that drops small parts does so at some power of
@@ -93,7 +93,7 @@ class Trials:
 
     def _at(self, point: Array, step: float | None, size: float) -> Trial:
         prox = self.reference.prox
-        mirror = slope_at(prox, point) if np.isfinite(prox.at(point)) else point
+        mirror = prox.slope_at(point) if np.isfinite(prox.at(point)) else point
         mirror = mirror if np.isfinite(mirror).all() else point
         if step is not None:
             return self._trial(mirror, 1.0, step, size)
@@ -104,7 +104,9 @@ class Trials:
         """For a dom d such as a cone, which few random points are in, and whose dual cone holds few
         random slopes: a point is halved towards an earlier answer until it is inside."""
         prox = self.reference.prox
-        anchor = None if not prox.steep else self._earlier()[1] if self._seen else self._interior
+        if not prox.steep:
+            return None
+        anchor = self._earlier()[1] if self._seen else self._interior
         if anchor is None:
             return None
         anchor = anchor * 10 ** self.random.uniform(-1, 1)
@@ -119,25 +121,22 @@ class Trials:
         if not self.reference.is_small:
             return None
         try:
-            steps = [
-                self.reference.euclidean.argmin(self._noise(), 1.0, 0.0) for _ in range(_AVERAGED)
-            ]
+            solver = self.reference.euclidean
+            points = [solver.argmin(self._noise(), 1.0, 0.0).z for _ in range(_AVERAGED)]
         except SubproblemError:
             return None
-        return np.asarray(np.mean([each.z for each in steps], axis=0))
+        return np.asarray(np.mean(points, axis=0))
 
     def _trial(self, mirror: Array, beta: float, weight: float, size: float) -> Trial:
-        s = np.zeros(self.layout.size)
-        s[self.reference.compared] = (
-            -beta * self.layout.symmetrised(mirror)[self.reference.compared]
-        )
+        s, compared = np.zeros(self.layout.size), self.reference.compared
+        s[compared] = -beta * self.layout.symmetrised(mirror)[compared]
         return Trial(s + 0.0, beta, weight, size)
 
     def _step(self, point: Array, mirror: Array) -> float:
         """Mostly one at which Ψ pulls about as hard as d, whatever their units."""
         simple = self.reference.simple
         inside = (p for p in (point, absolute(self.layout, point)) if np.isfinite(simple.at(p)))
-        pull = next((np.linalg.norm(slope_at(simple, p)) for p in inside), 0.0)
+        pull = next((np.linalg.norm(simple.slope_at(p)) for p in inside), 0.0)
         balance = np.linalg.norm(mirror) / pull
         return float((balance if 0 < balance < np.inf else 1) * 10 ** self.random.uniform(-2, 1))
 
@@ -157,12 +156,12 @@ class Trials:
         for variable in self.layout.variables if self.random.random() < 0.7 else ():
             axis = int(self.random.integers(variable.ndim or 1))
             place = np.indices(variable.shape or (1,))[axis].ravel()
-            kept[self.layout.span(variable)] = (place > place.max() / 2) == (kept[0])
+            kept[self.layout.span(variable)] = (place > place.max() / 2) == kept[0]
         return self._from_point(np.where(kept, self._magnitude() * self._noise(), 0.0))
 
     def _one_sided(self) -> Trial:
         if self.reference.prox.steep:  # slopes so far apart that exponentials overflow
-            near, _ = self._earlier() if self._seen else (self._dense(), None)
+            near = self._earlier()[0] if self._seen else self._dense()
             spread = near.beta * self.random.choice([5.0, 1e3]) * (1 + np.abs(self._noise()))
             return self._trial(-(near.s + spread) / near.beta, near.beta, near.weight, near.size)
         sign = self.random.choice([-1.0, 1.0])
@@ -173,21 +172,19 @@ class Trials:
         its polar."""
         prox, pulls = self.reference.prox, []
         for trial, solution in self._seen[-_AVERAGED:]:
-            pull = -trial.s / trial.beta - slope_at(prox, solution)
+            pull = -trial.s / trial.beta - prox.slope_at(solution)
             pulls += [pull / largest(pull)] if largest(pull) > _SOLVER_NOISE * trial.size else []
-        return (
-            self._from_point(self._magnitude() * np.mean(pulls, axis=0)) if pulls else self._dense()
-        )
+        if not pulls:
+            return self._dense()
+        return self._from_point(self._magnitude() * np.mean(pulls, axis=0))
 
     def _pulled(self) -> Trial:
         """A Euclidean step from v to q shows that (v − q)/step is such a pull, at q."""
         strength, side = next(self._pulls)
         unit = float(self.random.choice(self._units))
         noise = side * absolute(self.layout, self._noise()) if side else self._noise()
-        v, plain = (
-            unit * 10 ** self.random.uniform(0, 1) * noise,
-            self._from_point(unit * self._noise()),
-        )
+        v = unit * 10 ** self.random.uniform(0, 1) * noise
+        plain = self._from_point(unit * self._noise())
         step = self._step(v, v)
         try:
             q = self.reference.euclidean.argmin(-v, 1.0, step).z
@@ -197,10 +194,8 @@ class Trials:
             return plain
         mirror = -plain.s / plain.beta
         length = strength * (1 + float(np.median(np.abs(mirror)))) / largest(v - q)
-        weight = plain.beta * length * step
-        return self._trial(
-            mirror + length * (v - q), plain.beta, weight, max(plain.size, largest(q))
-        )
+        weight, size = plain.beta * length * step, max(plain.size, largest(q))
+        return self._trial(mirror + length * (v - q), plain.beta, weight, size)
 
     def _large(self) -> Trial:
         size = max(self._units) * 10 ** self.random.uniform(*LARGE_DECADES)
@@ -230,9 +225,9 @@ class Trials:
         prox = self.reference.prox
         if prox.steep:
             return self._dense()
-        pull = -trial.s / trial.beta - slope_at(prox, solution)
+        pull = -trial.s / trial.beta - prox.slope_at(solution)
         stretch = 1 + self.random.choice([-1e-2, 0.0, 3e-4, 1e-2])
-        mirror = slope_at(prox, 1e-2 * solution) + stretch * pull
+        mirror = prox.slope_at(1e-2 * solution) + stretch * pull
         share = largest(mirror) * trial.beta / (largest(trial.s) or np.inf)
         return self._trial(mirror, trial.beta, trial.weight, trial.size * min(share or 1.0, 1.0))
 
