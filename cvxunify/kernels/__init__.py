@@ -1,1 +1,1 @@
-"""Closed-form minimisers, on arrays alone."""
+"""Minimisers of subproblems, on arrays alone: closed forms, mirror maps and dual methods."""

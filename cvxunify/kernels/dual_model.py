@@ -65,9 +65,8 @@ class _Sides:
             face, own, noise = signs[ball.rows], u[ball.rows], self.noise[ball.rows]
             offset = y[ball.rows] - ball.centre
             if not face.any():
-                proposed[ball.rows] = np.sign(offset) * (
-                    np.abs(offset).sum() > ball.radius + noise.min()
-                )
+                is_outside = np.abs(offset).sum() > ball.radius + noise.min()
+                proposed[ball.rows] = np.sign(offset) * is_outside
                 continue
             level = face @ own / (face @ face)
             joins = np.sign(own) * (np.abs(own) > (1 + _SAME_LEVEL) * level)
@@ -151,9 +150,8 @@ def _settle(
         step += held * solve(held * (right - times(step) if step.any() else right))
         ahead = y - times(step)
         if faces:
-            step += guess.along_normals(
-                [n @ (ahead - guess.aims) for n in guess.normals], solve, times
-            )[0]
+            off_faces = [normal @ (ahead - guess.aims) for normal in guess.normals]
+            step += guess.along_normals(off_faces, solve, times)[0]
             ahead = y - times(step)
         misses, active, settled = [0.0] * len(faces), [], True
         for number, ball in enumerate(spheres):

@@ -123,7 +123,7 @@ class EntryMap(MirrorMap):
                 rates = np.where(known, rates, rates[known].max(initial=0.0) or 1.0)
             return np.asarray(rates)
 
-        plain = smooth is self._plain if self.curves else True
+        plain = smooth is self._plain
         return Reply(z, y if plain else self._share_of_d(y, z, smooth), derivative)
 
     def _share_of_d(self, y: Array, z: Array, smooth: _Smooth) -> Array:

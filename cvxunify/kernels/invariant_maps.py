@@ -65,10 +65,8 @@ class NormMap(_Wrapper):
         return Reply(moved, self._spread(slopes) * unit, derivative)
 
     def central(self) -> Array:
-        counts = self._each(np.add, np.ones(len(self.group)))
-        return self._spread(self.inner.central() / counts ** (1 / self.q)) * np.ones(
-            len(self.group)
-        )
+        ones = np.ones(len(self.group))
+        return self._spread(self.inner.central() / self._each(np.add, ones) ** (1 / self.q)) * ones
 
 
 class EigenvalueMap(_Wrapper):

@@ -43,9 +43,8 @@ class Slab(Kernel):
         target = np.minimum(np.maximum(level, self.least), self.most)
         x: Array = direction * (target - level)
         x += v
-        if (
-            largest(level) > self._far
-        ):  # rounding has eaten into the target; a second pass restores it
+        # Rounding has eaten into the target; a second pass restores it.
+        if largest(level) > self._far:
             x += direction * (target - dot_rows(self.normal, x))
         return x
 
@@ -87,19 +86,16 @@ class SeparableInSlab(Kernel):
         rates, shifted = direction * self.normal, v - multiplier * direction
         for _ in range(_NEWTON_STEPS):
             level = float(np.vdot(self.normal, x := self.inner.prox(shifted, step)))
-            target = (
-                most if multiplier > 0 else least if multiplier else min(max(level, least), most)
-            )
+            inside = min(max(level, least), most)
+            target = most if multiplier > 0 else least if multiplier else inside
             if abs(level - target) <= self._noise(x).item():
                 self._multiplier = multiplier
                 return x
             change = (level - target) / (float(np.vdot(rates, x == shifted)) or np.inf)
             if not 0 < abs(change) < np.inf:
                 break
-            is_small, crosses = (
-                abs(change) < 1e-6 * abs(multiplier),
-                change / (multiplier or change) < -1,
-            )
+            is_small = abs(change) < 1e-6 * abs(multiplier)
+            crosses = change / (multiplier or change) < -1
             multiplier = 0.0 if crosses and least < most else multiplier + change
             # A small change would be lost in the multiplier's digits.
             shifted = shifted - change * direction if is_small else v - multiplier * direction
@@ -228,9 +224,8 @@ class AffineSet(Kernel):
             self.rows, self.target = right[kept], (target @ left[:, kept]) / values[kept]
             self.factor = None
         point = self.prox(np.zeros((1, matrix.shape[1])), 1.0)[0]
-        if not largest(matrix @ point - target) <= _CONSISTENT * max(
-            largest(target), largest(point)
-        ):
+        size = max(largest(target), largest(point))
+        if not largest(matrix @ point - target) <= _CONSISTENT * size:
             raise np.linalg.LinAlgError("the equations are inconsistent or too ill conditioned")
 
     def prox(self, v: Array, step: Numbers) -> Array:

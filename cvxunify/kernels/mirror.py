@@ -88,15 +88,13 @@ class SeparableMirror(MirrorKernel):
         assert self.slab is not None
         normal, least, most = self.slab
         slope, positive = self.scalar.slope, normal.min() > 0
-
         level = partial(dot_rows, normal)
 
         def shortfall(multiplier: Array) -> Array:
             reached = level(self._solve(v - multiplier * normal, step)[0])
             # The mirror image of the level is nearly linear in the multiplier.
-            return np.where(
-                binds, slope(target) - slope(reached) if positive else target - reached, 0.0
-            )
+            short = slope(target) - slope(reached) if positive else target - reached
+            return np.where(binds, short, 0.0)
 
         unbound: Numbers = np.nan if np.all(least == most) else level(self._solve(v, step)[0])
         target = np.asarray(np.where(unbound > most, most, least))

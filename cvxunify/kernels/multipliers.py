@@ -31,7 +31,7 @@ _AMPLIFIED = 1e3  # a step this much longer than the diagonal suggests is along 
 _CANCELLED = 1e6  # Aᵀu keeps ten digits if its terms are at most this many times its size
 _ON_THE_WAY = 1e-3  # a stage only has to give the next one a start
 _WILD = 1e12  # a prediction that makes z grow so much is worse than a shorter stride
-_QUICK = 1e-2  # while residuals shrink this fast, a expensive factorisation is used again
+_QUICK = 1e-2  # while residuals shrink this fast, an expensive factorisation is used again
 
 
 class _Point(NamedTuple):
@@ -74,8 +74,8 @@ class Multipliers(MirrorMap):
         run, last = _Run(self.inner, self.coupling), self.last
         self.last = None
         found = run.newton(v, weight, last)
-        if found is None:
-            found = None if last is None else run.follow(last, v, weight)
+        if found is None and last is not None:
+            found = run.follow(last, v, weight)
         if found is None:
             start = run.newton(self.inner.central(), 0.0, None, _ON_THE_WAY, _FIRST_ITERATIONS)
             found = start and run.follow(start, v, weight)
@@ -102,11 +102,12 @@ class _Run:
                     return found
                 stride = (1 - done) / 4
                 continue
-            between = start.v + share * (v - start.v)
-            found = self.newton(
-                between, start.weight + share * (weight - start.weight), known, _ON_THE_WAY
-            )
-            known, done, stride = (found, share, 2 * stride) if found else (known, done, stride / 4)
+            v_between = start.v + share * (v - start.v)
+            weight_between = start.weight + share * (weight - start.weight)
+            if found := self.newton(v_between, weight_between, known, _ON_THE_WAY):
+                known, done, stride = found, share, 2 * stride
+            else:
+                stride /= 4
         return None
 
     def _at(self, u: Array, tilted: Array, weight: float) -> _Point:
@@ -152,9 +153,8 @@ class _Run:
                 return None
             if known and largest(point.reply.z) > _WILD * (largest(known.point.reply.z) or np.inf):
                 return None
-            found = self._iterated(
-                point, weight, known and known.hessian, natural, tolerance, iterations
-            )
+            hessian = None if known is None else known.hessian
+            found = self._iterated(point, weight, hessian, natural, tolerance, iterations)
         except Stalled:
             self.calls += _BUDGET // _STALLS
             return None

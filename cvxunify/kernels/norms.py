@@ -4,11 +4,7 @@ import numpy as np
 
 from cvxunify.arrays import EPS, TINY, Array, Numbers, compact, is_exactly, row_norms
 from cvxunify.functions.base import Function
-from cvxunify.functions.projections import (
-    project_l1_ball,
-    project_l2_ball,
-    project_monotone,
-)
+from cvxunify.functions.projections import project_l1_ball, project_l2_ball, project_monotone
 from cvxunify.kernels.base import Conic, Kernel
 from cvxunify.kernels.separable import SeparableInBox
 

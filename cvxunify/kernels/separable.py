@@ -50,9 +50,6 @@ class Curve:
         inner = self.scalar.inverse_slope(y / (self.weight * self.scale))
         return inner if self._is_bare else (inner - self.shift) / self.scale
 
-    def argmin(self, s: Array) -> Numbers:
-        return self.inverse_slope(-s)
-
 
 class SeparableInBox(Kernel):
     """Σ_j weight_j·|x − centre_j|, plus an optional smooth curve, on lower ≤ x ≤ upper.
@@ -115,7 +112,7 @@ class SeparableInBox(Kernel):
 
     def _argmin_of_piece(self, slope: Array, if_flat: Numbers) -> Numbers:
         if self.curve is not None:
-            return self.curve.argmin(slope)
+            return self.curve.inverse_slope(-slope)
         return np.where(slope == 0, if_flat, np.copysign(np.inf, -slope))
 
     def slope_range(self) -> tuple[Numbers, Numbers]:

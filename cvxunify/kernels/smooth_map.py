@@ -207,12 +207,10 @@ class SmoothMap(MirrorMap):
             if factor is not None:
                 return np.asarray(factor(right) * (rates > 0))
             root = np.sqrt(rates)
-            return np.asarray(
-                root
-                * _conjugate_gradients(
-                    lambda p: own * p + root * curved(root * p), root * right, tolerance
-                )
+            scaled = _conjugate_gradients(
+                lambda p: own * p + root * curved(root * p), root * right, tolerance
             )
+            return np.asarray(root * scaled)
 
         return solve, lambda move: curved(move) - lent * move
 
@@ -256,8 +254,8 @@ class SmoothMap(MirrorMap):
             found = self._search(inner, lent, point, step, v, weight, budget)
             if found is None and error > _GOOD_ENOUGH:
                 found = self._search(inner, lent, point, residual, v, weight, budget)
-            if found is None and error > _GOOD_ENOUGH:
-                raise Stalled
+                if found is None:
+                    raise Stalled
             if found is None:
                 break
             point, before = found, error

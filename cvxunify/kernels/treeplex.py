@@ -46,11 +46,8 @@ class Treeplex(MirrorMap):
         return np.append(v, np.zeros(len(self.fixed) - len(v)))
 
     def solve(self, v: Array, weight: float) -> Reply:
-        values, mirror = (
-            self._padded(v) - self.tilt - weight * self.linear,
-            self._at_even_odds.copy(),
-        )
-        shares = []
+        values = self._padded(v) - self.tilt - weight * self.linear
+        mirror, shares = self._at_even_odds.copy(), []
         for level in reversed(self.levels):
             own, owners = values[level.entries], level.owners
             tops, weights = np.maximum.reduceat(own, level.starts), level.weights[owners]

@@ -1,1 +1,1 @@
-"""Solvers for argmin ψ: recognised closed forms, and the generic conic path."""
+"""Solvers for argmin ψ: closed forms, derived mirror maps, dual steps and conic solvers."""

@@ -97,9 +97,8 @@ class WithinBall(MirrorSteps):
         self.g, self.multiple = objective_of(g, rest.size), multiple
         self.tilt = self.g.anchor().slope - multiple * rest.prox_function.anchor().slope
         self.deepest = self.backend.solver.argmin(self.tilt, multiple, 0.0).z
-        terms = multiple * abs(self.d.value(self.deepest)) + np.abs(self.tilt) @ np.abs(
-            self.deepest
-        )
+        terms = multiple * abs(self.d.value(self.deepest))
+        terms += np.abs(self.tilt) @ np.abs(self.deepest)
         self.margin = _UNITS_OF_ROUNDING * EPS * float(terms + abs(self.g.offset))
         if not self.g.at(self.deepest) < -2 * self.margin:
             raise ModelError(
@@ -177,10 +176,8 @@ def geometry_on(inner: Any, prox_function: Any) -> MirrorSteps:
         return replace(plain, feasible=FeasibleSet(compiler, kept + domain), prox=prox)
 
     for constraint, rows in zip(constraints, plain.feasible.rows, strict=True):
-        g = rows.form
-        if rows.sense == "nonpositive" and (
-            multiple := _multiple(g, joint_form(prox), layout.size)
-        ):
+        g, is_inequality = rows.form, rows.sense == "nonpositive"
+        if is_inequality and (multiple := _multiple(g, joint_form(prox), layout.size)):
             rest = specification([c for c in constraints if c is not constraint])
             geometry: MirrorSteps = WithinBall(inner, rest, g, multiple)
             break

@@ -45,9 +45,8 @@ class InnerMaximum(DualSet):
         self.specification = Specification(compiler, feasible, [], h).with_euclidean_prox(variables)
         self.backend = Backend.choose(self.specification, "auto", None)
         curved, kinked = [s for s in h if s.form.smooth], [s for s in h if not s.form.smooth]
-        self.strictly_concave = (
-            prox_function_fault(curved, variables[:1], feasible, compiler) is None
-        )
+        fault = prox_function_fault(curved, variables[:1], feasible, compiler)
+        self.strictly_concave = fault is None
         # Then h itself serves as the prox-function of a subproblem that yields the maximiser.
         self._strict = Specification(compiler, feasible, curved, kinked)
         self.domains = self.backend.generic.domains

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from cvxunify.arrays import Array
 from cvxunify.autodiff.compiler import Compiler
 from cvxunify.autodiff.parts import objective_of
 from cvxunify.autodiff.trees import Variable
@@ -34,3 +35,6 @@ class Specification:
     @cached_property
     def simple_function(self) -> Objective:
         return objective_of(joint_form(self.simple), self.size)
+
+    def simple_value(self, x: Array) -> float:
+        return self.simple_function.at(x) if self.simple else 0.0

@@ -99,9 +99,8 @@ class Minimisation:
         self._record, self._misses = np.inf, 0
         """The least error of the current method, and its measurements since one that gained."""
         self._is_finishing = self._is_on_path = self._was_loose = False
-        self._aim = (
-            _FINER if dual.stack.height + dual.stack.width <= _SMALL and not allowed else 1.0
-        )
+        is_small = dual.stack.height + dual.stack.width <= _SMALL
+        self._aim = _FINER if is_small and not allowed else 1.0
         self.error = self._inexactness = np.inf
         """Of the latest point: in tolerances, and in those of an exact step."""
 
@@ -198,7 +197,8 @@ class Minimisation:
                     point = found if isinstance(found, Point) else dual.at(found)
                     # A Newton method that gives way gets one more turn, with no limit.
                     limit = np.inf if self._is_finishing else 2 * (k + foretold) * dual.seconds
-                    yield from self._finish(point, guess, limit) if point.is_finite else ()
+                    if point.is_finite:
+                        yield from self._finish(point, guess, limit)
                     next_look = np.inf if self._is_on_path or limit == np.inf else k + foretold
             except Stalled:
                 next_look = np.inf

@@ -59,9 +59,8 @@ class Newton:
             self.point, self.target = self._search(self._solve(self.target - self.point.u))
             moved = dual.squared_norm(self.target - self.centre)
             ratio = (self._residual / moved) ** 0.5 if moved else 0.0
-            self.ends_a_stage = ratio <= _STAGE_DONE
             yield self.point
-            if self.ends_a_stage:
+            if ratio <= _STAGE_DONE:
                 self.step = min(self.step * 2 / max(ratio, 0.04) ** 0.5, _LONGEST_STEP)
                 self._recentre(self.target)
             elif self.refused >= _TOO_LONG and self.step > _SHRINK:

@@ -4,8 +4,6 @@ With few rows in W it is a small dense system. Otherwise Woodbury's identity tur
 D⁻¹ + AᵀWA, which is banded for differences on a line or a grid.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 
@@ -96,9 +94,7 @@ class NewtonSystem:
 
         return seconds, solve
 
-    def _cheaper(
-        self, point: Point, W: Derivative, D: Array | None
-    ) -> tuple[float, Callable[[Array], Array]]:
+    def _cheaper(self, point: Point, W: Derivative, D: Array | None) -> tuple[float, Solve]:
         stack, used = self.stack, W.diagonal != 0
         for places, vectors, sign in W.ranks:
             if sign > 0:
@@ -111,9 +107,9 @@ class NewtonSystem:
             building = 3e-4 + MOVE * (count * density) * (1 + count * density / stack.width)
         else:
             building = FLOP * count**2 * stack.width
-        seconds = (
-            building + FLOP * count**3 + 4 * ENTRY * count**2 if count <= _MOST_DENSE else np.inf
-        )
+        seconds = building + FLOP * count**3 + 4 * ENTRY * count**2
+        if count > _MOST_DENSE:
+            seconds = np.inf
         # The analysis of a pattern pays for itself only if the stack lasts, or the system is large.
         analysis = _ANALYSIS_SECONDS + (0.0 if stack.is_reused else 100 * MOVE * stack.A.size)
         may_pair = has_matrix and (_pattern(W) in stack.kept or seconds > analysis)

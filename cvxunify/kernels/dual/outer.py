@@ -226,10 +226,8 @@ class Epigraph(Outer):
         if not self.function.can("dual_derivative"):
             return None
         scale = step[: self.count, None]
-        v, heights = (
-            self._split(self.rows(point) / scale)[0],
-            self.rows(result)[:, -1] / scale[:, 0],
-        )
+        v = self._split(self.rows(point) / scale)[0]
+        heights = self.rows(result)[:, -1] / scale[:, 0]
         binds = heights < 0
         steps, active = self._steps(np.where(binds, -heights, 1.0)), np.repeat(binds, self.uses)
         slopes = self.function.conjugate_prox(v / steps, 1 / steps) * active[:, None]

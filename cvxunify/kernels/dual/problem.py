@@ -103,12 +103,11 @@ class Dual:
     def squared_distance(self, u: Array, other: Array) -> float:
         """The same of a difference, where mirror steps measure it in their own way."""
         change, found = u - other, 0.0
-        for outer, span in () if self.stack.is_euclidean else self.stack.each():
+        for outer, span in self.stack.each():
             if not outer.is_euclidean:
                 change[span] = 0.0
-                found += (
-                    outer.squared_distance(u[span], other[span]) * self._inverse_metric[span][0]
-                )
+                own = outer.squared_distance(u[span], other[span])
+                found += own * self._inverse_metric[span][0]
         return found + self.squared_norm(change)
 
     def response(self, point: Point, change: Array) -> Array:

@@ -60,7 +60,7 @@ class Stack:
         self._transposed = self.A.T
         self.operators = [operator for operator, _ in self._implicit]
         work = self.A.size / (1 if sparse.issparse(self.A) else 4)
-        work += sum(operator.work for operator, _ in self._implicit)
+        work += sum(operator.work for operator in self.operators)
         self.seconds = 3e-5 + 2 * ENTRY * work + ROW * (self.height + width) / 2
         self.seconds += sum(outer.seconds for outer in self.outers)
         """For a first-order step, without the base."""

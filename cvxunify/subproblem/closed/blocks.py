@@ -122,13 +122,12 @@ def _joined(members: list[Item]) -> Item:
     arrays = (np.concatenate([getattr(m.feature, name) for m in members]) for name in names)
     groups = [m.group for m in members if m.group is not None]
     starts = np.cumsum([0] + [group.max() + 1 for group in groups])
+    shifted = [group + start for group, start in zip(groups, starts, strict=False)]
     return replace(
         first,
         feature=Feature(first.feature.name, first.feature.atom, *arrays),
         entries=np.concatenate([m.entries for m in members]),
-        group=np.concatenate([g + s for g, s in zip(groups, starts, strict=False)])
-        if groups
-        else None,
+        group=np.concatenate(shifted) if groups else None,
     )
 
 
@@ -199,11 +198,11 @@ def _block(normal: NormalForm, index: Array, layers: list[Item]) -> Block:
 
 def _gathered(layer: Item, place: Array, involved: Array) -> Feature:
     def spread(values: Array) -> Array:
-        if involved.all():  # a constant stays a view, and takes no memory
-            return (
-                np.broadcast_to(values[0], place.shape) if values.strides == (0,) else values[place]
-            )
-        return np.where(involved, values[place], 0.0)
+        if not involved.all():
+            return np.where(involved, values[place], 0.0)
+        if values.strides == (0,):  # a constant stays a view, and takes no memory
+            return np.broadcast_to(values[0], place.shape)
+        return np.asarray(values[place])
 
     if layer.group is None:
         return layer.feature.map(spread)

@@ -47,8 +47,9 @@ class _Spectrum:
         if not is_penalty:
             if inner == ABS:
                 self.constraints.append(replace(own, name="norm1"))
-            for side in () if inner == ABS else inner.sides:
-                self.at_most(side * scale, side * shift, feature.most)
+            else:
+                for side in inner.sides:
+                    self.at_most(side * scale, side * shift, feature.most)
             return bool(inner.sides and (feature.most >= inner.infimum).all())
         if inner == ABS:
             own = replace(
@@ -86,20 +87,16 @@ def _multiple_of_identity(rows: Array, order: int) -> Array | None:
 @register_closed_form
 def symmetric_separable(block: Block) -> Kernel | None:
     entrywise = all(isinstance(feature.atom, Separable) for feature in block.penalties)
-    if not entrywise or not block.matches(
-        [f.name for f in block.penalties], ["symmetric"], box=True
-    ):
+    names = [feature.name for feature in block.penalties]
+    if not entrywise or not block.matches(names, ["symmetric"], box=True):
         return None
     order = isqrt(block.lower.shape[1])
 
     def flipped(rows: Array) -> Array:
         return rows.reshape(-1, order, order).swapaxes(1, 2).reshape(rows.shape)
 
-    if any(
-        not np.array_equal(a, flipped(a))
-        for f in block.penalties
-        for a in (f.scale, f.shift, f.weight)
-    ):
+    data = (a for f in block.penalties for a in (f.scale, f.shift, f.weight))
+    if not all(np.array_equal(a, flipped(a)) for a in data):
         return None
     lower = np.maximum(block.lower, flipped(block.lower))
     upper = np.minimum(block.upper, flipped(block.upper))
@@ -131,9 +128,8 @@ def eigenvalues(block: Block) -> Kernel | None:
 def _of_eigenvalues(block: Block, order: int, symmetric: bool) -> Block | None:
     spectrum = _Spectrum(len(block.lower), order)
     for position, feature in enumerate(block.penalties + block.constraints):
-        if feature.name != "symmetric" and not _read(
-            spectrum, feature, position < len(block.penalties), symmetric
-        ):
+        is_penalty = position < len(block.penalties)
+        if feature.name != "symmetric" and not _read(spectrum, feature, is_penalty, symmetric):
             return None
     return spectrum.block()
 
@@ -169,12 +165,8 @@ def _read(spectrum: _Spectrum, feature: Feature, is_penalty: bool, symmetric: bo
 @register_closed_form
 def singular_values(block: Block) -> Kernel | None:
     features = block.penalties + block.constraints
-    if (
-        not features
-        or block.has_box
-        or block.prox
-        or not all(f.name.startswith("singular") for f in features)
-    ):
+    on_singular_values = features and all(f.name.startswith("singular") for f in features)
+    if not on_singular_values or block.has_box or block.prox:
         return None
     shape, first = features[0].atom.shape, features[0]
     centre = -first.shift / first.scale
@@ -182,11 +174,8 @@ def singular_values(block: Block) -> Kernel | None:
     inner = None if spectrum is None else kernel_for(spectrum)
     if inner is None:
         return None
-    return (
-        Moved(OnSingularValues(inner, shape), centre)
-        if centre.any()
-        else OnSingularValues(inner, shape)
-    )
+    kernel = OnSingularValues(inner, shape)
+    return Moved(kernel, centre) if centre.any() else kernel
 
 
 def _of_singular_values(block: Block, shape: tuple[int, int], centre: Array) -> Block | None:

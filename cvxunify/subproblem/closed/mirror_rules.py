@@ -8,27 +8,25 @@ from cvxunify.kernels.base import Kernel
 from cvxunify.kernels.mirror import EntropySimplex, SeparableMirror, SquaredPNorm
 from cvxunify.subproblem.closed.blocks import Block
 from cvxunify.subproblem.closed.registry import kernel_for, register_closed_form
-from cvxunify.subproblem.closed.vector_rules import separable_part, simplex_total
+from cvxunify.subproblem.closed.vector_rules import is_homogeneous, separable_part, simplex_total
 
 
 @register_closed_form
 def entropy_or_burg(block: Block) -> Kernel | None:
     kinks, slabs = ["abs"] * len(block.penalties), ["linear"] * min(len(block.constraints), 1)
-    if not any(
-        block.matches(kinks, slabs, geometry=name, box=True) for name in ("entropy", "-log")
-    ):
+    geometry = block.geometry
+    if geometry not in ("entropy", "-log"):
+        return None
+    if not block.matches(kinks, slabs, geometry=geometry, box=True):
         return None
     euclidean, box = kernel_for(replace(block, prox=None)), separable_part(block)
     if euclidean is None or box is None or block.prox is None or (block.upper <= 0).any():
         return None
     slab = None
     for feature in block.constraints:
-        low = np.where(feature.scale > 0, feature.scale * block.lower, -np.inf).sum(
-            axis=1, keepdims=True
-        )
-        high = np.where(feature.scale < 0, feature.scale * block.lower, np.inf).sum(
-            axis=1, keepdims=True
-        )
+        at_lower = feature.scale * block.lower
+        low = np.where(feature.scale > 0, at_lower, -np.inf).sum(axis=1, keepdims=True)
+        high = np.where(feature.scale < 0, at_lower, np.inf).sum(axis=1, keepdims=True)
         if not block.lower.all() and ((low >= feature.most) | (high <= feature.least)).any():
             return None  # Q lies in the edge of dom d
         slab = (feature.scale, feature.least, feature.most)
@@ -45,12 +43,8 @@ def entropy_simplex(block: Block) -> Kernel | None:
 
 @register_closed_form
 def squared_pnorm(block: Block) -> Kernel | None:
-    if block.prox is None or not block.matches(
-        ["abs"] * len(block.penalties), geometry="squared pnorm", box=True
-    ):
+    kinks = ["abs"] * len(block.penalties)
+    if block.prox is None or not block.matches(kinks, geometry="squared pnorm", box=True):
         return None
     rest = separable_part(block)
-    signs = all((np.isinf(end) | (end == 0)).all() for end in (block.lower, block.upper))
-    if rest is None or not signs or (rest.kinks and not rest.is_l1):
-        return None
-    return SquaredPNorm(rest, block.prox.atom.p)
+    return SquaredPNorm(rest, block.prox.atom.p) if rest and is_homogeneous(rest) else None

@@ -145,8 +145,6 @@ def differences(rows: Any) -> tuple[Array, Array] | None:
         return None
     rows.sort_indices()
     values = rows.data.reshape(-1, 2)
-    return (
-        None
-        if (values[:, 0] != -values[:, 1]).any()
-        else (rows.indices.reshape(-1, 2), values[:, 1])
-    )
+    if (values[:, 0] != -values[:, 1]).any():
+        return None
+    return rows.indices.reshape(-1, 2), values[:, 1]

@@ -76,8 +76,10 @@ class ConstraintReader:
         if rows.sense == "zero":
             if not self._states_symmetry(form):
                 self._add_rows(form, 0.0, 0.0)
+        elif rows.sense == "nonpositive" and form.nodes:
+            self._add_nonlinear(form)
         elif rows.sense == "nonpositive":
-            self._add_nonlinear(form) if form.nodes else self._add_rows(form, -np.inf, 0.0)
+            self._add_rows(form, -np.inf, 0.0)
         elif rows.sense == "semidefinite" and (arg := selection(-form)):
             group, (entries, scale, shift) = np.arange(form.size) // rows.order**2, astuple(arg)
             cone = item("constraint", "psd", entries, group, ordered=True, scale=scale, shift=shift)
@@ -93,9 +95,8 @@ class ConstraintReader:
                 sample = probe(layout.size)
                 matrix = sample[layout.span(variable)].reshape(variable.shape)
                 image = form.linear.apply(sample).reshape(variable.shape)
-                if any(
-                    np.allclose(image, s * (matrix - matrix.T), 0, SAME_PRODUCT) for s in (1, -1)
-                ):
+                skew = matrix - matrix.T
+                if any(np.allclose(image, sign * skew, 0, SAME_PRODUCT) for sign in (1, -1)):
                     self._symmetric[id(variable)] = variable
                     return True
         return False
@@ -119,9 +120,8 @@ class ConstraintReader:
         if len(first):
             self.normal.bound(rows.indices[first], rows.data[first], least[single], most[single])
         if (several := lengths > 1).any():
-            self._rows.append(
-                (rows if several.all() else rows[several], least[several], most[several])
-            )
+            kept = rows if several.all() else rows[several]
+            self._rows.append((kept, least[several], most[several]))
 
     def _add_nonlinear(self, form: Form) -> None:
         (node, operator), *others = form.nodes.items()
@@ -161,15 +161,8 @@ class ConstraintReader:
             raise NoClosedForm("is not in the catalogue")
         factor = terms.data if name == "abs" else np.sqrt(terms.data)
         name, most = ("norm1", most) if name == "abs" else ("norm2", np.sqrt(most))
-        ball = item(
-            "constraint",
-            name,
-            arg.entries,
-            terms.row,
-            scale=arg.scale * factor,
-            shift=arg.shift * factor,
-            most=most,
-        )
+        scale, shift = arg.scale * factor, arg.shift * factor
+        ball = item("constraint", name, arg.entries, terms.row, scale=scale, shift=shift, most=most)
         self.normal.items.append(ball.subset(order))
 
     def _add_group_ball(self, form: Form) -> None:
@@ -183,28 +176,25 @@ class ConstraintReader:
         if arg is None or form.linear is not None or form.offset[0] > 0 or not arg.scale.all():
             raise NoClosedForm("is not in the catalogue")
         groups = Data(np.cumsum([0, *widths[:-1]]))
-        given: dict[str, Any] = {"scale": arg.scale, "shift": arg.shift, "most": -form.offset[0]}
-        self.normal.items.append(
-            item(
-                "constraint",
-                "group norms",
-                arg.entries,
-                0 * arg.entries,
-                atom=groups,
-                ordered=True,
-                **given,
-            )
+        ball = item(
+            "constraint",
+            "group norms",
+            arg.entries,
+            0 * arg.entries,
+            atom=groups,
+            ordered=True,
+            scale=arg.scale,
+            shift=arg.shift,
+            most=-form.offset[0],
         )
+        self.normal.items.append(ball)
 
     def _add_cone(self, form: Form, node: Node) -> None:
         """‖u‖ ≤ t, stored as rows (t, u)."""
         outputs = algebra.as_selection(form.nodes[node])
         height = selection(-Form(form.linear, {}, form.offset))
-        arg = (
-            selection(node.rows(outputs.index))
-            if outputs and node.function.is_euclidean_norm
-            else None
-        )
+        is_euclidean = node.function.is_euclidean_norm
+        arg = selection(node.rows(outputs.index)) if outputs and is_euclidean else None
         if outputs is None or arg is None or height is None:
             raise NoClosedForm("is not in the catalogue")
         divisors = np.broadcast_to(outputs.scale, form.size)
@@ -216,17 +206,9 @@ class ConstraintReader:
         group = positions(entries.shape) // (len(entries) // form.size)
         scale = rows(height.scale / divisors, arg.scale)
         shift = rows(height.shift / divisors, arg.shift)
-        self.normal.items.append(
-            item(
-                "constraint",
-                "second-order cone",
-                entries,
-                group,
-                ordered=True,
-                scale=scale,
-                shift=shift,
-            )
-        )
+        name = "second-order cone"
+        cone = item("constraint", name, entries, group, ordered=True, scale=scale, shift=shift)
+        self.normal.items.append(cone)
 
     def _read_rows(self) -> None:
         matrices, leasts, mosts = zip(*self._rows, strict=True)
@@ -274,9 +256,7 @@ class ConstraintReader:
             rising = np.where(pairs[1] > 0, at_least_0, at_most_0)
             if (at_least_0 | at_most_0).all() and (rising.all() or not rising.any()):
                 name = "increasing" if rising.all() else "decreasing"
-                self.normal.items.append(
-                    item("constraint", name, linked[0], linked[1], ordered=True)
-                )
+                self.normal.items.append(item("constraint", name, *linked[:2], ordered=True))
                 return
         raise NoClosedForm("several linear constraints share entries")
 

@@ -17,6 +17,7 @@ from cvxunify.functions.scalars import SQUARES, Square
 from cvxunify.functions.separable import ABS, PiecewiseLinear, Scalar, Separable
 from cvxunify.subproblem.closed.normal_form import (
     Diagonal,
+    Item,
     NoClosedForm,
     NormalForm,
     chains,
@@ -183,23 +184,20 @@ def _add_entrywise(normal: NormalForm, scalar: Scalar, arg: Argument, weights: A
     elif alike and np.isin(arg.entries, np.concatenate(alike)).all() and _is_plain(arg):
         np.add.at(simple.curvature, arg.entries, weights)
     elif not isinstance(scalar, PiecewiseLinear):
-        normal.items.append(
-            item(
-                "penalty",
-                scalar.name,
-                arg.entries,
-                atom=Separable(scalar),
-                scale=arg.scale,
-                shift=arg.shift,
-                weight=weights,
-            )
-        )
+        add_curve(normal.items, scalar.name, Separable(scalar), arg, weights)
     else:
         if middle := (scalar.high + scalar.low) / 2:  # a linear part and a multiple of |v|
             np.add.at(simple.linear, arg.entries, middle * weights * arg.scale)
             simple.constant += middle * float(weights @ arg.shift)
         weights = weights * ((scalar.high - scalar.low) / 2)
         _add_kinks(normal, arg.entries, -arg.shift / arg.scale + 0.0, weights * np.abs(arg.scale))
+
+
+def add_curve(items: list[Item], name: str, atom: Separable, arg: Argument, weights: Array) -> None:
+    entries, scale, shift = arg.entries, arg.scale, arg.shift
+    items.append(
+        item("penalty", name, entries, atom=atom, scale=scale, shift=shift, weight=weights)
+    )
 
 
 def _is_plain(arg: Argument) -> bool:
@@ -244,11 +242,8 @@ def add_rowwise(normal: NormalForm, role: str, node: Node, arg: Argument, **leve
 
 
 def _edges(rows: Form, weights: Array) -> tuple[Array, Array]:
-    if (
-        rows.linear is not None
-        and not rows.offset.any()
-        and algebra.is_sparse_enough(rows.linear, 2)
-    ):
+    is_linear = not rows.offset.any()
+    if rows.linear is not None and is_linear and algebra.is_sparse_enough(rows.linear, 2):
         found = differences(explicit_rows(rows))
         if found is not None:
             return found[0], weights * np.abs(found[1])

@@ -108,14 +108,11 @@ class SolvedBlock:
         if self.block.prox is not None and np.any(self.curvature):
             return None
         s = s if is_exactly(self.linear, 0.0) else s + self.linear
-        if (
-            slack is not None
-            and isinstance(self.kernel, SeparableInBox)
-            and self.kernel.curve is None
-        ):
-            held = np.clip(s, *self.kernel.slope_range())
+        kernel = self.kernel
+        if slack is not None and isinstance(kernel, SeparableInBox) and kernel.curve is None:
+            held = np.clip(s, *kernel.slope_range())
             s = np.where(np.abs(held - s) <= slack + 4 * EPS * np.abs(self.linear), held, s)
-        return self.kernel.minimum(s)
+        return kernel.minimum(s)
 
     def reach(self, s: Array, anchor: Array) -> float:
         if np.all(self.curvature > 0):
@@ -169,11 +166,8 @@ class SolvedBlock:
             pick(n, subset) if by_rows or _varies_within_rows(n) else n for n in numbers
         )
         block = self.block.subset(subset)
-        found = (
-            (self.rule, self.kernel)
-            if isinstance(self.kernel, Simplex)
-            else match(block, not by_rows)
-        )
+        is_simplex = isinstance(self.kernel, Simplex)
+        found = (self.rule, self.kernel) if is_simplex else match(block, not by_rows)
         assert found is not None
         return SolvedBlock(renumbered[self.index[subset]], block, *found, *numbers)
 

@@ -71,8 +71,8 @@ class ClosedForm:
         return self.constant + sum(block.value(block.rows(x)) for block in self.blocks)
 
     def minimum(self, slope: Array, slack: Array | None = None) -> float | None:
-        if self._whole is not None and self._is_bowl:
-            return self._bottom(slope)
+        if self._whole is not None and self._is_strongly_convex:
+            return self._minimum_by_step(slope)
         total = self.constant - 8 * EPS * abs(self.constant)
         for block in self.blocks:
             least = block.minimum(block.rows(slope), None if slack is None else block.rows(slack))
@@ -82,10 +82,10 @@ class ClosedForm:
         return total
 
     @cached_property
-    def _is_bowl(self) -> bool:
+    def _is_strongly_convex(self) -> bool:
         return self.modulus > 0 and all(each.block.prox is None for each in self.blocks)
 
-    def _bottom(self, slope: Array) -> float:
+    def _minimum_by_step(self, slope: Array) -> float:
         """The blocks hold ‖x − b‖² multiplied out, which loses its digits if b is large."""
         z, pull = self.argmin(slope, 0.0, 1.0).z, np.abs(slope)
         for each in self.blocks:
@@ -141,11 +141,10 @@ class ClosedForm:
         kept = violations > cutoff
         ties = violations == cutoff
         # Whole groups tie by design; so may very many empty columns, which need not all come.
-        kept |= (
-            ties
-            if cutoff > 0 or any(len(b.index) > 1 or b.rule == "group_norm" for b in self.blocks)
-            else (ties & (ties.cumsum() <= count - kept.sum()))
-        )
+        if cutoff > 0 or any(len(b.index) > 1 or b.rule == "group_norm" for b in self.blocks):
+            kept |= ties
+        else:
+            kept |= ties & (ties.cumsum() <= count - kept.sum())
         renumbered = kept.cumsum() - 1
         blocks = [b.restricted(b.rows(kept), renumbered) for b in self.blocks if b.rows(kept).any()]
         columns = np.flatnonzero(kept)

@@ -27,14 +27,18 @@ def per_row(values: Array) -> Numbers | None:
 
 def coupling(block: Block, name: str) -> tuple[Feature, SeparableInBox] | None:
     """The block's one feature that ties entries together, if so named, and all the rest."""
-    tied = [f for f in block.penalties if not isinstance(f.atom, Separable)] + list(
-        block.constraints
-    )
+    tied = [f for f in block.penalties if not isinstance(f.atom, Separable)]
+    tied += block.constraints
     if block.geometry != "euclidean" or len(tied) != 1:
         return None
     role = "penalty" if not block.constraints else "constraint"
     rest = separable_part(block) if f"{role} {tied[0].name}" == name else None
     return None if rest is None else (tied[0], rest)
+
+
+def curve_of(feature: Feature) -> Curve:
+    numbers = map(compact, (feature.scale, feature.shift, feature.weight))
+    return Curve(feature.atom.scalar, *numbers)
 
 
 def separable_part(block: Block) -> SeparableInBox | None:
@@ -47,15 +51,11 @@ def separable_part(block: Block) -> SeparableInBox | None:
     if len(kinks) > 1:
         centres, weights = map(np.array, zip(*kinks, strict=True))
         order = np.argsort(centres, axis=0)
-        kinks = list(
-            zip(*(np.take_along_axis(a, order, 0) for a in (centres, weights)), strict=True)
-        )
+        ascending = (np.take_along_axis(each, order, 0) for each in (centres, weights))
+        kinks = list(zip(*ascending, strict=True))
         if (centres == centres[0]).all():
             kinks = [(centres[0], weights.sum(axis=0))]
-    curve = None
-    if curves:
-        (f,) = curves
-        curve = Curve(f.atom.scalar, compact(f.scale), compact(f.shift), compact(f.weight))
+    curve = curve_of(curves[0]) if curves else None
     compacted = [(compact(centre), compact(weight)) for centre, weight in kinks]
     return SeparableInBox(compact(block.lower), compact(block.upper), compacted, curve)
 
@@ -64,7 +64,7 @@ def _is_nothing(rest: SeparableInBox) -> bool:
     return not (rest.boxed or rest.kinks or rest.curve)
 
 
-def _is_homogeneous(rest: SeparableInBox) -> bool:
+def is_homogeneous(rest: SeparableInBox) -> bool:
     """At most an ℓ1 norm and sign constraints."""
     signs = all(np.all(np.isinf(end) | (end == 0)) for end in (rest.lower, rest.upper))
     return signs and (rest.is_l1 or not (rest.kinks or rest.curve))
@@ -162,12 +162,12 @@ def affine_set(block: Block) -> Kernel | None:
     try:
         return linear.AffineSet(matrix.toarray() if dense else matrix, target)
     except (np.linalg.LinAlgError, RuntimeError):  # SuperLU reports a singular matrix so
-        try:
-            return (
-                linear.AffineSet(matrix.toarray(), target) if cells <= _DENSE_AFFINE_UP_TO else None
-            )
-        except np.linalg.LinAlgError:
+        if cells > _DENSE_AFFINE_UP_TO:
             return None
+    try:
+        return linear.AffineSet(matrix.toarray(), target)
+    except np.linalg.LinAlgError:
+        return None
 
 
 @register_closed_form
@@ -187,7 +187,7 @@ def _with_homogeneous_rest(
     feature, rest = found
     if _is_nothing(rest):
         return feature, size, None
-    return (feature, size, rest) if _is_homogeneous(rest) and not feature.shift.any() else None
+    return (feature, size, rest) if is_homogeneous(rest) and not feature.shift.any() else None
 
 
 @register_closed_form
@@ -254,11 +254,9 @@ def _rule_for_penalty(rule_name: str, name: str | None = None) -> None:
         if own is None or name not in (None, own.name) or not isinstance(own.atom, Function):
             return None
         has_own_rule = isinstance(own.atom, Spectral) or own.atom.is_euclidean_norm
-        found = (
-            None
-            if has_own_rule or not own.atom.can("prox")
-            else _alone(block, f"penalty {own.name}")
-        )
+        if has_own_rule or not own.atom.can("prox"):
+            return None
+        found = _alone(block, f"penalty {own.name}")
         return found and _centred(norms.Penalty(own.atom, own.weight, found[1]), own, signed=True)
 
     rule.__name__ = rule_name
@@ -280,9 +278,8 @@ def second_order_cone(block: Block) -> Kernel | None:
     size = per_row(np.abs(feature.scale[:, 1:]))
     if size is None or not feature.scale.all():
         return None
-    return _centred(
-        norms.SecondOrderCone(np.abs(feature.scale[:, :1]) / size), feature, signed=True
-    )
+    cone = norms.SecondOrderCone(np.abs(feature.scale[:, :1]) / size)
+    return _centred(cone, feature, signed=True)
 
 
 def _then_the_rest(first: Kernel, rest: SeparableInBox, block: Block) -> Kernel | None:

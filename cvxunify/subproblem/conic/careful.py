@@ -35,10 +35,8 @@ class Careful:
         goal = self._solved(lowered, [*specification.prox, *specification.simple], deadline)
         assert goal.point is not None
         z = self.domains.within_bounds(goal.point[lowered.program.columns])
-        d, own = (
-            specification.prox_function,
-            lowered.piece_multipliers(goal.certificate.multipliers),
-        )
+        d = specification.prox_function
+        own = lowered.piece_multipliers(goal.certificate.multipliers)
         return Solution(z, d.model(d.lift(z)).slope, [own.get(piece.key) for _, piece in pieces])
 
     @cached_property
@@ -47,10 +45,8 @@ class Careful:
 
     def least_value(self, slope: Array, deadline: float) -> float:
         lowered = self._set_and_simple.with_cost(slope)
-        return (
-            self._solved(lowered, self.specification.simple, deadline).value
-            + lowered.program.constant
-        )
+        goal = self._solved(lowered, self.specification.simple, deadline)
+        return goal.value + lowered.program.constant
 
     def _solved(self, lowered: Lowered, summands: Sequence[Summand], deadline: float) -> Goal:
         alone = partial(Lowered.constraints_of, self.region, [each.base for each in summands])

@@ -61,9 +61,9 @@ class Domains:
             if not _is_of_entries(rows_of(constraint, self.compiler).form)
         ]
         whole = self.specification.feasible
-        return (
-            replace(whole, constraints=self._without(whole.constraints, edges)) if edges else whole
-        )
+        if not edges:
+            return whole
+        return replace(whole, constraints=self._without(whole.constraints, edges))
 
     def _without(self, constraints: list[Constraint], edges: list[Constraint]) -> list[Constraint]:
         asked, known = ([rows_of(c, self.compiler) for c in own] for own in (constraints, edges))

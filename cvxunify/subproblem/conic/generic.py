@@ -54,7 +54,7 @@ class GenericSolver:
         self.deadline = self._steps.deadline = self._bounds.deadline = deadline
 
     def simple_value(self, x: Array) -> float:
-        return self.specification.simple_function.at(x) if self.specification.simple else 0.0
+        return self.specification.simple_value(x)
 
     def _block(
         self, summands: list[Summand], constraints: list[Constraint]
@@ -109,9 +109,8 @@ class GenericSolver:
         self, session: Session, slope: Array, fixed: list[tuple[float, ConeBlock]], pieces: Pieces
     ) -> tuple[ConeProgram, Optimum, list[Array | None]]:
         conic = [(weight, piece) for weight, piece in pieces if isinstance(piece, ConicPiece)]
-        weights, blocks = zip(
-            *fixed, *((weight, piece.block) for weight, piece in conic), strict=True
-        )
+        of_pieces = [(weight, piece.block) for weight, piece in conic]
+        weights, blocks = zip(*fixed, *of_pieces, strict=True)
         checked = self._programs.get(session)
         if checked is None or checked.program.blocks != list(blocks):
             repeated = session is self._steps and not pieces
@@ -154,10 +153,9 @@ class GenericSolver:
                 return self.careful.argmin(*step, self.deadline)
             raise
         except SubproblemError as error:
-            slow = (
-                isinstance(error, NoMinimiser) and not self.specification.prox_function.is_quadratic
-            )
-            if slow or not np.isfinite(slope).all() or not (self._public or self._is_well_scaled):
+            if isinstance(error, NoMinimiser) and not self.specification.prox_function.is_quadratic:
+                raise  # d grows too slowly
+            if not np.isfinite(slope).all() or not (self._public or self._is_well_scaled):
                 raise
             report = str(error)
         try:
@@ -168,12 +166,9 @@ class GenericSolver:
             raise SubproblemError(report) from None
 
     def _quickly(self, slope: Array, prox: float, simple: float, pieces: Pieces) -> Solution:
-        if not self._public:
-            return self._argmin(slope, prox, simple, pieces)
-        z, pull, multipliers = self._by_public_route.argmin(slope, prox, simple, pieces)
-        return Solution(*self.domains.settle(z, lambda: pull), multipliers)
-
-    def _argmin(self, slope: Array, prox: float, simple: float, pieces: Pieces) -> Solution:
+        if self._public:
+            z, pull, multipliers = self._by_public_route.argmin(slope, prox, simple, pieces)
+            return Solution(*self.domains.settle(z, lambda: pull), multipliers)
         unit, prox_block = self._prox
         fixed = [(prox * unit, prox_block), (1.0, self._set_for_steps)]
         if simple and self.specification.simple:

@@ -22,10 +22,7 @@ from cvxunify.subproblem.conic.solvers import ADAPTERS, no_solver_could, unsuite
 from cvxunify.subproblem.specification import Specification
 
 _PARAMETERS_UP_TO = 2000  # compiling a vector parameter takes time and memory quadratic in n
-_TIGHT = {
-    "CLARABEL": TIGHT_CLARABEL,
-    "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9},
-}
+_TIGHT = {"CLARABEL": TIGHT_CLARABEL, "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9}}
 
 
 def solve_with_retries(problem: Any, named: str | None = None) -> None:
@@ -102,9 +99,8 @@ class PublicSolve:
         if not reusable or problem is None:
             objective, ties = self._model(numbers[0], numbers[2], pieces)
             # d has its own copy of x, and the multiplier of that equality is −β∇d(z).
-            objective += numbers[1] * sum(
-                self.copy.rewritten(s.expression) for s in self.specification.prox
-            )
+            d = sum(self.copy.rewritten(s.expression) for s in self.specification.prox)
+            objective += numbers[1] * d
             problem = self._problem(objective, self.domains.beyond_prox_domain, [*ties, self._tie])
             self._reusable = problem if reusable else self._reusable
         solve_with_retries(problem, self.solver)
@@ -113,9 +109,8 @@ class PublicSolve:
 
     def least_value(self, slope: Array) -> float:
         unit = float(np.abs(slope).max()) or 1.0
-        problem = self._problem(
-            self._model(slope / unit, 1 / unit, ())[0], self.domains.all_constraints, []
-        )
+        objective = self._model(slope / unit, 1 / unit, ())[0]
+        problem = self._problem(objective, self.domains.all_constraints, [])
         solve_with_retries(problem)
         return unit * float(problem.value)
 

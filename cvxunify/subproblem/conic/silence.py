@@ -17,11 +17,9 @@ class _Filter:
         self.muted: set[int] = set()
 
     def write(self, text: str) -> int:
-        return (
-            len(text)
-            if self.stream is None or get_ident() in self.muted
-            else int(self.stream.write(text) or 0)
-        )
+        if self.stream is None or get_ident() in self.muted:
+            return len(text)
+        return int(self.stream.write(text) or 0)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.stream, name)

@@ -299,10 +299,10 @@ class Ecos(Adapter):
         quadratic_cone = sparse.vstack(
             [top, sparse.hstack([root, sparse.csr_matrix((root.shape[0], 1))])]
         )
-        bowl_room = np.concatenate([[0.5, -0.5], np.zeros(root.shape[0])])
+        cone_room = np.concatenate([[0.5, -0.5], np.zeros(root.shape[0])])
         G = sparse.vstack([A[cones.zero : first_exp], quadratic_cone, A[first_exp:]], format="csc")
-        h = np.concatenate([room[cones.zero : first_exp], bowl_room, room[first_exp:]])
-        sizes = {"l": cones.nonneg, "q": [*cones.soc, len(bowl_room)], "e": cones.exp}
+        h = np.concatenate([room[cones.zero : first_exp], cone_room, room[first_exp:]])
+        sizes = {"l": cones.nonneg, "q": [*cones.soc, len(cone_room)], "e": cones.exp}
         equations = (A[: cones.zero].tocsc(), room[: cones.zero]) if A[: cones.zero].nnz else ()
         tolerances = dict.fromkeys(("abstol", "reltol", "feastol"), self.tolerance)
         settings = {"verbose": False, **tolerances, **self.options}
@@ -310,7 +310,7 @@ class Ecos(Adapter):
         if found["info"]["exitFlag"] == -4:  # it catches Ctrl-C itself
             raise KeyboardInterrupt
         status = self._STATUSES.get(found["info"]["exitFlag"], found["info"]["infostring"])
-        own = np.delete(np.arange(len(h)), first_exp - cones.zero + np.arange(len(bowl_room)))
+        own = np.delete(np.arange(len(h)), first_exp - cones.zero + np.arange(len(cone_room)))
         y = np.concatenate([found["y"] if equations else np.zeros(cones.zero), found["z"][own]])
         slack = np.concatenate([np.zeros(cones.zero), found["s"][own]])
         return Answer(

@@ -75,9 +75,8 @@ class Couplings:
             tied[each.entries] |= each.group is not None
         at = np.flatnonzero(tied & (np.isfinite(normal.lower) | np.isfinite(normal.upper)))
         if len(at):
-            self.rows.append(
-                (Select(at, 1.0, normal.size).matrix(), normal.lower[at], normal.upper[at])
-            )
+            rows = Select(at, 1.0, normal.size).matrix()
+            self.rows.append((rows, normal.lower[at], normal.upper[at]))
         lower, upper = np.where(tied, -np.inf, normal.lower), np.where(tied, np.inf, normal.upper)
         return replace(normal, lower=lower, upper=upper)
 

@@ -13,9 +13,9 @@ from cvxunify.kernels.inversion import Term
 from cvxunify.kernels.mirror_map import Joined, MirrorMap
 from cvxunify.kernels.separable import Curve, SeparableInBox
 from cvxunify.subproblem.closed.blocks import Block, blocks_of
-from cvxunify.subproblem.closed.normal_form import Feature, NoClosedForm, NormalForm, item
-from cvxunify.subproblem.closed.read_functions import Data, selection
-from cvxunify.subproblem.closed.vector_rules import separable_part
+from cvxunify.subproblem.closed.normal_form import NoClosedForm, NormalForm, item
+from cvxunify.subproblem.closed.read_functions import Argument, Data, add_curve, selection
+from cvxunify.subproblem.closed.vector_rules import curve_of, separable_part
 from cvxunify.subproblem.derived.structure import Nest, extent
 
 _OF_D = "prox "  # marks d's terms while they pass through the blocks beside those of Ψ
@@ -54,18 +54,7 @@ class EntrywiseTerms:
                 curvature += np.bincount(entries, 2 * weights * scale**2, size)
                 tilt += np.bincount(entries, 2 * weights * scale * shift, size)
             else:
-                name = _OF_D + rule.name
-                items.append(
-                    item(
-                        "penalty",
-                        name,
-                        entries,
-                        atom=rule,
-                        scale=scale,
-                        shift=shift,
-                        weight=weights,
-                    )
-                )
+                add_curve(items, _OF_D + rule.name, rule, Argument(entries, scale, shift), weights)
         return EntrywiseTerms(replace(normal, items=items), tilt, curvature, covered)
 
     def map(self, added_curvature: Array | float = 0.0) -> MirrorMap:
@@ -90,7 +79,7 @@ class EntrywiseTerms:
             elif feature.name == "abs":
                 kinks.append(feature)
             elif feature.atom is not None:
-                (terms if feature.name.startswith(_OF_D) else curves).append(_curve(feature))
+                (terms if feature.name.startswith(_OF_D) else curves).append(curve_of(feature))
         rest = separable_part(replace(block, penalties=tuple(kinks)))
         assert isinstance(rest, SeparableInBox)
         if not terms:
@@ -105,8 +94,3 @@ class EntrywiseTerms:
 
 def _squares(curvature: Array) -> list[Curve]:
     return [Curve(Square(), 1.0, 0.0, compact(curvature / 2))] if curvature.any() else []
-
-
-def _curve(feature: Feature) -> Curve:
-    numbers = map(compact, (feature.scale, feature.shift, feature.weight))
-    return Curve(feature.atom.scalar, *numbers)

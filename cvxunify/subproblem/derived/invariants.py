@@ -98,9 +98,8 @@ class _Groups:
     def leaf(self, node: Node, arg: Argument, operator: Operator) -> Form:
         radii = _identity(self.count)
         if _exponent(node) == self.p:
-            return apply_function(node.function, self.count, radii).mapped(
-                self.powers(arg, operator)
-            )
+            raised = apply_function(node.function, self.count, radii)
+            return raised.mapped(self.powers(arg, operator))
         require(isinstance(node.function, Norm) and node.function.p == self.p)
         rows = np.arange(len(arg.entries)) // (len(arg.entries) // node.size)
         return radii.mapped(self.norms(arg, rows)).mapped(operator)
@@ -121,9 +120,8 @@ def _groups_of(form: Form, size: int) -> _Groups:
         for p, arg, rows, place in found:  # noqa: B007  (the last exponent is the one to try)
             require(arg.scale.all())
             if (label[arg.entries[place]] < 0).all():
-                label[arg.entries[place]] = (
-                    label.max() + 1 + np.unique(rows, return_inverse=True)[1]
-                )
+                numbers = np.unique(rows, return_inverse=True)[1]
+                label[arg.entries[place]] = label.max() + 1 + numbers
                 centre[arg.entries] = -arg.shift / arg.scale + 0.0
     require(1 < p < np.inf and label.max() + 1 < size)
     return _Groups(label, centre, p)
@@ -131,9 +129,9 @@ def _groups_of(form: Form, size: int) -> _Groups:
 
 def _is_norm(each: Item, p: float) -> bool:
     feature = each.feature
-    return bool(
-        p == 2 if feature.name == "norm2" else feature.name == "pnorm" and feature.atom.p == p
-    )
+    if feature.name == "norm2":
+        return bool(p == 2)
+    return bool(feature.name == "pnorm" and feature.atom.p == p)
 
 
 def by_norms(form: Form, normal: NormalForm, derive: Derive) -> MirrorMap:
@@ -158,9 +156,8 @@ def by_norms(form: Form, normal: NormalForm, derive: Derive) -> MirrorMap:
         inner.simple.curvature += groups.constant(normal.simple.curvature)
     ends = normal.lower - groups.centre, normal.upper - groups.centre
     require(all((np.isinf(end) | (end == 0)).all() for end in ends))
-    signs = SeparableInBox(
-        compact(ends[0]), compact(ends[1]), [(0.0, compact(l1))] if l1.any() else []
-    )
+    kinks = [(0.0, compact(l1))] if l1.any() else []
+    signs = SeparableInBox(compact(ends[0]), compact(ends[1]), kinks)
     radial = derive(_restated(form, groups.leaf), inner)
     return NormMap(radial, groups.label, groups.p, compact(groups.centre), signs)
 
@@ -168,9 +165,8 @@ def by_norms(form: Form, normal: NormalForm, derive: Derive) -> MirrorMap:
 def by_spectrum(form: Form, normal: NormalForm, derive: Derive) -> MirrorMap:
     size = normal.size
     symmetric = any(each.feature.name == "symmetric" for each in normal.items)
-    atoms = [node.function for node in form.all_nodes()] + [
-        each.feature.atom for each in normal.items
-    ]
+    atoms = [node.function for node in form.all_nodes()]
+    atoms += [each.feature.atom for each in normal.items]
     shapes = [atom.shape for atom in atoms if isinstance(atom, Spectral)]
     require(symmetric or shapes)
     shape = (isqrt(size), isqrt(size)) if symmetric else shapes[0]

@@ -188,9 +188,8 @@ def _inverted(form: Form, normal: NormalForm) -> MirrorMap | None:
     if not isinstance(rule, UserFunction) or rule.code.inverse is None:
         return None
     plain = np.array_equal(arg.entries, np.arange(normal.size)) and (arg.scale == 1).all()
-    free = (normal.lower == rule.code.domain[0]).all() and (
-        normal.upper == rule.code.domain[1]
-    ).all()
+    low, high = rule.code.domain
+    free = (normal.lower == low).all() and (normal.upper == high).all()
     if not (plain and free) or arg.shift.any():
         return None
     return _Inverted(rule, float(weights[0]), _smooth(form, normal))

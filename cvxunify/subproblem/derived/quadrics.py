@@ -87,10 +87,8 @@ def quadrics_of(form: Form, normal: NormalForm) -> QuadricMap:
     places = np.where(has_s, s[:, 0], -1).astype(int), t[:, 0].astype(int)
     signs = np.zeros(size)
     radii = np.where(has_s | has_t, np.inf, np.sqrt(alpha))[owner] / np.abs(scale)
-    for sign, ends in (
-        (1, normal.lower),
-        (-1, normal.upper),
-    ):  # dom d implies a bound, or it is a sign
+    for sign, ends in ((1, normal.lower), (-1, normal.upper)):
+        # Either dom d implies a bound, or it is a sign.
         reach = sign * (centre - ends)
         is_sign = np.abs(reach) <= SAME_PRODUCT * np.abs(centre)
         is_sign &= ~np.isin(np.arange(size), np.append(*places)) & (signs == 0)

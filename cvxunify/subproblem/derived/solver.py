@@ -162,14 +162,13 @@ class Derived:
         return solution
 
     def simple_value(self, x: Array) -> float:
-        return self.specification.simple_function.at(x) if self.specification.simple else 0.0
+        return self.specification.simple_value(x)
 
     @cached_property
     def _relaxed(self) -> ClosedForm | None:
         """Ψ on the base of Q, with no regard to d."""
-        normal = replace(
-            self.normal, prox=Diagonal(np.zeros(self.normal.size), np.ones(self.normal.size))
-        )
+        size = self.normal.size
+        normal = replace(self.normal, prox=Diagonal(np.zeros(size), np.ones(size)))
         with np.errstate(all="ignore"):
             lower, upper = self.couplings.implied_box(normal.lower, normal.upper)
             for each in (replace(normal, lower=lower, upper=upper), normal):
@@ -188,8 +187,10 @@ class Derived:
         if self._tree is not None:
             return self._tree.minimum(slope) + self.normal.simple.constant
         relaxed = self._relaxed
-        if relaxed is None or not isinstance(self.map, Multipliers):
-            return None if relaxed is None else relaxed.minimum(slope, slack)
+        if relaxed is None:
+            return None
+        if not isinstance(self.map, Multipliers):
+            return relaxed.minimum(slope, slack)
         last, coupling = self.map.last, self.map.coupling
         if last is None or not last.weight:
             return None

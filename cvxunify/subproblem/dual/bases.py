@@ -52,11 +52,8 @@ def _is_bound(rows: Rows) -> bool:
 def splittings(specification: Specification) -> Iterator[Splitting]:
     """First with as much of Q in the base as can be, so that every z is in it. Then with bounds
     alone, whose derivative is diagonal, as Newton's method wants. Raises `NoClosedForm`."""
-    simple, feasible, size = (
-        joint_form(specification.simple),
-        specification.feasible,
-        specification.size,
-    )
+    simple = joint_form(specification.simple)
+    feasible, size = specification.feasible, specification.size
     weights, every = simple.weights(), range(len(feasible.rows))
     dualised = {node: weights[node] for node in weights if not _is_entrywise(node)}
     kept = replace(simple, nodes={n: op for n, op in simple.nodes.items() if n not in dualised})

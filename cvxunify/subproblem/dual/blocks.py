@@ -84,25 +84,16 @@ def blocks_of_constraints(constraints: list[Rows], size: int) -> list[Block]:
             found += _epigraphs(form, size, rows)
         elif rows.sense == "semidefinite":
             matrices, width = Eigenvalues(NONPOSITIVE, (rows.order, rows.order)), rows.order**2
-            found.append(
-                _block(
-                    OfFunction(matrices, form.size // width, width),
-                    form,
-                    size,
-                    (rows, slice(None), 1.0),
-                )
-            )
+            outer = OfFunction(matrices, form.size // width, width)
+            found.append(_block(outer, form, size, (rows, slice(None), 1.0)))
         elif form.size:
             linear[ZERO if rows.sense == "zero" else NONPOSITIVE][rows] = form
     for cone, forms in linear.items():
         small = [rows for rows in forms if _is_small(forms[rows])]
-        for group in filter(
-            None, [small, *([rows] for rows in forms if not _is_small(forms[rows]))]
-        ):
-            form, ends = (
-                stack([forms[rows] for rows in group]),
-                np.cumsum([0, *(forms[rows].size for rows in group)]),
-            )
+        large = [[rows] for rows in forms if not _is_small(forms[rows])]
+        for group in [small, *large] if small else large:
+            form = stack([forms[rows] for rows in group])
+            ends = np.cumsum([0, *(forms[rows].size for rows in group)])
             owners = zip(group, map(slice, ends, ends[1:]), [1.0] * len(group), strict=True)
             found.append(_block(OfFunction(cone, form.size, 1), form, size, *owners))
     return found

@@ -60,7 +60,7 @@ class _Way:
         """The same by the kind of block."""
         self.stack: tuple[list[Hashable], Stack] | None = None
         self.backoff = self.next_backoff = 0
-        self.was_dear = False
+        self.was_expensive = False
         """Whether its latest step took over half of its budget."""
         self.refusals = 0
         """How often its kinks have kept the interior-point method from finishing a step."""
@@ -104,8 +104,6 @@ class DualSteps:
         self.conic_seconds = self._conic_seconds(0, 0)
         """An estimate from below, for the latest step by a conic solver."""
         self.exact_gap = EXACT_GAP
-        self.stalls = 0
-        """How many steps it has had to leave to the conic solver."""
 
     def _each_way(self) -> Iterator[_Way]:
         yield from self._ways
@@ -135,18 +133,15 @@ class DualSteps:
                         found = self._by(way, slope, prox, simple, pieces, allowed)
             except Stalled:
                 found = None
-            if found is None or way.was_dear:
+            if found is None or way.was_expensive:
                 way.backoff = way.next_backoff if self._patience == 1 else 0
                 way.next_backoff = min(2 * way.next_backoff + 1, _LONGEST_BACKOFF)
             else:
                 way.next_backoff = max(way.next_backoff - 1, 0)  # a stall costs many successes
             if found is not None:
                 return found
-        self.stalls, self.seconds, self._last = (
-            self.stalls + 1,
-            self.seconds + self.conic_seconds,
-            None,
-        )
+        self.seconds += self.conic_seconds
+        self._last = None
         return None
 
     def _without_kinks(self, way: _Way, u: Array) -> _Way:
@@ -182,10 +177,8 @@ class DualSteps:
         """Those of Ψ's terms and of the constraints in the latest step, for a weight of 1."""
         found: dict[Hashable, Array] = {}
         if (way := self._last) is not None:
-            for kind, blocks in (
-                ("term", way.splitting.terms),
-                ("constraint", way.splitting.constraints),
-            ):
+            _, terms, constraints, _ = way.splitting
+            for kind, blocks in (("term", terms), ("constraint", constraints)):
                 for i, (outer, _, _, owners) in enumerate(blocks):
                     if (u := way.multipliers.get((kind, i))) is not None:
                         by_rows = (outer.rows(u) * outer.weights[:, None]).ravel()
@@ -253,7 +246,7 @@ class DualSteps:
             point, gap = run.from_start(start)
         finally:
             self.seconds += run.spent
-        way.was_dear = run.spent > run.budget - budget / 2
+        way.was_expensive = run.spent > run.budget - budget / 2
         way.remember(point.u)
         way.latest = {_kind(b.outer): way.multipliers[k] for k, b in zip(keys, blocks, strict=True)}
         self._last = way

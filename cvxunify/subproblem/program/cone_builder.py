@@ -110,14 +110,8 @@ class ConeBuilder:
         ends = np.cumsum([0, *cones.heights()])
         for kind, start, end in zip(self._rows, ends, ends[1:], strict=False):
             own = (rows.rows >= start) & (rows.rows < end)
-            self._rows[kind].append(
-                Affine(
-                    rows.rows[own] - start,
-                    rows.columns[own],
-                    rows.values[own],
-                    rows.constant[start:end],
-                )
-            )
+            triples = rows.rows[own] - start, rows.columns[own], rows.values[own]
+            self._rows[kind].append(Affine(*triples, rows.constant[start:end]))
         for kind, sizes in self._sizes.items():
             sizes += getattr(cones, kind)
 

@@ -65,9 +65,8 @@ class Passes:
             cones = expanded(units, centre, settled)
             if number % 3 == 2 and affords_qr(program) and cones.b.size:
                 cones.orthogonalise(OrthogonalEquations(units.matrix))
-            kinds = by_preference(
-                cones, self.named if number < 2 else None, program.deadline, cones.P
-            )
+            first = self.named if number < 2 else None
+            kinds = by_preference(cones, first, program.deadline, cones.P)
             if Highs.accepts(cones.cones) and not cones.P.nnz:
                 kinds.insert(1, Highs)
             kind = kinds[max(failures, number // 3) % len(kinds)]

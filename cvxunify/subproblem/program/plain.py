@@ -68,17 +68,15 @@ class PlainSolve:
     def takes_less_than(self, seconds: float) -> bool:
         """Ordering a large matrix takes long, above all one with long rows, so it has to promise
         a large gain."""
-        A = self.program.A
-        gain = (
-            1.0
-            if self.entries <= _SMALL
-            else _GAIN * max(2 * A.nnz / sum(A.shape) / _SPARSE, 1.0) ** 2
-        )
+        A, gain = self.program.A, 1.0
+        if self.entries > _SMALL:
+            gain = _GAIN * max(2 * A.nnz / sum(A.shape) / _SPARSE, 1.0) ** 2
         return gain * self.least_seconds < seconds and self.seconds < seconds
 
     def candidates(self, accuracy: float, deadline: float) -> Candidates:
         cones, reports = self.cones, []
-        for adapter in (*[Highs(cones, once=True)] * self.by_simplex, self._clarabel):
+        simplex = [Highs(cones, once=True)] if self.by_simplex else []
+        for adapter in (*simplex, self._clarabel):
             answer = attempt(adapter, cones.P, cones.c, cones.b, deadline)
             reports.append(f"{adapter.name}: {answer.status}")
             if (found := candidate_of(cones, answer)) is None:

@@ -52,21 +52,20 @@ class Posed:
         return other
 
     def candidates(self, accuracy: float) -> Iterator[Candidate]:
-        if self.program.is_explicit:
-            tried = set()
-            for name, opening in self.openings(self.program):
-                tried.add(name)
-                self.log(name, (yield from opening.candidates(accuracy, self.program.deadline)))
-            for name, route in self.routes():
-                tried.add(name)
-                steps = route(*self.passes.first_scaling).candidates(
-                    accuracy, self.program.deadline
-                )
-                self.log(name, (yield from steps))
-            if tried and CONIC not in tried and self._may_try_plain:
-                plain = PlainSolve(self.program, accuracy)
-                self.log(CONIC, (yield from plain.candidates(accuracy, self.program.deadline)))
-            self.log(CONIC, (yield from self.passes.candidates(accuracy)))
+        if not self.program.is_explicit:
+            return
+        tried, deadline = set(), self.program.deadline
+        for name, opening in self.openings(self.program):
+            tried.add(name)
+            self.log(name, (yield from opening.candidates(accuracy, deadline)))
+        for name, route in self.routes():
+            tried.add(name)
+            proposer = route(*self.passes.first_scaling)
+            self.log(name, (yield from proposer.candidates(accuracy, deadline)))
+        if tried and CONIC not in tried and self._may_try_plain:
+            plain = PlainSolve(self.program, accuracy)
+            self.log(CONIC, (yield from plain.candidates(accuracy, deadline)))
+        self.log(CONIC, (yield from self.passes.candidates(accuracy)))
 
     @property
     def _may_try_plain(self) -> bool:

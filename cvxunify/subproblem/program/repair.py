@@ -57,15 +57,12 @@ class Repair:
         starts = [
             program.clipped(snapped(program, point, level * largest(x))) for level in _NOISE_LEVELS
         ]
-        units = (
-            rough_scaling(program, point, np.zeros(1))
-            if self.is_well_scaled
-            else self.bare.passes.first_scaling[0]
-        )
-        for found in (
-            starts,
-            *(map(program.clipped, repaired(units, each)) for each in starts[::2]),
-        ):
+        if self.is_well_scaled:
+            units = rough_scaling(program, point, np.zeros(1))
+        else:
+            units = self.bare.passes.first_scaling[0]
+        repairs = [map(program.clipped, repaired(units, each)) for each in starts[::2]]
+        for found in (starts, *repairs):
             for each in found:
                 if self.residuals(each[program.columns]) is not None:
                     return np.asarray(each[program.columns])
