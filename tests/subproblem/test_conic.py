@@ -13,6 +13,7 @@ import cvxunify as cu
 from cvxunify import cvxpy_internals
 from cvxunify.autodiff.program import cone_blocks as cones
 from cvxunify.subproblem.conic import solvers
+from cvxunify.subproblem.conic.silence import silenced
 
 A, b = diabetes()
 x, u, X = cp.Variable(10), cp.Variable(4), cp.Variable((4, 4), PSD=True)
@@ -203,3 +204,13 @@ def test_a_subproblem_that_cvxpy_fails_to_compile():
     y, s = cp.Variable(3), np.array([0.0, 3, -4])
     z = cu.Subproblem(-cp.log(1 - cp.sum_squares(y)), backend="generic").argmin(s)
     np.testing.assert_allclose(2 * z / (1 - z @ z), -s, atol=1e-3)
+
+
+def test_silence_outlasts_a_nested_one(capsys):
+    """Outside the main thread, SCS's set-up is silenced within the silence of its solve."""
+    with silenced():
+        with silenced():
+            print("set-up")
+        print("solve")
+    print("afterwards")
+    assert capsys.readouterr().out == "afterwards\n"

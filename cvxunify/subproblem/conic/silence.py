@@ -30,11 +30,13 @@ def silenced() -> Iterator[None]:
     with _changing:
         current: Any = sys.stdout
         sys.stdout = own = current if isinstance(current, _Filter) else _Filter(current)
+        is_nested = get_ident() in own.muted
         own.muted.add(get_ident())
     try:
         yield
     finally:
         with _changing:
-            own.muted.discard(get_ident())
+            if not is_nested:
+                own.muted.discard(get_ident())
             if not own.muted and sys.stdout is own:
                 sys.stdout = own.stream
