@@ -32,16 +32,13 @@ class StrongConvexity:
 
     @cached_property
     def modulus(self) -> float:
-        objective, size = self.objective, self.objective.size
-        quadratics = [
-            p for p in objective.parts if p.is_quadratic and p.has_hessian and p.image_size
-        ]
+        parts, size = self.objective.parts, self.objective.size
+        quadratics = [p for p in parts if p.is_quadratic and p.has_hessian and p.image_size]
         least = float(self.diagonal.min())
         if sum(p.image_size for p in quadratics) < size or size > _EIGENVALUES_UP_TO:
             return least
-        values = np.linalg.eigvalsh(
-            sum(p.hessian(np.zeros(p.image_size), np.arange(size)) for p in quadratics)
-        )
+        hessian = sum(p.hessian(np.zeros(p.image_size), np.arange(size)) for p in quadratics)
+        values = np.linalg.eigvalsh(hessian)
         return max(least, float(values[0] - 10 * size * EPS * values[-1]))
 
     def moduli(self, by_eigenvalue: bool) -> Array:

@@ -111,12 +111,8 @@ class CrossCheck:
                 theirs.append(np.full(size, np.nan))  # a cone goes by its arguments
                 forms = map(region.compiler.form, region.feasible.constraints[i].args)
                 for arg, compiled in zip(constraint.args, forms, strict=True):
-                    yield _Pair(
-                        [constraint] * arg.size,
-                        ErrorBound(compiled),
-                        compiled.at(x),
-                        known[id(arg)],
-                    )
+                    owners = [constraint] * arg.size
+                    yield _Pair(owners, ErrorBound(compiled), compiled.at(x), known[id(arg)])
             yield _Pair(sources, error_bound, error_bound.form.at(x), np.concatenate(theirs))
 
 

@@ -31,9 +31,8 @@ class Explanation(str):
 
     def _repr_html_(self) -> str:
         rows = []
-        for head, _, text in (
-            each.partition(": ") for each in self.replace(":\n", ": \n").split("\n")
-        ):
+        for line in self.replace(":\n", ": \n").split("\n"):
+            head, _, text = line.partition(": ")
             first = f"<code>{escape(head)}</code>" if head[0] == " " else f"<b>{escape(head)}</b>"
             span = "" if text else ' colspan="2"'
             rest = f'<td style="text-align: left">{escape(text)}</td>' if text else ""
@@ -58,9 +57,8 @@ def explain(plan: Plan, whole: WholeProblem | None) -> str:
     nodes = joint_form(summands + plan.compiled.prox).all_nodes()
     nodes += nodes_below(rows.form for rows in plan.compiled.feasible.rows)
     if slow := sorted({node.function.name for node in nodes if not node.function.native}):
-        lines.append(
-            f"Slow general route: {', '.join(slow)} has no native rule, so CVXPY evaluates it."
-        )
+        atoms = ", ".join(slow)
+        lines.append(f"Slow general route: {atoms} has no native rule, so CVXPY evaluates it.")
     for function in dict.fromkeys(node.function for node in nodes):
         is_added = not type(function.curve or function).__module__.startswith("cvxunify.")
         lacking = [(m, use) for m, use in _ABILITIES.items() if is_added and not function.can(m)]

@@ -31,8 +31,8 @@ def oracles_in(parts: Sequence[Part]) -> Iterator[OraclePart]:
             yield from oracles_in(part.f.parts)
 
 
-def has_gradient(d: Objective, x: Array) -> bool:
-    model = d.model(d.lift(x))
+def has_gradient(function: Objective, x: Array) -> bool:
+    model = function.model(function.lift(x))
     return bool(np.isfinite(model.value) and np.isfinite(model.slope).all())
 
 

@@ -66,26 +66,19 @@ class Plan:
         """An `obstacle` to closed-form steps may be known from a solve with other parameters."""
         self.declaration, self.choices, self.blocks = declaration, choices, blocks
         self.compiled, self.layout = declaration.compiled(), declaration.layout
-        splitter = Splitter(
-            self.compiled,
-            choices.method.split,
-            all_simple,
-            declaration.argmin is not None,
-            obstacle,
-        )
+        is_given = declaration.argmin is not None
+        splitter = Splitter(self.compiled, choices.method.split, all_simple, is_given, obstacle)
         self.split = split = splitter.run()
         self.specification = splitter.specification(split.simple)
         parts, offset = self.compiled.compiler.memo(_parts_of, split.linearised, self.layout.size)
         self.objective = Objective(self.layout.size, parts + split.parts, offset)
         keeps_pieces = self.objective.has_pieces and not choices.method.linearises
         self._pieces = self._sample_pieces if keeps_pieces else None
-        known = obstacle and Backend(
-            GenericSolver(self.specification, None, blocks), None, obstacle, pieces=self._pieces
-        )
-        self.backend = (
-            known
-            or self._given()
-            or Backend.choose(
+        if obstacle:
+            generic = GenericSolver(self.specification, None, blocks)
+            self.backend = Backend(generic, None, obstacle, pieces=self._pieces)
+        else:
+            self.backend = self._given() or Backend.choose(
                 self.specification,
                 choices.backend,
                 choices.solver,
@@ -93,7 +86,6 @@ class Plan:
                 self._pieces,
                 blocks,
             )
-        )
         self.may_choose_d = not declaration.chose_prox and declaration.argmin is None
         """Whether the user left d, and so the subproblem, to the library."""
         own_code = (terms.Oracle, terms.LowerModel)
@@ -113,9 +105,8 @@ class Plan:
         check_backend(self.choices.backend)
         if self.choices.backend == "generic":
             raise ModelError("backend='generic' would ignore `argmin`. Leave one of them out.")
-        generic = GenericSolver(
-            self.specification, checked_solver_name(self.choices.solver), self.blocks
-        )
+        solver = checked_solver_name(self.choices.solver)
+        generic = GenericSolver(self.specification, solver, self.blocks)
         return Given(generic, None, "it is your own `argmin`", self.declaration.argmin)
 
     @cached_property
@@ -159,9 +150,8 @@ class Plan:
         for each in self.compiled.terms:
             found += each.term.entries() if isinstance(each.term, terms.Max) else ()
         for saddle in self.split.saddles:
-            found += [summand.base for summand in saddle.structure.g] + saddle.structure.functions(
-                self.layout
-            )
+            found += [summand.base for summand in saddle.structure.g]
+            found += saddle.structure.functions(self.layout)
         return found
 
     def _finder(self, backend: Backend) -> StartFinder:
@@ -200,6 +190,7 @@ class Plan:
             is_spectral = any(isinstance(node.function, Spectral) for node in nodes)
             return KeptInside(solver, self.specification.prox_function, centre.x, is_spectral)
 
+        on_trust = self.runs_user_code or bool(self.statement.convexity.declared.any())
         return Setting(
             self.objective,
             self.geometry,
@@ -210,8 +201,7 @@ class Plan:
             known_L=sum(filter(None, self.split.constants)),
             modulus=lambda: self.statement.convexity.modulus,
             smooth=self.split.smooth,
-            rests_on_users_word=self.runs_user_code
-            or bool(self.statement.convexity.declared.any()),
+            rests_on_users_word=on_trust,
             free_metric=self.may_choose_d,
             euclidean=lambda: (self._euclidean[0], guarded(self._euclidean[1])),
             step_tol=self.choices.step_tol if self.backend.dual else None,

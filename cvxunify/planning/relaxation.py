@@ -37,17 +37,15 @@ class Relaxation(NamedTuple):
 def relaxation_to(plan: Plan, x: Array) -> Relaxation | None:
     """For a point that is known to miss Q by noise alone."""
     x = _within_attributes(x, plan.layout)
-    moves = [
-        _move(rows, x) for rows in plan.repair.region.rows[: len(plan.declaration.constraints)]
-    ]
-    return (
-        _relaxed_by(plan.declaration, moves)._replace(point=x) if any(map(np.any, moves)) else None
-    )
+    moves = _moves(plan, x)
+    if not any(map(np.any, moves)):
+        return None
+    return _relaxed_by(plan.declaration, moves)._replace(point=x)
 
 
 def relaxation_of(plan: Plan, refutation: list[ConstraintDuals] | None) -> Relaxation | None:
     """None unless the coefficients are near 1, since only then is a small miss known as such."""
-    if refutation and FEASIBLE * sum(np.abs(price.rows).sum() for price in refutation) < 1:
+    if refutation and FEASIBLE * sum(np.abs(each.rows).sum() for each in refutation) < 1:
         return None  # it proves that every point misses some row by more
     try:
         bare = Posed(plan.repair.bare.lowered, deadline=plan.backend.generic.deadline)
@@ -56,11 +54,10 @@ def relaxation_of(plan: Plan, refutation: list[ConstraintDuals] | None) -> Relax
             return None
         allowed = max(FEASIBLE * min(largest(program.b), 1.0), BACKWARD_ERROR)
         soft = bare.with_program(phase_one(program, np.ones(len(program.b))))
-        own = plan.repair.region.rows[: len(plan.declaration.constraints)]
         for claim, _, point, *_ in islice(soft.candidates(0.0), 3):
             if claim == SOLVED:
                 x = _within_attributes(point[program.columns], plan.layout)
-                moves = [_move(rows, x) for rows in own]
+                moves = _moves(plan, x)
                 if all(largest(move) <= allowed for move in moves) and any(map(np.any, moves)):
                     return _relaxed_by(plan.declaration, moves)
     except (NoProgram, UnexpectedInternals, OutOfTime):
@@ -75,6 +72,10 @@ def _within_attributes(x: Array, layout: Layout) -> Array:
             span = layout.span(variable)
             x[span] = np.ravel(variable.project(x[span].reshape(variable.shape)))
     return x
+
+
+def _moves(plan: Plan, x: Array) -> list[Array]:
+    return [_move(rows, x) for rows in plan.repair.region.rows[: len(plan.declaration.constraints)]]
 
 
 def _move(rows: Rows, x: Array) -> Array:

@@ -19,7 +19,7 @@ from cvxunify.subproblem.conic.selection import LARGE_MATRIX_CONE
 from cvxunify.subproblem.program.plain import PlainSolve, is_within_reach
 
 _EQUILIBRATING = 3.0  # times a route's estimate, where it has to find its units first
-_SURER = 3.0  # times the estimate for splitting, whose steps may be many more
+_SURER = 3.0  # times the estimate for ADMM, whose steps may be many more
 _OVERRUN = 1.5  # times the estimate for the conic route
 _TINY = 1500  # coefficients and rows, below which a compiled solver is done before NumPy has begun
 
@@ -48,9 +48,8 @@ def _by_conic_solver(sizes: Sizes) -> float:
 
 
 def _by_interior_point(sizes: Sizes) -> float:
-    return interior_point.TYPICAL_STEPS * (
-        8e-4 + 10 * ENTRY * sizes.entries + 20 * ROW * sizes.rows + sizes.factor
-    )
+    step = 8e-4 + 10 * ENTRY * sizes.entries + 20 * ROW * sizes.rows + sizes.factor
+    return interior_point.TYPICAL_STEPS * step
 
 
 def _admm_step(sizes: Sizes) -> float:
@@ -135,7 +134,7 @@ def openings(
 
 
 def _limited(route: Route, sizes: Sizes) -> Route:
-    """Splitting may take any number of steps, so it gives way to what is sure to cost less."""
+    """ADMM may take any number of steps, so it gives way to what is sure to cost less."""
     if route.name != admm.ROUTE:
         return route
     steps = int(_OVERRUN * _by_conic_solver(sizes) / _admm_step(sizes))
@@ -152,9 +151,8 @@ def rough_sizes(forms: Iterable[Form], width: int) -> Sizes:
         FLOP * n * min(n / max(op.shape), *op.shape) for op, n in zip(maps, entries, strict=True)
     )
     orders = [round(n.args[0].size ** 0.5) for n in nodes if isinstance(n.function, Spectral)]
-    return Sizes(
-        sum(entries), width + sum(op.shape[0] for op in maps), factor, [(n, 2 * n) for n in orders]
-    )
+    rows = width + sum(op.shape[0] for op in maps)
+    return Sizes(sum(entries), rows, factor, [(n, 2 * n) for n in orders])
 
 
 def rough_seconds(sizes: Sizes) -> float:

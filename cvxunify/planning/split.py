@@ -36,7 +36,7 @@ from cvxunify.subproblem.inner_maximum import InnerMaximum
 from cvxunify.subproblem.specification import Specification
 
 # What a conic solver handles quickly, as (coefficients, rows): once, and at every step of a run.
-CHEAP_ONCE, _CHEAP_REPEATEDLY = (150_000, 10_000), (25_000, 1_500)
+_CHEAP_ONCE, _CHEAP_REPEATEDLY = (150_000, 10_000), (25_000, 1_500)
 _TRY_ONE_BY_ONE_UP_TO = 12
 
 
@@ -86,9 +86,8 @@ class Splitter:
         self._recognised: dict[tuple[Summand, ...], ClosedForm | str] = {}
 
     def specification(self, simple: list[Summand]) -> Specification:
-        return Specification(
-            self.compiled.compiler, self.compiled.feasible, self.compiled.prox, simple
-        )
+        compiled = self.compiled
+        return Specification(compiled.compiler, compiled.feasible, compiled.prox, simple)
 
     def run(self) -> Split:
         for each in self.compiled.terms:
@@ -284,9 +283,9 @@ class Splitter:
             groups = [[s for s in kinked if s.acts_on_entries], helpful]
         return {s for group in groups if group and works(group) for s in group}
 
-    def _budget(self, repeated: bool | None = None) -> tuple[int, int]:
+    def _budget(self, repeated: bool = False) -> tuple[int, int]:
         others = bool(self.split.parts) or any(form.nodes for form in self.split.linearised)
-        return _CHEAP_REPEATEDLY if repeated or others else CHEAP_ONCE
+        return _CHEAP_REPEATEDLY if repeated or others else _CHEAP_ONCE
 
     def _keep_generically(self, summands: list[Summand], treatment: str) -> None:
         if summands:
@@ -308,11 +307,8 @@ class Splitter:
         if not conic and self.mode == "structured" and self._has_step_on_arrays(summands):
             self._keep_generically(summands, "Simple, with a derived step or one on the dual")
             return False
-        if (
-            self.mode == "auto"
-            and not conic
-            and (found := separate_smoothable(joint_form(summands), None))
-        ):
+        may_smooth = self.mode == "auto" and not conic
+        if may_smooth and (found := separate_smoothable(joint_form(summands), None)):
             self._use_smoothing(found, summands, "smoothed, having no closed or conic form")
             return False
         if self.mode == "universal" or not conic:
@@ -320,43 +316,33 @@ class Splitter:
             self._linearise(summands, None, "linearised by a subgradient, having no closed form")
             return False
         direct = [s for s in summands if all(node.on_affine_args for node in s.form.nodes)]
-        nested = (
-            [s for s in summands if s not in set(direct)] if len(direct) < len(summands) else []
-        )
+        nested = [s for s in summands if not all(node.on_affine_args for node in s.form.nodes)]
         if nested and (maxima := separate_maxima(joint_form(nested))):
-            infimum = (
-                0.0
-                if all(s.expression.is_nonneg() for s in nested) and maxima[1].is_constant
-                else -np.inf
-            )
+            is_nonneg = all(s.expression.is_nonneg() for s in nested) and maxima[1].is_constant
+            infimum = 0.0 if is_nonneg else -np.inf
             part = MaxPart(maxima[0], self.width, infimum - float(maxima[1].offset[0]))
-            self._add_part(
-                part, None, [s.base for s in nested], "Max, being a maximum of smooth functions"
-            )
+            why = "Max, being a maximum of smooth functions"
+            self._add_part(part, None, [s.base for s in nested], why)
             self.split.linearised.append(maxima[1])
             nested, budget = [], _CHEAP_REPEATEDLY
-        generic_anyway = isinstance(self.split.found, str) or any(
-            p.has_pieces for p in self.split.parts
-        )
+        has_pieces = any(p.has_pieces for p in self.split.parts)
+        generic_anyway = isinstance(self.split.found, str) or has_pieces
         rest = direct + nested
         args = [arg for node in joint_form(rest).all_nodes() for arg in node.args]
         if self.mode != "auto" or generic_anyway or _is_cheap(args, budget):
             self._keep_generically(rest, "Simple, with no closed form")
             return bool(rest)
         if found := separate_smoothable(joint_form(rest), None):
-            self._use_smoothing(
-                found, rest, "smoothed, being too large for a conic solve at each step"
-            )
-        elif _is_cheap(args, CHEAP_ONCE):
-            self._keep_generically(
-                rest, "Simple, left to a conic solver, since it cannot be smoothed"
-            )
+            why = "smoothed, being too large for a conic solve at each step"
+            self._use_smoothing(found, rest, why)
+        elif _is_cheap(args, _CHEAP_ONCE):
+            why = "Simple, left to a conic solver, since it cannot be smoothed"
+            self._keep_generically(rest, why)
             return True
         else:
             self.split.smooth = False
-            self._linearise(
-                rest, None, "Nonsmooth: too large for a conic solver, and not smoothable"
-            )
+            why = "Nonsmooth: too large for a conic solver, and not smoothable"
+            self._linearise(rest, None, why)
         return False
 
 
@@ -367,10 +353,8 @@ def _helpful(summands: list[Summand]) -> list[Summand]:
 def _helps_in_subproblem(summand: Summand) -> bool:
     """A ridge keeps the bound finite; a barrier would force tiny steps near its edge."""
     nodes = summand.form.nodes
-    useful = all(node.function.steep or node.function == SQUARES for node in nodes)
-    return (
-        bool(nodes) and useful and all(n.on_affine_args for n in nodes) and summand.acts_on_entries
-    )
+    useful = all((n.function.steep or n.function == SQUARES) and n.on_affine_args for n in nodes)
+    return bool(nodes) and useful and summand.acts_on_entries
 
 
 def _is_a_sliver(summand: Summand, width: int) -> bool:
@@ -382,7 +366,5 @@ def _is_a_sliver(summand: Summand, width: int) -> bool:
 
 def _is_cheap(forms: list[Form], budget: tuple[int, int]) -> bool:
     operators = [form.linear for form in forms if form.linear is not None]
-    return (
-        sum(op.work for op in operators) <= budget[0]
-        and sum(op.shape[0] for op in operators) <= budget[1]
-    )
+    work, rows = budget
+    return sum(op.work for op in operators) <= work and sum(op.shape[0] for op in operators) <= rows

@@ -17,6 +17,7 @@ from cvxunify.methods.geometry import Geometry
 from cvxunify.methods.objective import Objective
 from cvxunify.methods.setting import Centre
 from cvxunify.modeling.feasible_set import atom_domains
+from cvxunify.planning.interior import has_gradient
 from cvxunify.subproblem.choice import Backend
 from cvxunify.subproblem.conic.public_solve import solve_with_retries
 
@@ -57,10 +58,7 @@ class StartFinder:
         return Centre(x, mirror, mirror) if np.isfinite(mirror).all() else None
 
     def _f_is_finite(self, x: Array) -> bool:
-        if not self.objective.steep:
-            return True
-        model = self.objective.model(self.objective.lift(x))
-        return bool(np.isfinite(model.value) and np.isfinite(model.slope).all())
+        return not self.objective.steep or has_gradient(self.objective, x)
 
     def given(self, x0: Array) -> Centre:
         violation, culprit = self.specification.feasible.worst_violation(x0)
@@ -97,12 +95,8 @@ class StartFinder:
         try:
             z, mirror, *_ = self.backend.solver.argmin(np.zeros(self.layout.size), 1.0, 0.0)
             # A barrier on an unbounded Q has no minimiser, which a solver may take for a far one.
-            ran_off = (
-                steep_prox
-                and not self._is_exact
-                and largest(z) > _RAN_OFF_TO
-                and largest(mirror) < _WITH_SLOPE
-            )
+            is_far = largest(z) > _RAN_OFF_TO and largest(mirror) < _WITH_SLOPE
+            ran_off = steep_prox and not self._is_exact and is_far
             if not ran_off and self._f_is_finite(z):
                 return Centre(z, mirror, None)
         except EmptySet:
@@ -110,9 +104,8 @@ class StartFinder:
         except SubproblemError as error:
             if not (steep_prox or isinstance(error, NoMinimiser)):
                 raise
-        return (
-            self._near_ones if self._near_ones and self._is_well_inside(self._near_ones.x) else None
-        )
+        centre = self._near_ones
+        return centre if centre and self._is_well_inside(centre.x) else None
 
     @cached_property
     def _near_ones(self) -> Centre | None:
@@ -159,13 +152,8 @@ class StartFinder:
 
 
 def _ones_or_identities(layout: Layout) -> Array:
-    squares = {
-        id(v): v.ndim == 2 and v.shape[0] == v.shape[1] and v.is_symmetric()
-        for v in layout.variables
-    }
-    return np.concatenate(
-        [
-            (np.eye(v.shape[0]) if squares[id(v)] else np.ones(v.shape)).ravel()
-            for v in layout.variables
-        ]
-    )
+    blocks = []
+    for v in layout.variables:
+        is_symmetric = v.ndim == 2 and v.shape[0] == v.shape[1] and v.is_symmetric()
+        blocks.append((np.eye(v.shape[0]) if is_symmetric else np.ones(v.shape)).ravel())
+    return np.concatenate(blocks)

@@ -35,11 +35,7 @@ from cvxunify.planning.cross_check import CrossCheck
 from cvxunify.planning.split import Split
 from cvxunify.proof.minorants import Minorant, ball_minorant, minorant_of, quadratic_minorant
 from cvxunify.proof.statement import Cuts, Residuals
-from cvxunify.proof.tolerance import (
-    FAR_FROM_THE_DATA,
-    FEASIBLE,
-    Tolerance,
-)
+from cvxunify.proof.tolerance import FAR_FROM_THE_DATA, FEASIBLE, Tolerance
 from cvxunify.subproblem.program.lowered import Lowered
 
 _MAY_BE_ASSUMED = "psd_wrap", "nsd_wrap", "quadform"
@@ -64,9 +60,7 @@ class CompiledStatement:
         self._cross_check = CrossCheck(declaration, compiled, region)
         models = [part.f.parts[0] for part in split.parts if isinstance(part, UserModelPart)]
         code = OraclePart | SampledPart | MaxOfOracles
-        self._code: list[Part] = [
-            part for part in (*split.parts, *models) if isinstance(part, code)
-        ]
+        self._code: list[Part] = [p for p in (*split.parts, *models) if isinstance(p, code)]
         self.is_black_box = bool(self._code)
         self._without_cuts: dict[bool, Lowered] = {}
         self._relaxed: tuple[Cuts, Lowered | None] | None = None
@@ -107,10 +101,8 @@ class CompiledStatement:
         for node, weights in simple.weights().items():
             level += node.function.infimum * weights.sum() if weights.any() else 0.0
         by_signs = self.memo(infimum_of, self.summands) if self.is_all_expressions else -np.inf
-        return max(
-            by_signs - self.offset,
-            -np.inf if np.any(sum(slopes)) else float(level + simple.offset[0]),
-        )
+        by_parts = -np.inf if np.any(sum(slopes)) else float(level + simple.offset[0])
+        return max(by_signs - self.offset, by_parts)
 
     def value(self, x: Array) -> float:
         return self._values(x)[0]
@@ -293,8 +285,6 @@ def _strict_value(form: Form, x: Array) -> float:
     for node in known:
         if any(node.args[i].at(x, known).min() < 0 for i in node.nonnegative_args):
             error_bound = ErrorBound(form)
-            is_inside = np.isfinite(
-                [error_bound.at(x, FEASIBLE)[0], error_bound.at_any_origin(x)[0]]
-            ).all()
-            return value if is_inside else np.inf
+            values = [error_bound.at(x, FEASIBLE)[0], error_bound.at_any_origin(x)[0]]
+            return value if np.isfinite(values).all() else np.inf
     return value

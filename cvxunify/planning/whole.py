@@ -76,10 +76,8 @@ class WholeProblem:
         posed = Posed(
             statement.whole, lambda: statement.constraints, deadline, self.log, statement.offset
         )
-        posed.passes.named, posed.openings = (
-            self.solver,
-            lambda program: (each[1:] for each in self._openings(program)),
-        )
+        posed.passes.named = self.solver
+        posed.openings = lambda program: (each[1:] for each in self._openings(program))
         posed.routes = lambda: [(route.name, route.proposer) for _, route in self._ranked[:-1]]
         return posed
 
@@ -128,17 +126,12 @@ class WholeProblem:
 
     @cached_property
     def step_seconds(self) -> float:
-        if self.plan.backend.obstacle:  # a conic solve of Q and Ψ alone
-            forms = [
-                joint_form(self.plan.split.simple),
-                *(rows.form for rows in self.statement.region.rows),
-            ]
-            return rough_seconds(rough_sizes(forms, self.plan.layout.size)) + step_seconds(
-                self.plan.objective, self._sizes
-            )
-        return step_seconds(self.plan.objective, self._sizes) * (
-            _NEWTON_STEPS if self.plan.backend.iterative else 1
-        )
+        plan = self.plan
+        in_closed_form = step_seconds(plan.objective, self._sizes)
+        if plan.backend.obstacle:  # a conic solve of Q and Ψ alone
+            forms = [joint_form(plan.split.simple), *(r.form for r in self.statement.region.rows)]
+            return rough_seconds(rough_sizes(forms, plan.layout.size)) + in_closed_form
+        return in_closed_form * (_NEWTON_STEPS if plan.backend.iterative else 1)
 
     def costs_less_than(self, steps: float) -> bool:
         seconds = _LONGEST
@@ -185,9 +178,8 @@ class WholeProblem:
         elif plan.backend.iterative:
             steps, reason = np.inf, "each step would take Newton steps of its own"
         elif plan.objective.approximate:
-            held = (
-                closed.modulus > 0 or (closed.minimum(probe(plan.layout.size) - 1) or 0.0) > -np.inf
-            )
+            slope = probe(plan.layout.size) - 1
+            held = closed.modulus > 0 or (closed.minimum(slope) or 0.0) > -np.inf
             steps, reason = _USUAL_STEPS * (1 if held else 10), "smoothing would take many steps"
         else:
             return None
@@ -208,17 +200,12 @@ class WholeProblem:
         """For another method's sake: what it has found, and by which route. None if it would cost
         more than that many of the method's steps."""
         seconds_left = self.plan.backend.generic.deadline - perf_counter()
-        if (
-            not (self.costs_less_than(steps) and self.first)
-            or self.first[0] > _HOPELESS * seconds_left
-        ):
+        first = self.first if self.costs_less_than(steps) else None
+        if first is None or first[0] > _HOPELESS * seconds_left:
             return None
         asked = self.tolerance
-        tighter = replace(
-            asked,
-            relative=_TIGHTER * asked.relative,
-            absolute=asked.absolute and _TIGHTER * asked.absolute,
-        )
+        absolute = asked.absolute and _TIGHTER * asked.absolute
+        tighter = replace(asked, relative=_TIGHTER * asked.relative, absolute=absolute)
         refinement = self.refinement(found := idle_incumbent(self.plan, tighter))
         if best is not None:
             found.consider(best)
@@ -231,17 +218,11 @@ class WholeProblem:
         """From the multipliers that x suggests, once they are corrected."""
         if (posed := self.posed) is None:
             return Bound()
-        constant = posed.constant
-        found = from_point(
-            posed.program,
-            posed.lowered.lift(x),
-            enough - constant,
-            posed.lowered.placed(known or {}),
-        )
-        rows = found.multipliers
-        return Bound(
-            found.bound + constant, Multipliers(rows), None, partial(posed.constraint_duals, rows)
-        )
+        constant, lowered = posed.constant, posed.lowered
+        point, placed = lowered.lift(x), lowered.placed(known or {})
+        found = from_point(posed.program, point, enough - constant, placed)
+        duals = partial(posed.constraint_duals, found.multipliers)
+        return Bound(found.bound + constant, Multipliers(found.multipliers), None, duals)
 
 
 def idle_incumbent(plan: Plan, tolerance: Tolerance) -> Incumbent:
@@ -259,9 +240,8 @@ def _conclude(refinement: Refinement, incumbent: Incumbent) -> None:
     elif incumbent.verdict is None and refinement.ray is not None:
         x, ray = refinement.ray
         # The point may lie on the edge of f's domain, and the ray lead into it.
-        incumbent.consider(x, centred=True) or incumbent.consider(
-            x + ray[refinement.program.columns], centred=True
-        )
+        if not incumbent.consider(x, centred=True):
+            incumbent.consider(x + ray[refinement.program.columns], centred=True)
         incumbent.conclude(ray=ray)
 
 

@@ -40,9 +40,7 @@ from cvxunify.subproblem.program.posed import Posed
 
 _OF_TOL = 1e-2  # the gap of an exact step, so that it cannot hold the run up
 _SOLVES_AFTER_AN_ANSWER = 3  # that is near enough to be called converged, or of moved rows
-_SAME_VALUE = (
-    1e-4  # relative; at a degenerate optimum, solvers agree to the root of their tolerance
-)
+_SAME_VALUE = 1e-4  # relative; at a degenerate optimum, solvers agree to their tolerance's root
 _UNPROVEN = "several solves agree on the value, but no multipliers prove it"
 SEEMS_EMPTY = "a conic solver finds the problem infeasible, but no certificate of that holds"
 
@@ -82,11 +80,8 @@ class Task:
             if (found := found or relaxation_of(plan, refutation)) is None:
                 return None
             relaxed = Plan(found.declaration, plan.choices, {})
-            return replace(
-                Task.of(relaxed, self.options, self.run, self.x0, self.warm),
-                note=found.note,
-                known=found.point,
-            )
+            task = Task.of(relaxed, self.options, self.run, self.x0, self.warm)
+            return replace(task, note=found.note, known=found.point)
 
 
 def attempts(task: Task) -> Iterator[Attempt]:
@@ -119,13 +114,9 @@ def _successor(
             return FirstOrder(replace(task, plan=plan.with_all_simple()), solved)
     if setback is Setback.EMPTY_SUBPROBLEM:
         return Feasibility(task)
-    if setback in (Setback.NO_QUICK_START, Setback.NO_STEP) and solved is None:
-        return (
-            Whole(task)
-            if is_automatic and plan.may_choose_d and whole and whole.is_affordable
-            else None
-        )
-    return None
+    lacks_steps = setback in (Setback.NO_QUICK_START, Setback.NO_STEP)
+    may_switch = solved is None and is_automatic and plan.may_choose_d
+    return Whole(task) if lacks_steps and may_switch and whole and whole.is_affordable else None
 
 
 class OnTask(Attempt):
@@ -146,9 +137,8 @@ class OnTask(Attempt):
         if best is None:
             return verdict(self.plan.statement, Proposal(), self.task.options.tolerance)
         if best.verdict is None and self.task.run.limit is None:
-            with suppress(
-                Exception
-            ):  # the user's code may be what has ended the run, and fail again
+            # The user's code may be what has ended the run, and fail again.
+            with suppress(Exception):
                 return best.ask_verdict()
         return best.verdict or best.ask_verdict()
 
@@ -182,11 +172,8 @@ class Whole(OnTask):
             self.note = SEEMS_EMPTY
             return Reason(Setback.SEEMS_EMPTY, SEEMS_EMPTY)
         if best.gap < np.inf and not best.verdict and task.run.steps_left(1):
-            is_well_scaled = self.plan.repair.is_well_scaled
-            if (
-                not best.conclude(Stage.EXHAUSTED if is_well_scaled else Stage.STALLED)
-                and self.plan.backend.obstacle
-            ):
+            stage = Stage.EXHAUSTED if self.plan.repair.is_well_scaled else Stage.STALLED
+            if not best.conclude(stage) and self.plan.backend.obstacle:
                 conclude_unattained(best, best.x, EPS)
         if idle >= _SOLVES_AFTER_AN_ANSWER and not best.verdict:
             self.note, task.run.limit = _UNPROVEN, Status.STOPPED
@@ -251,9 +238,8 @@ class FirstOrder(OnTask):
             if centre is None:
                 return Reason(Setback.NO_QUICK_START, "finding a start would cost a whole solve")
             setting = self._setting(centre)
-            yield from (
-                self._sampled(setting) if setting.objective.sampled else self._watched(setting)
-            )
+            follow = self._sampled if setting.objective.sampled else self._watched
+            yield from follow(setting)
             self.close()
         except NoInterior as error:
             return Reason(Setback.NO_INTERIOR, "Q has no point inside the domain of f", error)
@@ -263,9 +249,8 @@ class FirstOrder(OnTask):
             return Reason(Setback.EXHAUSTED, "no step is short enough", error)
         except SubproblemError as error:
             is_empty = isinstance(error, EmptySet) and not self.has_point
-            return Reason(
-                Setback.EMPTY_SUBPROBLEM if is_empty else Setback.NO_STEP, str(error), error
-            )
+            setback = Setback.EMPTY_SUBPROBLEM if is_empty else Setback.NO_STEP
+            return Reason(setback, str(error), error)
         why = self.monitor and self.monitor.reason_to_stop
         return Reason(Setback.EXHAUSTED, why or "they have reached their limit")
 
@@ -312,15 +297,13 @@ class FirstOrder(OnTask):
         self.monitor = monitor = Monitor(self.incumbent, plan, task.whole, may_switch, task.run.log)
         if self.solved is not None and self.solved.incumbent is not None:
             monitor.fallbacks.inherit(self.solved.incumbent, self.solved.refinement.route)
-        quick = (
-            automatic
-            and plan.split.smooth
-            and not (plan.backend.obstacle or plan.backend.iterative)
-        )
+        is_costly = plan.backend.obstacle or plan.backend.iterative
+        quick = automatic and plan.split.smooth and not is_costly
         limit = STEPS_OF_AUTO if quick else STEPS_AFTER_WHOLE if self.solved else STEPS_OTHERWISE
-        steps = (
-            method.steps(setting, monitor) if isinstance(method, Auto) else steps_of(plan, setting)
-        )
+        if isinstance(method, Auto):
+            steps = method.steps(setting, monitor)
+        else:
+            steps = steps_of(plan, setting)
         left = task.run.steps_left(limit)
         for step in islice(guarded(steps), left):
             left -= 1

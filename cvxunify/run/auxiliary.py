@@ -122,10 +122,8 @@ class Auxiliary:
         if isinstance(other, Real):
             shifted = replace(self._psi, constant=self._psi.constant + float(other))
             return Auxiliary(shifted, self._space, self._newest)
-        if (
-            not isinstance(other, Auxiliary)
-            or other._psi.setting.objective is not self._psi.setting.objective
-        ):
+        objective = self._psi.setting.objective
+        if not isinstance(other, Auxiliary) or other._psi.setting.objective is not objective:
             raise ModelError(
                 "A function adds only to numbers, and to functions from the same parts() or the "
                 "same run. For a linear term, use parts.linear(slope)."
@@ -164,11 +162,10 @@ class Auxiliary:
         if not np.isfinite(psi.slope).all():
             raise ModelError("The function's slope has overflowed. Use smaller weights.")
         if step_tol is not None:
-            Choices(space.plan.choices.method, step_tol=step_tol)
+            Choices(space.plan.choices.method, step_tol=step_tol)  # raises if it is not valid
         is_asked = step_tol is not None and space.plan.backend.dual
-        psi = replace(
-            psi, setting=replace(psi.setting, step_tol=step_tol) if is_asked else psi.setting
-        )
+        setting = replace(psi.setting, step_tol=step_tol) if is_asked else psi.setting
+        psi = replace(psi, setting=setting)
         with quiet_arithmetic():
             if not psi.scaling:
                 return space.point(self._without_d())
@@ -228,9 +225,8 @@ class Auxiliary:
         terms = [latex.number(psi.constant)] if abs(psi.constant) > 0 else []
         for variable in layout.variables:
             if (slope := psi.slope[layout.span(variable)].reshape(variable.shape)).any():
-                terms.append(
-                    rf"\left\langle {latex.array(slope)}, {latex.latex(variable)}\right\rangle"
-                )
+                pair = f"{latex.array(slope)}, {latex.latex(variable)}"
+                terms.append(rf"\left\langle {pair}\right\rangle")
         try:
             curved = [rf"{latex.number(w)}\,{latex.factor(term)}" for w, term in self._terms]
         except ModelError:

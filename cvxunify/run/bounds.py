@@ -101,8 +101,7 @@ class Bounds:
 
     def of_cut(self, cut: Cut, at: Array | None = None, slack: Array | None = None) -> Bound | None:
         """By a closed form, if there is one. `at` is the lifted point that the cut touches."""
-        least = None if self.closed is None else self.closed.minimum(cut.slope, slack)
-        if least is None or self.closed is None:
+        if self.closed is None or (least := self.closed.minimum(cut.slope, slack)) is None:
             return None
         share, constant, slope = 1.0, cut.constant, cut.slope
         if least == -np.inf:  # mixing with the anchor shortens the slope until Ψ or Q can hold it
@@ -131,11 +130,8 @@ class Bounds:
             asked.append(forms[compact])
             return self.statement.relaxation(asked[-1], self.tolerance)
 
-        deadline = self.plan.backend.generic.deadline
-        if (
-            self.plan.layout.size <= MAX_PROBED_ENTRIES
-        ):  # a run that is out of time still gets these
-            deadline = np.inf
+        is_small = self.plan.layout.size <= MAX_PROBED_ENTRIES  # then even a late run gets these
+        deadline = np.inf if is_small else self.plan.backend.generic.deadline
         try:
             for tried, (_, rows, _) in enumerate(minimising_multipliers(lowered_as, z, deadline)):
                 yield Multipliers(rows, asked[-1])
@@ -150,17 +146,12 @@ class Bounds:
         self, cuts: Callable[[Array], Cuts], w: Array, z: Array
     ) -> Iterator[Multipliers]:
         """Where a ball or a quadratic, with about the multiplier w, can take up any slope."""
-        lowered = self.statement.relaxation(
-            replace(cuts(w), compact=True, thorough=False), self.tolerance
-        )
+        compact = replace(cuts(w), compact=True, thorough=False)
+        lowered = self.statement.relaxation(compact, self.tolerance)
         if lowered is not None and lowered.program.is_explicit:
             balance, columns = Balance(lowered.program, lowered.lift(z)), lowered.program.columns
-            w = (
-                w
-                - (balance.left / np.bincount(columns, minlength=len(balance.left)).clip(1))[
-                    columns
-                ]
-            )
+            counts = np.bincount(columns, minlength=len(balance.left)).clip(1)
+            w = w - (balance.left / counts)[columns]
             yield Multipliers(balance.u, replace(cuts(w), compact=True, thorough=False))
         yield from self._multipliers(cuts(w), Minimiser(z))
 
@@ -176,19 +167,14 @@ class Bounds:
     def _strongly_convex(self, by_eigenvalue: bool) -> tuple[Numbers, ClosedForm] | None:
         """Moduli, and the closed form that has their quadratic in its Ψ."""
         if by_eigenvalue not in self._strong:
-            moduli, self._strong[by_eigenvalue] = (
-                self.statement.convexity.moduli(by_eigenvalue),
-                None,
-            )
-            uniform = (
-                [np.full(len(moduli), moduli.min())] if 0 < moduli.min() < moduli.max() else []
-            )
+            moduli = self.statement.convexity.moduli(by_eigenvalue)
+            self._strong[by_eigenvalue] = None
+            least = moduli.min()
+            uniform = [np.full(len(moduli), least)] if 0 < least < moduli.max() else []
             for each in [moduli, *uniform] if moduli.any() and self.closed else []:
                 with suppress(NoClosedForm):
-                    self._strong[by_eigenvalue] = (
-                        each,
-                        recognise(self.plan.specification, True, each),
-                    )
+                    closed = recognise(self.plan.specification, True, each)
+                    self._strong[by_eigenvalue] = each, closed
                     break
         return self._strong[by_eigenvalue]
 
@@ -217,9 +203,8 @@ class Bounds:
     def absorber(self) -> tuple[Loss, Select] | None:
         """A loss with a term for each entry, such as a robust fit to y. A square needs no more than
         its strong convexity."""
-        is_plain = (
-            self.plan.may_choose_d and self.plan.backend.direct and not self.plan.split.saddles
-        )
+        plan = self.plan
+        is_plain = plan.may_choose_d and plan.backend.direct and not plan.split.saddles
         for part in self.objective.parts if is_plain else ():
             if isinstance(part, Loss) and isinstance(own := part.operator, Select):
                 is_whole = np.array_equal(np.sort(own.index), np.arange(own.shape[1]))
@@ -325,9 +310,8 @@ class Bounds:
         lowered = self.statement.relaxation(cuts, self.tolerance) if self.affords_conic else None
         if lowered is None:
             return Bound()
-        for found, _ in by_conic_solver(
-            Posed(lowered, deadline=self.plan.backend.generic.deadline)
-        ):
+        posed = Posed(lowered, deadline=self.plan.backend.generic.deadline)
+        for found, _ in by_conic_solver(posed):
             if found.bound > -np.inf:
                 rows = found.multipliers
                 held = lowered.piece_multipliers(rows)

@@ -11,7 +11,7 @@ class Display:
     def attempt(self, name: str, outcome: str) -> None:
         """What has come of one way to a point or a bound."""
 
-    def close(self, result: Result | None) -> None:
+    def close(self, result: Result) -> None:
         raise NotImplementedError
 
 
@@ -33,7 +33,7 @@ class Log(Display):
             self._outcomes[name] = outcome
             print(f"{'':>8} {name}: {outcome}", flush=True)
 
-    def close(self, result: Result | None) -> None:
+    def close(self, result: Result) -> None:
         print(result)
 
 
@@ -45,5 +45,5 @@ class ProgressBar(Display):
         self._bar.set_postfix_str(f"value={value:.8g}, gap={gap:.1e}", refresh=False)
         self._bar.update()
 
-    def close(self, result: Result | None) -> None:
+    def close(self, result: Result) -> None:
         self._bar.close()

@@ -102,10 +102,8 @@ class Run:
                 self.limit = Status.TIME_LIMIT
             verdict = attempt.incumbent and attempt.incumbent.verdict
             outcome = verdict and (verdict.status or verdict.note)
-            self.log(
-                attempt.name,
-                outcome or (attempt.reason.text if attempt.reason else str(self.limit)),
-            )
+            reason = attempt.reason.text if attempt.reason else str(self.limit)
+            self.log(attempt.name, outcome or reason)
             if self.limit or (self.steps_taken and not self.steps_left(1)):
                 break
         self.limit = self.limit or Status.ITERATION_LIMIT
@@ -123,13 +121,8 @@ class Run:
             best = attempt.incumbent
             assert best is not None
             offset, calls, now = best.offset, best.setting.objective.calls[0], perf_counter()
-            self.history += (
-                best.value + offset,
-                best.bound + offset,
-                calls,
-                x_hat_value + offset,
-                now - self.began,
-            )
+            value, bound = best.value + offset, best.bound + offset
+            self.history += value, bound, calls, x_hat_value + offset, now - self.began
             if callback is not None and callback(attempt, step):
                 self.limit = Status.STOPPED
             elif now > self.deadline:

@@ -200,9 +200,8 @@ class Fallbacks:
         def call() -> Offer | str:
             assert closed is not None
             start = best.point if lifted is None else lifted
-            if (
-                step := newton_step(objective, closed, start, objective.model(start).slope)
-            ) is None:
+            step = newton_step(objective, closed, start, objective.model(start).slope)
+            if step is None:
                 return "its face is too large, or has no Hessian"
             if self.automatic:
                 best.offer(step.point, best.setting)
@@ -253,27 +252,20 @@ class Fallbacks:
 
     def inherit(self, solved: Incumbent, route: str) -> None:
         self.solved, best, verdict = (solved, route), self.incumbent, solved.verdict
-        if (
-            verdict
-            and verdict.x is None
-            and not (verdict.status is Status.INFEASIBLE and best.has_point)
-        ):
+        is_refuted = verdict and verdict.status is Status.INFEASIBLE and best.has_point
+        if verdict and verdict.x is None and not is_refuted:
             best.verdict = verdict
         if self.automatic and best.setting.free_metric:  # its point would misrepresent a chosen d
             self._take(self._point_of_whole())
-        best.raise_bound(
-            solved.certified._replace(value=solved.certified.value + (solved.offset - best.offset))
-        )
+        value = solved.certified.value + (solved.offset - best.offset)
+        best.raise_bound(solved.certified._replace(value=value))
 
     def _its_point(self, applies: bool) -> Fallback:
-        return (
-            "the whole problem's point",
-            applies and self.solved is not None,
-            self._point_of_whole,
-        )
+        applies = applies and self.solved is not None
+        return "the whole problem's point", applies, self._point_of_whole
 
     def _point_of_whole(self) -> Offer:
-        """None for a user's own `argmin`, since it would hide a wrong formula."""
+        """Empty for a user's own `argmin`, since it would hide a wrong formula."""
         if self.solved is None or self.plan.declaration.argmin is not None:
             return Offer()
         found, route = self.solved

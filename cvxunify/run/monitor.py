@@ -51,17 +51,14 @@ class Monitor:
         # A user's oracle may fail at any call, so its points are counted at once.
         self._thorough = setting.tracks_psi or not automatic or plan.runs_user_code
         # With restarts and exact Euclidean steps, the newest model gives the better bound.
-        exact = (
-            setting.closed and setting.geometry.is_quadratic and not setting.objective.approximate
-        )
+        is_euclidean = setting.closed and setting.geometry.is_quadratic
+        exact = is_euclidean and not setting.objective.approximate
         self.averages = not (automatic and exact and setting.smooth)
         self._next_check = self._next_full_check = self._next_effort = self._next_look_ahead = 0
         self._shortest_wait = 5 if setting.closed else 1  # beside cheap steps, a check is expensive
         self.fallbacks = Fallbacks(self.prover, plan, whole, automatic, log)
-        self.stall, self.divergence = (
-            Stall(incumbent, whole is not None),
-            Divergence(self.fallbacks),
-        )
+        self.stall = Stall(incumbent, whole is not None)
+        self.divergence = Divergence(self.fallbacks)
         self.noise_level = NoiseLevel(incumbent)
         self.note = ""
         """What the verdict alone does not say."""
@@ -119,25 +116,18 @@ class Monitor:
         if self.k >= self._next_look_ahead and nears_an_infimum(best, model.y):
             self._next_look_ahead = 2 * self.k
             self.fallbacks.attempt(self.fallbacks.zeros(), hurried=False)
-            _ = self._is_proven(hurried=False) or conclude_unattained(best, model.y)
+            if not self._is_proven(hurried=False):
+                conclude_unattained(best, model.y)
         elif note := self.noise_level.reached(check):
-            self.note = (
-                note
-                if self._conclude(Stage.STALLED)
-                and best.verdict
-                and best.verdict.status is Status.CONVERGED
-                else ""
-            )
+            verdict = best.verdict if self._conclude(Stage.STALLED) else None
+            self.note = note if verdict and verdict.status is Status.CONVERGED else ""
         elif slowing and self.stall.can_be_judged(check):
             self._on_slowing(check)
 
     def _is_proven(self, stage: Stage = Stage.MOVING, hurried: bool = True) -> bool:
         best = self.incumbent
-        if (
-            not best.verdict
-            and best.looks_optimal(stage, hurried)
-            and not self._conclude(stage, True)
-        ):
+        is_due = not best.verdict and best.looks_optimal(stage, hurried)
+        if is_due and not self._conclude(stage, only_proven=True):
             self.log("the verdict", f"it finds a gap of {best.gap:.1e}, where the run saw none")
         return best.verdict is not None
 

@@ -25,20 +25,15 @@ class NoiseLevel:
         if not delta or not incumbent.asked.asks_for_an_end:
             return None
         fall = self._value - incumbent.value
-        gains = (
-            fall > _SHARE_OF_DELTA * delta
-            or incumbent.gap < self._gap / 2
-            or delta < self._delta / 2
-        )
+        has_halved = incumbent.gap < self._gap / 2 or delta < self._delta / 2
+        gains = fall > _SHARE_OF_DELTA * delta or has_halved
         if gains:
             self._since = check.k
             self._value = incumbent.value
             self._gap = incumbent.gap
             self._delta = delta
-        slowed = (
-            fall <= _SHARE_OF_FALL * (incumbent.start_value - incumbent.value)
-            or incumbent.gap <= 3 * delta
-        )
+        whole_fall = incumbent.start_value - incumbent.value
+        slowed = fall <= _SHARE_OF_FALL * whole_fall or incumbent.gap <= 3 * delta
         if gains or not slowed or check.k < max(2 * self._since, _LEAST_STEPS):
             return None
         return f"at the floor that the oracle's delta = {delta:.2g} sets"

@@ -42,11 +42,7 @@ class Packed(Generic[P]):
 
 
 def _free_places(variable: Variable) -> Array | None:
-    traits = {
-        name
-        for name, value in variable.attributes.items()
-        if value is not False and value is not None
-    }
+    traits = {k for k, v in variable.attributes.items() if v is not False and v is not None}
     if variable.size < _WORTH_PACKING or traits - set(_SIGNS) not in ({"diag"}, {"sparsity"}):
         return None
     if "diag" in traits:
@@ -62,25 +58,18 @@ def packed(
     free, replacements = {}, {}
     for variable in declaration.layout.variables:
         if (places := _free_places(variable)) is not None:
-            own = cp.Variable(
-                len(places), variable.name(), **{k: variable.attributes[k] for k in _SIGNS}
-            )
+            signs = {k: variable.attributes[k] for k in _SIGNS}
+            own = cp.Variable(len(places), variable.name(), **signs)
             entries = np.ones(len(places)), (places, np.arange(len(places)))
             scatter = sparse.csr_array(entries, (variable.size, len(places)))
-            whole = (
-                cp.diag(own)
-                if variable.attributes["diag"]
-                else cp.reshape(scatter @ own, variable.shape, order="C")
-            )
+            if variable.attributes["diag"]:
+                whole = cp.diag(own)
+            else:
+                whole = cp.reshape(scatter @ own, variable.shape, order="C")
             free[identity(variable)], replacements[identity(variable)] = (own, places), whole
     (scale, term), *others = declaration.terms
-    if (
-        not free
-        or others
-        or not isinstance(term, Plain)
-        or declaration.chose_prox
-        or declaration.argmin
-    ):
+    chose_subproblem = declaration.chose_prox or declaration.argmin
+    if not free or others or not isinstance(term, Plain) or chose_subproblem:
         return None
     if any(map(is_opaque, walk([source_of(term), *declaration.constraints]))):
         return None
@@ -88,8 +77,5 @@ def packed(
     for new, old in zip(constraints, declaration.constraints, strict=True):
         new.dual_variables = old.dual_variables
     sense = cp.Minimize if declaration.sign > 0 else cp.Maximize
-    return Packed(
-        make(sense(scale * substitute(source_of(term), replacements)), constraints),
-        declaration,
-        free,
-    )
+    objective = sense(scale * substitute(source_of(term), replacements))
+    return Packed(make(objective, constraints), declaration, free)

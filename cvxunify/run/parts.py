@@ -36,9 +36,8 @@ class Parts:
         """The prox-function, shifted so that its minimum over Q is 0, at the start."""
 
     def __repr__(self) -> str:
-        return (
-            f"Parts({self._space.layout.size} entries, backend={self._space.plan.backend.name!r})"
-        )
+        space = self._space
+        return f"Parts({space.layout.size} entries, backend={space.plan.backend.name!r})"
 
     def f(self, x: Point) -> float:
         """+∞ outside its domain. Q is not looked at."""
@@ -80,15 +79,13 @@ class Parts:
                 "d has no gradient at this z, so no distance is measured from it. Keep z strictly "
                 "inside the domain of d, as the points from argmin are."
             )
-        return Auxiliary(
-            replace(self._zero, constant=constant, slope=-mirror, scaling=1.0), self._space
-        )
+        psi = replace(self._zero, constant=constant, slope=-mirror, scaling=1.0)
+        return Auxiliary(psi, self._space)
 
     def linear(self, slope: Point) -> Auxiliary:
         """⟨slope,·⟩."""
-        return Auxiliary(
-            replace(self._zero, slope=self._space.flat(slope, "The slope")), self._space
-        )
+        psi = replace(self._zero, slope=self._space.flat(slope, "The slope"))
+        return Auxiliary(psi, self._space)
 
 
 @dataclass(frozen=True, repr=False)

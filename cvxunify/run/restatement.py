@@ -165,9 +165,8 @@ class Restatement:
         """Set the source's variables and dual values, and give the result in its terms."""
         if not self._is_changed:
             return result
-        solution = solution_of(
-            variables_in(self.objective, *self.constraints), self.constraints, status, result.value
-        )
+        variables = variables_in(self.objective, *self.constraints)
+        solution = solution_of(variables, self.constraints, status, result.value)
         for reduction, inverse, before in reversed(self._steps):
             with np.errstate(over="ignore"):
                 solution = inverted(reduction, inverse, solution, before)
@@ -196,13 +195,9 @@ def _rounding_rows(parts: list[Form], layout: Layout) -> Array:
 
 
 def _is_long_cumsum(node: Any) -> bool:
-    along_an_axis = kind(node) == "cumsum" and node.ndim and node.axis is not None
-    return bool(
-        along_an_axis
-        and node.shape[node.axis] > _LONG_SUM
-        and node.is_affine()
-        and node.variables()
-    )
+    if kind(node) != "cumsum" or not node.ndim or node.axis is None:
+        return False
+    return bool(node.shape[node.axis] > _LONG_SUM and node.is_affine() and node.variables())
 
 
 def _check_rules(roots: list[Constraint], gp: bool) -> None:

@@ -47,18 +47,17 @@ class Solve:
 
     @property
     def has_begun(self) -> bool:
-        return self.run.limit not in (None, Status.STOPPED) or any(
-            each.incumbent for each in self.run.attempts
-        )
+        has_incumbent = any(each.incumbent for each in self.run.attempts)
+        return self.run.limit not in (None, Status.STOPPED) or has_incumbent
 
     def _answering(self) -> OnTask:
         """The attempt that the result comes from. Moved rows count only if they give a point."""
 
         def merit(attempt: OnTask) -> tuple[bool, bool, bool, bool]:
             verdict = attempt.incumbent and attempt.incumbent.verdict
-            is_eased = bool(attempt.task.note)
             counts = attempt.has_point and not (verdict and verdict.x is None)
-            if is_eased:
+            has_moved_rows = bool(attempt.task.note)
+            if has_moved_rows:
                 return counts, counts and attempt.is_decided, False, False
             return False, attempt.is_decided, attempt.has_point, attempt.incumbent is not None
 
@@ -76,6 +75,7 @@ class Solve:
             attempt.task.note,
             tiny_row_note(plan.declaration.constraints, verdict.value),
         )
+        by_steps = isinstance(attempt, FirstOrder) and attempt.incumbent
         result = Result(
             None if self.best is None else plan.layout.point(self.best),
             self.sign * verdict.value,
@@ -83,9 +83,7 @@ class Solve:
             verdict.gap,
             status or Status.STOPPED,
             run.steps_taken,
-            backend=plan.backend.name
-            if isinstance(attempt, FirstOrder) and attempt.incumbent
-            else "generic",
+            backend=plan.backend.name if by_steps else "generic",
             history=history_of(run, self.task.plan, verdict),
             time=perf_counter() - run.began,
             abs_tol=verdict.abs_tol,
@@ -101,12 +99,9 @@ class Solve:
         plan.layout.store(verdict.x)
         constraint_duals = verdict.constraint_duals() if constraints else None
         for i, constraint in enumerate(constraints):
-            known = constraint_duals is not None and plan.statement.region.rows[i].sense != "opaque"
-            store_duals(
-                constraint,
-                dual_values(constraint, *constraint_duals[i])
-                if constraint_duals and known
-                else None,
-            )
+            duals = None
+            if constraint_duals and plan.statement.region.rows[i].sense != "opaque":
+                duals = dual_values(constraint, *constraint_duals[i])
+            store_duals(constraint, duals)
         for saddle in plan.split.saddles:
             saddle.store_dual(verdict.x, attempt.duals)

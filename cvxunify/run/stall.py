@@ -70,11 +70,8 @@ class Stall:
         if self._is_frozen(k, 60) and self._estimates.level <= 30 * tolerance:
             return True
         # The rounding in a gradient can keep the estimate high, if x is large or f is all but 0.
-        if (
-            model.is_exact
-            and setting.smooth
-            and abs(incumbent.value + incumbent.offset) <= tolerance
-        ):
+        is_all_but_zero = abs(incumbent.value + incumbent.offset) <= tolerance
+        if model.is_exact and setting.smooth and is_all_but_zero:
             return k - self._last_fall > max(20, k // 4)
         if self.provable:
             return self._is_frozen(k, 30 if setting.closed is None else 200)

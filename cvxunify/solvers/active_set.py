@@ -38,21 +38,15 @@ class BoxQuadratic:
         violating = int(((target < self.lower) | (target > self.upper)).sum())
         if violating == 0:
             return target
-        if (
-            violating > _FEW_VIOLATING
-            and (t := self._greedy(target)) is not None
-            and self._cost(t) < 0
-        ):
-            return t
-        return self._walk(target, factor)
+        t = self._greedy(target) if violating > _FEW_VIOLATING else None
+        return t if t is not None and self._cost(t) < 0 else self._walk(target, factor)
 
     def _cost(self, t: Array) -> float:
         return float(t @ (self.gradient + self.hessian @ t / 2))
 
     def _balanced(self, t: Array) -> bool:
-        return bool(
-            (np.abs(self.equations @ t) <= SOLVED_TO * (np.abs(self.equations) @ np.abs(t))).all()
-        )
+        terms = np.abs(self.equations) @ np.abs(t)
+        return bool((np.abs(self.equations @ t) <= SOLVED_TO * terms).all())
 
     def _factor(self, free: Array) -> Cholesky:
         """Cholesky's, with the smallest ridge that lets it through."""
@@ -64,7 +58,7 @@ class BoxQuadratic:
         return factor
 
     def _minimiser(self, t: Array, free: Array, factor: Cholesky) -> Array:
-        """Over the loose entries, ignoring the box."""
+        """Over the free entries, ignoring the box."""
         normals, t = self.equations[:, free], t.copy()
         responses = factor(normals.T) if len(normals) else None
         for _ in range(2):  # the second pass undoes the ridge, and rounding
@@ -123,7 +117,8 @@ class BoxQuadratic:
             t = moved
             if room[first] >= 1:
                 break
-            t[first], free[first], self.fixings = wall[first], False, self.fixings + 1
+            t[first], free[first] = wall[first], False
+            self.fixings += 1
             response = remove(inverse.column(first), removed[:count, first], first)
             if response is None:
                 break

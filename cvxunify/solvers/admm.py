@@ -36,13 +36,10 @@ _PATIENCE = 1500  # steps in which the residual has to halve
 
 def _prox_of(term: Term) -> Callable[[Array, Numbers], Array] | None:
     """For an epigraph, it acts on rows that begin with the height."""
-    if term.heights is not None:
-        return (
-            SecondOrderCone(1.0).prox
-            if term.function == ABS or term.function.is_euclidean_norm
-            else None
-        )
-    return term.function.prox if term.function.can("prox") else None
+    function = term.function
+    if term.heights is None:
+        return function.prox if function.can("prox") else None
+    return SecondOrderCone(1.0).prox if function == ABS or function.is_euclidean_norm else None
 
 
 def suits_admm(program: Program) -> bool:
@@ -74,10 +71,8 @@ class _Anderson:
         self.gram[slot, :used] = self.gram[:used, slot] = self.changes[:used] @ self.changes[slot]
         gram = self.gram[:used, :used]
         ridge = (EPS**0.5 * gram.trace() + TINY) * np.eye(used)
-        return np.asarray(
-            image
-            - np.linalg.solve(gram + ridge, self.changes[:used] @ residual) @ self.moves[:used]
-        )
+        shares = np.linalg.solve(gram + ridge, self.changes[:used] @ residual)
+        return np.asarray(image - shares @ self.moves[:used])
 
 
 class Admm:
@@ -137,9 +132,8 @@ class Admm:
                 ready = gap <= threshold * wanted and self._is_nearly_feasible(v, y)
                 last = k - since > _PATIENCE or error < _NEARLY * EPS
                 if ready or late or last:
-                    yield Candidate(
-                        SOLVED, units.per(largest(u) or 1.0), point, u / units.rows, ROUTE, last
-                    )
+                    scaled = units.per(largest(u) or 1.0)
+                    yield Candidate(SOLVED, scaled, point, u / units.rows, ROUTE, last)
                     threshold = min(threshold, gap / (wanted + TINY)) / 10
                 if late:
                     raise OutOfTime
@@ -154,9 +148,8 @@ class Admm:
         return f"it has had the {self.most_steps} steps that the next route would cost"
 
     def _is_nearly_feasible(self, v: Array, y: Array) -> bool:
-        cones = self.units.program.marks(
-            lambda term: term.function.is_cone and term.function != ZERO
-        )
+        program = self.units.program
+        cones = program.marks(lambda term: term.function.is_cone and term.function != ZERO)
         return largest((v - y)[cones]) <= _NEARLY * FEASIBLE * largest(y)
 
 

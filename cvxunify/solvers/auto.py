@@ -33,18 +33,17 @@ class Auto(Method):
             return self_scaling_steps(setting)
         if not setting.smooth:
             return Subgradient("a", "da").steps(setting)
-        start = (
-            setting.objective.lift(setting.centre.x) if monitor is None else monitor.incumbent.start
-        )
+        objective = setting.objective
+        start = objective.lift(setting.centre.x) if monitor is None else monitor.incumbent.start
         if monitor is not None and uses_working_sets(setting):
             return working_set_steps(setting, monitor, preconditioned)
         setting = preconditioned(setting, start)
         if monitor is not None and setting.free_metric:
-            if suits_pdhg(setting.objective, setting.closed):
+            if suits_pdhg(objective, setting.closed):
                 return _primal_dual_steps(setting, monitor)
-            if suits_barzilai_borwein(setting.objective, setting.closed):
+            if suits_barzilai_borwein(objective, setting.closed):
                 return _opened_steps(setting, monitor, start)
-        if any(isinstance(p, Smoothing) and not p.fixed for p in setting.objective.parts):
+        if any(isinstance(p, Smoothing) and not p.fixed for p in objective.parts):
             return smoothed_steps(setting, monitor, start)
         return Restarted(setting, start).steps(monitor)
 
@@ -90,12 +89,9 @@ def preconditioned(setting: Setting, lifted: Array) -> Setting:
 def sharpen(incumbent: Incumbent, step: Step | None) -> None:
     """An average is never sparse, so end on a proximal step from it, if that is no worse."""
     setting = incumbent.setting
-    if (
-        step is None
-        or step.step_size is None
-        or setting.closed is None
-        or not incumbent.best.averaged
-    ):
+    if step is None or step.step_size is None:
+        return
+    if setting.closed is None or not incumbent.best.averaged:
         return
     if step.psi.setting.columns is None:
         setting = step.psi.setting

@@ -41,10 +41,8 @@ class _Direct:
         starts = A.indptr[term.rows.start : term.rows.stop + 1]
         lengths = np.diff(starts)
         if (lengths == 1).all():
-            self.columns, self.values = (
-                A.indices[starts[0] : starts[-1]],
-                A.data[starts[0] : starts[-1]],
-            )
+            entries = slice(starts[0], starts[-1])
+            self.columns, self.values = A.indices[entries], A.data[entries]
         else:
             first = np.minimum(starts[:-1], A.nnz - 1)
             self.columns = A.indices[first] * (lengths > 0) if A.nnz else 0 * lengths
@@ -75,9 +73,8 @@ class _Direct:
             squares = values * values
         else:
             squares = np.bincount(self.columns, values * values)[self.columns]
-        return np.asarray(-slope[self.columns] * values / np.maximum(squares, TINY)).reshape(
-            len(able), -1
-        )
+        change = -slope[self.columns] * values / np.maximum(squares, TINY)
+        return np.asarray(change).reshape(len(able), -1)
 
 
 def _has_kinks(term: Term) -> bool:
@@ -92,7 +89,7 @@ def _has_faces(function: Function) -> bool:
 
 
 def _nearest_slope(function: Function, g: Array) -> Array:
-    """A matrix cone's own `fit` is relative to the diagonal, and so no projection."""
+    """A matrix cone's own `to_dual_domain` is relative to the diagonal, and so no projection."""
     if not (isinstance(function, Eigenvalues) and function.is_cone):
         return function.to_dual_domain(g)
     matrices = symmetric_part(g.reshape(-1, function.order, function.order))
@@ -137,9 +134,8 @@ class Balance:
                 binds = np.abs(self.v[term.rows]) <= _BINDING * self._sizes[term.rows]
                 binds |= term.function == ZERO
                 if self.differences is not None:
-                    binds |= np.isin(
-                        direct.columns, self.program.columns[~np.isnan(self.differences)]
-                    )
+                    known = self.program.columns[~np.isnan(self.differences)]
+                    binds |= np.isin(direct.columns, known)
                 found.append(term.rows.start + np.flatnonzero(binds & ~direct.uses[:, 0]))
         return np.concatenate(found)
 
@@ -211,10 +207,8 @@ class Balance:
         slope = program.c + program.transposed @ self._weighted(np.zeros(0, int), np.zeros(0))
         if self.differences is not None:
             known = ~np.isnan(self.differences)
-            free[program.columns[known]], slope[program.columns[known]] = (
-                True,
-                -self.differences[known],
-            )
+            free[program.columns[known]] = True
+            slope[program.columns[known]] = -self.differences[known]
         gradients = self._through_nested(coupling, self.slopes, self.A)
         right = -np.concatenate([slope[free], *(each @ slope for each in directions)])
         tall = gradients.toarray().T if gradients.shape[0] <= _FEW_ROWS else gradients.T.tocsr()
@@ -223,10 +217,8 @@ class Balance:
             return np.asarray(np.linalg.lstsq(np.vstack(blocks), right)[0])
         system = sparse.vstack(blocks, format="csr")
         ridge = EPS * (system.power(2).T @ np.ones(len(right))) + TINY**0.5
-        solve, found = (
-            NormalEquations(system).factor(np.ones(len(right)), ridge),
-            np.zeros(tall.shape[1]),
-        )
+        solve = NormalEquations(system).factor(np.ones(len(right)), ridge)
+        found = np.zeros(tall.shape[1])
         for _ in range(3):  # the normal equations of differences lose half of the digits
             found = found + solve(system.T @ (right - system @ found))
         return found
@@ -250,9 +242,9 @@ class Balance:
         is_alone = len(absorbers) == 1 and not has_bounds
         for at_kinks in (False,) if is_alone else (True, False):
             for direct in absorbers:
-                for uses in (
-                    direct.turns() if not at_kinks or direct.term.function.curve is None else ()
-                ):
+                if at_kinks and direct.term.function.curve is not None:
+                    continue
+                for uses in direct.turns():
                     slope += self._take(direct, uses, left(at_kinks), at_kinks)
         self._left = left(False)
 
@@ -276,8 +268,6 @@ class Balance:
         fitted = weights * _nearest_slope(term.function, (own + change) / weights)
         fitted = fitted if able.all() else np.where(able, fitted, own)
         change, own[:] = np.ravel(fitted - own), fitted
-        return (
-            change
-            if direct.is_identity
-            else np.bincount(direct.columns, change * direct.values, len(left))
-        )
+        if direct.is_identity:
+            return change
+        return np.bincount(direct.columns, change * direct.values, len(left))

@@ -90,9 +90,8 @@ class Piecewise(Block):
 
     def linearise(self, v: Array, diagonal: Array) -> list[Rank]:
         self._ratio = self.slack / self.room
-        self._rate = diagonal[self.rows] = 1 / (
-            self.softness + self._by_row(self._ratio) + self.regularisation
-        )
+        compliance = self.softness + self._by_row(self._ratio) + self.regularisation
+        self._rate = diagonal[self.rows] = 1 / compliance
         self._rest = v[self.rows] - self.softness * self.u
         return []
 
@@ -111,9 +110,8 @@ class Piecewise(Block):
     def complementarity(self, step: float) -> float:
         if not step:
             return float(self._counted * self.slack @ self.room)
-        return float(
-            self._counted * (self.slack + step * self._dslack) @ (self.room + step * self._droom)
-        )
+        slack, room = self.slack + step * self._dslack, self.room + step * self._droom
+        return float(self._counted * slack @ room)
 
     def miss(self) -> float:
         if self.pairs == len(self.log_weight):
@@ -162,19 +160,13 @@ class Smooth(Block):
         weights = self.weights * self.scale
         self._rate = diagonal[self.rows] = curvature * self.unit**2 * weights[:, None]
         self._behind = v[self.rows] - self.at
-        self._less = None if shares is None else shares * self.unit
-        ranks = [] if self._less is None else [(self.rows, self._less, -weights)]
+        ranks = [] if shares is None else [(self.rows, shares * self.unit, -weights)]
         self._ranks = ranks.copy()
         if self.pairs:
             self._excess = self.values + (self.slopes * self._behind).sum(axis=1) - v[self.heights]
             rows = np.column_stack([self.rows, self.heights])
-            ranks.append(
-                (
-                    rows,
-                    np.column_stack([self.slopes, -np.ones(self.pairs)]),
-                    self.weights / self.slack,
-                )
-            )
+            vectors = np.column_stack([self.slopes, -np.ones(self.pairs)])
+            ranks.append((rows, vectors, self.weights / self.slack))
         return ranks
 
     def add_rhs(self, rhs_terms: Array, target: float, corrects: bool) -> list[Array]:
@@ -192,23 +184,22 @@ class Smooth(Block):
             return np.inf
         self._dweights: Array = combined[-1]
         self._dslack: Array = self._aim - self.slack - self.slack / self.weights * self._dweights
-        return min(
-            longest_step(self.slack, self._dslack), longest_step(self.weights, self._dweights)
-        )
+        of_slack = longest_step(self.slack, self._dslack)
+        return min(of_slack, longest_step(self.weights, self._dweights))
 
     def complementarity(self, step: float) -> float:
-        if not self.pairs or not step:
-            return float(self.slack @ self.weights) if self.pairs else 0.0
+        if not self.pairs:
+            return 0.0
+        if not step:
+            return float(self.slack @ self.weights)
         return float((self.slack + step * self._dslack) @ (self.weights + step * self._dweights))
 
     def bends_too_much(self, step: float, gap: float) -> bool:
         """Whether the function leaves its tangent by far more than its curvature here foretells."""
         move = step * self._move
-        actual = self.weights @ (
-            self._values(self.at + move) - self.values - (self.slopes * move).sum(axis=1)
-        )
+        above = self._values(self.at + move) - self.values - (self.slopes * move).sum(axis=1)
         self._bend = float((self._rate * move * move).sum())
-        return not actual <= self._bend + gap / 2
+        return not self.weights @ above <= self._bend + gap / 2
 
     def miss(self) -> float:
         if not self.pairs:

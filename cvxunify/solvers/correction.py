@@ -56,16 +56,13 @@ def corrected(
     bound of `enough`. `v` says which rows are slack, if the point's own image should not."""
     program = units.program
     best, v = certify(program, u, point), program.image(point) if v is None else v
-    if (
-        best.bound < enough
-        and not is_small(program)
-        and (taken := _absorbed(program, u)) is not None
-    ):
+    taken = _absorbed(program, u) if best.bound < enough and not is_small(program) else None
+    if taken is not None:
         best = max(best, certify(program, taken, point), key=Certificate.merit)
     for orthogonal in (False, True):
-        if best.bound >= enough or (
-            orthogonal and (best.bound > -np.inf or not affords_qr(program))
-        ):
+        if best.bound >= enough:
+            break
+        if orthogonal and (best.bound > -np.inf or not affords_qr(program)):
             break
         try:
             for found in _corrections(units, point, v, fitted(program, u), stiffness, orthogonal):
@@ -188,11 +185,10 @@ def purified(units: Scaling, point: Array, ray: Array, noise: float) -> Iterator
         least, sizes, inward = min(least, found.imbalance), np.abs(ray), np.zeros(len(ray))
         for term in program.terms:
             function, own = term.function, term.of(sizes)
-            own[:] = (
-                own.max(axis=1, keepdims=True)
-                if function.shares_unit
-                else function.multiplier_sizes(own)
-            )
+            if function.shares_unit:
+                own[:] = own.max(axis=1, keepdims=True)
+            else:
+                own[:] = function.multiplier_sizes(own)
             if function.is_cone and function != ZERO:
                 term.of(inward)[:] = -np.eye(round(own.shape[1] ** 0.5)).ravel()
         rows = 1 / np.maximum(sizes, _PINNED * largest(scaled) / units.rows)

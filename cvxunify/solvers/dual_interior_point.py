@@ -113,15 +113,11 @@ class _Path:
         v, diagonal, root = to_v * point.y, np.zeros(len(to_v)), np.sqrt(to_u * to_v)
         by_block = [block.linearise(v, diagonal) for block in blocks]
         ranks = [each for own in by_block for each in own]
-        W = Derivative(
-            diagonal * root**2,
-            [
-                RankOne(
-                    rows, vectors * root[rows] * np.sqrt(abs(rates))[:, None], np.sign(rates[0])
-                )
-                for rows, vectors, rates in ranks
-            ],
-        )
+        rank_ones = [
+            RankOne(rows, vectors * root[rows] * np.sqrt(abs(rates))[:, None], np.sign(rates[0]))
+            for rows, vectors, rates in ranks
+        ]
+        W = Derivative(diagonal * root**2, rank_ones)
         solve = self.system.factored(paired := self.system.paired(W), W, D)
 
         def direction(rhs: Array, more: list[Array], final: bool) -> Direction:

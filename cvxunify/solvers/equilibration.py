@@ -50,9 +50,8 @@ class Scaling:
         return self._with_same_matrix(Scaling(self.program, self.columns, self.rows, objective))
 
     def zoomed(self, factor: float) -> "Scaling":
-        return self._with_same_matrix(
-            Scaling(self.program, self.columns * factor, self.rows * factor)
-        )
+        zoomed = Scaling(self.program, self.columns * factor, self.rows * factor)
+        return self._with_same_matrix(zoomed)
 
     def _with_same_matrix(self, other: "Scaling") -> "Scaling":
         vars(other).update({k: v for k, v in vars(self).items() if k in ("matrix", "equations")})
@@ -82,9 +81,8 @@ def _are_near_one(tops: Array) -> bool:
 
 def is_ordinary_program(program: Program) -> bool:
     def test() -> bool:
-        is_near_one = program.memo(is_well_scaled, program.A) or is_well_scaled(
-            _significant(program)
-        )
+        as_it_stands = program.memo(is_well_scaled, program.A)
+        is_near_one = as_it_stands or is_well_scaled(_significant(program))
         return is_near_one and _are_near_one(np.array([largest(program.b)]))
 
     return bool(program.cached("ordinary", test))
@@ -212,12 +210,8 @@ class Equilibration:
         loose = self._inequalities & (v < 0)
         sizes = np.where(known, np.abs(v) / relative.rows, 0.0)
         rows = np.flatnonzero(known & ~(loose & (sizes > WELL_SCALED**2 * _typical(sizes, ~loose))))
-        hint = (
-            rows[:, None],
-            np.ones((len(rows), 1)),
-            np.log(np.abs(v[rows])),
-            np.full(len(rows), _BY_SIZE),
-        )
+        logs, weights = np.log(np.abs(v[rows])), np.full(len(rows), _BY_SIZE)
+        hint = rows[:, None], np.ones((len(rows), 1)), logs, weights
         return self._fitted([*self._hints, hint], 3)
 
 

@@ -33,10 +33,9 @@ def onto_face(program: Program, point: Array) -> Iterator[Array]:
     if program.is_explicit and linear.any():
         is_equation = program.marks(lambda term: term.function == ZERO)[linear]
         A = program.memo(_rows, program.A, np.where(linear, 1.0, 0.0))
-        rows, ends = (A, program.b[linear]), program.box[:2]
-        yield from map(
-            program.clipped, _scaled(*rows, is_equation, ends, program.clipped(point), _HELD)
-        )
+        b, ends = program.b[linear], program.box[:2]
+        for nearer in _scaled(A, b, is_equation, ends, program.clipped(point), _HELD):
+            yield program.clipped(nearer)
 
 
 def onto_dual_face(program: Program, u: Array) -> Iterator[Array]:

@@ -74,9 +74,8 @@ class ForVerdict(Goal):
 
     def prove(self, certificate: Certificate) -> None:
         rows, bound = certificate.multipliers, certificate.bound + self._constant
-        self.incumbent.raise_bound(
-            Bound(bound, Multipliers(rows), None, cache(partial(self.posed.constraint_duals, rows)))
-        )
+        duals = cache(partial(self.posed.constraint_duals, rows))
+        self.incumbent.raise_bound(Bound(bound, Multipliers(rows), None, duals))
 
     def enough(self) -> float:
         best = self.incumbent

@@ -139,7 +139,10 @@ class Incumbent:
         value = self.evaluate(lifted, setting, known)
         if self._is_better(value, setting):
             point = _Point(value, lifted, setting, None, averaged, self.best.route)
-            self._keep(point) if self.trusts else self._check(point)
+            if self.trusts:
+                self._keep(point)
+            else:
+                self._check(point)
         return value
 
     def _check(self, point: _Point) -> bool:
@@ -164,10 +167,7 @@ class Incumbent:
         return value < np.inf
 
     def _keep(self, point: _Point) -> None:
-        if (
-            self._roundings
-            and not abs(point.value + self.offset) > abs(self.value + self.offset) / 2
-        ):
+        if not abs(point.value + self.offset) > abs(self.value + self.offset) / 2:
             self._roundings = {}
         self.best = point
         self._checked = self._checked if point.residuals is None else point
@@ -205,11 +205,8 @@ class Incumbent:
         relative = asked.relative * abs(self.value + self.offset)
         if asked.absolute is None:
             may_be_zero = asked.relative and self.bound + self.offset <= relative < np.inf
-            absolute = (
-                self.rounding(ZERO_WHEN_STALLED if stage else ZERO_WHILE_MOVING)
-                if may_be_zero
-                else 0.0
-            )
+            fraction = ZERO_WHEN_STALLED if stage else ZERO_WHILE_MOVING
+            absolute = self.rounding(fraction) if may_be_zero else 0.0
             self.absolute = absolute if self.value + self.offset >= -absolute else 0.0
         return max(relative, self.absolute)
 
@@ -230,9 +227,8 @@ class Incumbent:
         """Whether the gap rules out that the best point is far from optimal."""
         if not self.gap < np.inf:
             return False
-        near = max(
-            NEAR * self.tolerance(Stage.STALLED), NEAR_ENOUGH * abs(self.value + self.offset)
-        )
+        size = abs(self.value + self.offset)
+        near = max(NEAR * self.tolerance(Stage.STALLED), NEAR_ENOUGH * size)
         cost = self._charge(self.best.residuals)
         return max(self.gap, 0.0) + cost <= max(near, self.rounding(ZERO_WHILE_MOVING))
 
@@ -248,9 +244,8 @@ class Incumbent:
                 "returns the gradient of a convex function, that each LowerModel stays below its "
                 "f, and that no declared mu is too large, nor any radius too small."
             )
-        too_weak = (
-            only_proven and found.status is Status.CONVERGED and not self.statement.moved_rows
-        )
+        needs_proof = only_proven and not self.statement.moved_rows
+        too_weak = needs_proof and found.status is Status.CONVERGED
         if found.is_miscompiled or (found.status and not too_weak):
             self.verdict = found
         return self.verdict is not None
@@ -276,11 +271,8 @@ class Incumbent:
 
     def _bounds_to_try(self, x: Array | None) -> Iterator[Bound]:
         estimated, self._estimated = self._estimated, Bound()
-        if (
-            x is not None
-            and estimated.value > self.certified.value
-            and callable(estimated.evidence)
-        ):
+        is_better = estimated.value > self.certified.value
+        if x is not None and is_better and callable(estimated.evidence):
             yield from (estimated._replace(evidence=each) for each in estimated.evidence(x))
         yield from (self.certified, self._earlier, self._upheld)
 
@@ -296,7 +288,7 @@ class Incumbent:
             self.best = self._checked = self.best._replace(value=found.value - self.offset)
         cost = violation_cost(found.constraint_duals, self.best.residuals or [])
         least = self.value - found.gap + cost if found.gap < np.inf else -np.inf
-        if found.excess:  # its prices still say what a violation is worth
+        if found.excess:  # its multipliers still say what a violation is worth
             self.certified = Bound(least, constraint_duals=bound.constraint_duals)
         else:
             self.certified = self._upheld = bound._replace(

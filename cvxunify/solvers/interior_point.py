@@ -93,14 +93,13 @@ class InteriorPoint:
         program = self.program = units.program
         rows = units.rows.copy()
         for term in program.terms:
-            if term.function.is_euclidean_norm or (
-                term.heights is not None and _is_linear_in_pieces(term)
-            ):
+            is_nested = term.heights is not None
+            if term.function.is_euclidean_norm or (is_nested and _is_linear_in_pieces(term)):
                 term.of(rows)[:] = shared = term.of(rows).max(axis=1, keepdims=True)
-                rows[term.heights or slice(0)] = shared[: len(rows[term.heights or slice(0)]), 0]
-        self.units = (
-            units if np.array_equal(rows, units.rows) else Scaling(program, units.columns, rows)
-        )
+                if is_nested:
+                    rows[term.heights] = shared[:, 0]
+        is_same = np.array_equal(rows, units.rows)
+        self.units = units if is_same else Scaling(program, units.columns, rows)
         self.centre, self._extra = centre, self._extra_rows()
         A = self.units.matrix
         self.A = sparse.vstack([A, self._extra @ A], format="csr") if self._extra.shape[0] else A
@@ -131,12 +130,8 @@ class InteriorPoint:
         for term in program.terms:
             if term.weights is not None and not term.function.is_cone:
                 own = term.of(units.rows)[:, 0] * size
-                costs.append(
-                    _size(
-                        term.weights
-                        * own ** (1.0 if term.function.degree is None else term.function.degree)
-                    )
-                )
+                degree = 1.0 if term.function.degree is None else term.function.degree
+                costs.append(_size(term.weights * own**degree))
         self.units = units.zoomed(size).per(max(costs) or 1.0)
         self.c, self.move = program.c * self.units.columns / self.units.objective, 0 * move
         self.blocks: list[Block] = [self._piecewise()]
@@ -149,9 +144,8 @@ class InteriorPoint:
     def _second_order(self, term: Term) -> SecondOrder:
         places, units = np.arange(len(self.v)), self.units
         if term.weights is None:
-            return SecondOrder(
-                term.of(places), self.v, places[term.heights], np.ones((term.count, 1))
-            )
+            heights = places[term.heights]
+            return SecondOrder(term.of(places), self.v, heights, np.ones((term.count, 1)))
         weights = term.weights[:, None] * term.of(units.rows)[:, :1] / units.objective
         return SecondOrder(term.of(places), self.v, None, weights)
 
@@ -167,9 +161,8 @@ class InteriorPoint:
             quadratic, logarithmic = function.scalar.dual_terms
             softness[term.rows] = quadratic and quadratic / (weights * unit**2)
             log_weight[term.rows] = logarithmic * weights
-        return Piecewise(
-            np.flatnonzero(own), low[own], high[own], softness[own], log_weight[own], self.v
-        )
+        rows = np.flatnonzero(own)
+        return Piecewise(rows, low[own], high[own], softness[own], log_weight[own], self.v)
 
     def _multipliers(self) -> Array:
         u = np.zeros(len(self.v))
@@ -183,9 +176,8 @@ class InteriorPoint:
         rows, vectors, more = zip(*ranks, strict=True)
         combined = ragged_rows(rows, vectors, len(diagonal))
         A = sparse.vstack([self.A, combined @ self.A], format="csr")
-        self.equations = NormalEquations(
-            A, like=self.equations if self.equations.A.shape == A.shape else None
-        )
+        like = self.equations if self.equations.A.shape == A.shape else None
+        self.equations = NormalEquations(A, like=like)
         diagonal = np.concatenate([diagonal, *more])
         return self.equations.factor(diagonal, REGULARISATION), A, diagonal
 
@@ -218,22 +210,18 @@ class InteriorPoint:
         now = perf_counter()
         for k in range(_MOST_STEPS):
             u = self._multipliers()
-            dual_residual, gap = (
-                self.c + transposed @ u,
-                sum(block.complementarity(0.0) for block in self.blocks),
-            )
+            dual_residual = self.c + transposed @ u
+            gap = sum(block.complementarity(0.0) for block in self.blocks)
             error = gap + sum(block.miss() for block in self.blocks) if k else np.inf
             if not np.isfinite(gap + largest(dual_residual)):
                 return "its iterates have overflowed"
-            if error < best[0] / 2 or infeasibility < best[1] / 2 and infeasibility > _FINEST:
+            if error < best[0] / 2 or _FINEST < infeasibility < best[1] / 2:
                 best, since = (min(error, best[0]), infeasibility), k
             before, now = now, perf_counter()
             point, late = self.centre + self.move * units.columns, 2 * now - before > deadline
-            wanted = (
-                accuracy * abs(program.value(point) + program.constant) / units.objective
-                if infeasibility < 1e-3
-                else 0.0
-            )
+            wanted = 0.0
+            if infeasibility < 1e-3:
+                wanted = accuracy * abs(program.value(point) + program.constant) / units.objective
             stuck = k - since > _PATIENCE or (error < _FINEST and infeasibility < _FINEST)
             is_near = error <= min(wanted / 3, proposed / 30) and (
                 infeasibility <= FEASIBLE / 10
@@ -242,9 +230,8 @@ class InteriorPoint:
             )
             if is_near or (stuck and infeasibility < FEASIBLE) or late:
                 own = u[: len(units.rows)] + u[len(units.rows) :] @ self._extra
-                yield Candidate(
-                    SOLVED, units, point, own * units.objective / units.rows, ROUTE, stuck
-                )
+                multipliers = own * units.objective / units.rows
+                yield Candidate(SOLVED, units, point, multipliers, ROUTE, stuck)
                 proposed = error
             if late:
                 raise OutOfTime
@@ -261,14 +248,12 @@ def _is_feasible(program: Program, point: Array) -> bool:
     """With a tenth of the room that a verdict allows, once it is within its bounds."""
     v = program.image(point := program.clipped(point))
     slack = FEASIBLE / 10 * program.sizes(point)
-    return all(
-        term.heights is None
-        and (
-            not term.function.is_cone
-            or not term.function.least_near(term.of(v), term.of(slack)).any()
-        )
-        for term in program.terms
-    )
+    for term in program.terms:
+        if term.heights is not None:
+            return False
+        if term.function.is_cone and term.function.least_near(term.of(v), term.of(slack)).any():
+            return False
+    return True
 
 
 def _size(values: Array) -> float:

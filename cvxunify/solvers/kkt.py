@@ -13,9 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from cvxunify.arrays import TINY, Array, ragged_rows
-from cvxunify.functions.newton_models import (
-    NewtonModel,
-)
+from cvxunify.functions.newton_models import NewtonModel
 from cvxunify.linalg.costs import ENTRY, FLOP, MOVE, ROW
 from cvxunify.linalg.normal_equations import NormalEquations, OrthogonalEquations
 from cvxunify.proof.program import Program, Term
@@ -27,14 +25,14 @@ _CG_STEPS, _CG_GAIN = 500, 1e-6  # the caller repeats the step, so one need not 
 
 
 class Linearisation:
-    """D and the pull, in the given units. `stiffness` stands for an infinite rate."""
+    """D and the right-hand side, in the given units. `stiffness` stands for an infinite rate."""
 
     def __init__(self, units: Scaling, v: Array, u: Array, stiffness: float) -> None:
         self.units, self.stiffness, height = units, stiffness, len(v)
         self.rates, self.rhs_terms = np.zeros(height), np.zeros(height)
         self.rotated: list[tuple[Term, Any, Array, Array]] = []
         self._ranks: list[tuple[Array, Array, Array, Array]] = []
-        """Terms of rank one in D: their rows, vectors, rates and pulls."""
+        """Terms of rank one in D: their rows, vectors, rates and right-hand sides."""
         units.program.check_time()
         self._pass_seconds = _pass_seconds(units.program)
         spend(10 * self._pass_seconds)  # with the certificate that follows
@@ -47,9 +45,8 @@ class Linearisation:
         g = term.of(u) / np.where(weights > 0, weights, 1.0)
         if not weights.all():
             g = np.where(weights > 0, g, function.valid_multiplier(own))
-        self._add_response(
-            term, function.newton_model(own, g, unit), weights / units.objective, rows
-        )
+        response = function.newton_model(own, g, unit)
+        self._add_response(term, response, weights / units.objective, rows)
         if term.heights is not None:
             heights, tall = np.arange(len(v))[term.heights], units.rows[term.heights]
             miss = ((g * own).sum(axis=1) - function.conjugate(g) - v[term.heights]) / tall
@@ -84,7 +81,7 @@ class Linearisation:
 
     @cached_property
     def ranks(self) -> tuple[Any, Array, Array]:
-        """The terms of rank one as the rows of a matrix, with their rates and pulls."""
+        """The terms of rank one as the rows of a matrix, with their rates and right-hand sides."""
         empty = np.zeros((0, 1), int), np.zeros((0, 1)), np.zeros(0), np.zeros(0)
         rows, vectors, rates, rhs_terms = zip(empty, *self._ranks, strict=True)
         matrix = ragged_rows(rows, vectors, len(self.rates))
@@ -103,7 +100,7 @@ class Linearisation:
     def solver(
         self, ridge: float, orthogonal: bool
     ) -> Callable[[Array, bool], tuple[Array, Array]]:
-        """From the slope, and whether to follow the pull, to Δξ and Δu."""
+        """From the slope, and whether to add the right-hand side, to Δξ and Δu."""
         program = self.units.program
         if program.is_explicit and (rows := self._explicit_rows()) is not None:
             if orthogonal:
@@ -128,9 +125,8 @@ class Linearisation:
                 return None
             dense = rotate(own[:, used].T.toarray().reshape(len(used), term.count, -1))
             block = sparse.csr_array(dense.reshape(len(used), own.shape[0]).T)
-            blocks.append(
-                sparse.csr_array((block.data, used[block.indices], block.indptr), own.shape)
-            )
+            widened = block.data, used[block.indices], block.indptr
+            blocks.append(sparse.csr_array(widened, own.shape))
         return A if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
 
     def _by_factor(

@@ -61,10 +61,9 @@ def newton_step(
 
 def factorised_step(objective: Objective, face: Face, damping: float = 0.0) -> NewtonStep | None:
     lifted, local, free, x = face.lifted, face.local, face.free, face.lifted[: objective.size]
-    if (
-        len(free) > MAX_FREE_ENTRIES
-        or len(free) * objective.column_cost > _HESSIAN_ENTRIES + objective.work
-    ):
+    if len(free) > MAX_FREE_ENTRIES:
+        return None
+    if len(free) * objective.column_cost > _HESSIAN_ENTRIES + objective.work:
         return None
     hessian = np.diag(local.curvature[free])
     for part, image in objective.each(lifted):

@@ -69,9 +69,9 @@ class Polisher:
 
     def _free_entries(self, step: Step) -> int:
         free, closed = int(np.count_nonzero(step.psi.z)), self.setting.closed
-        local = (
-            closed.local_form(step.psi.z, step.model.slope) if closed and closed.is_boxed else None
-        )
+        if closed is None or not closed.is_boxed:
+            return free
+        local = closed.local_form(step.psi.z, step.model.slope)
         return free if local is None else min(free, int((local.lower < local.upper).sum()))
 
     def better_point(self, step: Step) -> Array | None:

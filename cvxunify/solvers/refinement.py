@@ -38,7 +38,7 @@ _SHARE_OF_DOUBT = 1e-3  # of a suspected contradiction, which a point's misses m
 class Refinement:
     """It ends with its goal met, with `farkas`, with a `ray`, or with none of them."""
 
-    def __init__(self, posed: Posed, goal: Goal, route: str = "conic") -> None:
+    def __init__(self, posed: Posed, goal: Goal, route: str = CONIC) -> None:
         self.posed, self.goal, self.program = posed, goal, posed.program
         self.route = route
         """That of the latest candidate."""
@@ -79,8 +79,8 @@ class Refinement:
             pass
 
     def _improve(self, candidate: Candidate) -> str:
-        """The candidate as it is, and then ever costlier ways to mend it. Each of these three
-        returns why it has failed, if it has."""
+        """The candidate as it is, and then ever costlier ways to mend it. Like `_refute` and
+        `_escape`, it returns why it has failed, if it has."""
         units, point, u = candidate.units, candidate.point, candidate.multipliers
         self._in_vain = 0
         inside = self._offer(point, units) or self._offer_on_face(point, units)
@@ -100,7 +100,7 @@ class Refinement:
         return "its multipliers leave a gap" if self._has_point else "its point is outside Q"
 
     def _reach_floor(self, units: Scaling, point: Array, u: Array) -> bool:
-        """There no constraint has a price."""
+        """At the infimum of f, every constraint's multiplier is 0."""
         u = np.zeros(len(u))
         return self.goal.rests_on_floor(units) and any(
             (self._offer(nearer, units) and self.goal.is_met()) or self._snap(units, nearer, u)
@@ -188,10 +188,8 @@ class Refinement:
             found = (each for each in self._rays(candidate) if emptiness(self.program, each[0]))
             self.farkas = next(((proof.multipliers, near) for proof, near in found), None)
         ray = candidate.multipliers
-        if (
-            candidate.claim == INFEASIBLE
-            and (size := ray @ self.program.image(candidate.point)) > 0
-        ):
+        size = ray @ self.program.image(candidate.point) if candidate.claim == INFEASIBLE else 0.0
+        if size > 0:
             self._doubts.append(np.abs(ray) / size)
         return "" if self.farkas else "it finds Q empty, but no certificate of that holds"
 
@@ -230,10 +228,9 @@ def phase_one(program: Program, sizes: Array) -> Program:
             function = replace(function, inner=HINGE)
         elif isinstance(function, Separable) and function.is_cone:
             function = ABS if function == ZERO else HINGE
-        weights = 1 / term.of(sizes).max(axis=1)
-        terms.append(
-            term if function is term.function else replace(term, function=function, weights=weights)
-        )
+        if function is not term.function:
+            term = replace(term, function=function, weights=1 / term.of(sizes).max(axis=1))
+        terms.append(term)
     return replace(program, terms=terms, _cache={})
 
 
@@ -259,10 +256,9 @@ def _is_accurate(units: Scaling, point: Array, doubts: list[Array]) -> bool:
     for term in program.terms:
         if term.heights is not None or term.function.is_cone:
             most = 0.0 if term.heights is None else v[term.heights] + 10 * slack[term.heights]
-            if (
-                not np.isfinite(v).all()
-                or not (term.function.least_near(term.of(v), term.of(slack)) <= most).all()
-            ):
+            if not np.isfinite(v).all():
+                return False
+            if not (term.function.least_near(term.of(v), term.of(slack)) <= most).all():
                 return False
     return True
 

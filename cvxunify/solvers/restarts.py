@@ -40,8 +40,8 @@ class Restarted:
                 raise
             return self.advance()  # z had left the domain, and x̂ has not
         self.previous = previous
-        self.length = self.length + 1
-        self.steps_taken = self.steps_taken + 1
+        self.length += 1
+        self.steps_taken += 1
         return self.step
 
     def steps(self, monitor: Callbacks | None) -> Iterator[Step]:

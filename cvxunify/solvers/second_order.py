@@ -38,10 +38,9 @@ class _Cone:
         """By the rotation that takes the axis to this unit point, or by its inverse."""
         along = dot_rows(self.tail, other.tail)
         head, share = self.head * other.head, along / (1 + self.head)
-        head, share = (
-            (head + along, share + other.head) if sign > 0 else (head - along, share - other.head)
-        )
-        return _Cone(head, other.tail + share * self.tail)
+        if sign > 0:
+            return _Cone(head + along, other.tail + (share + other.head) * self.tail)
+        return _Cone(head - along, other.tail + (share - other.head) * self.tail)
 
     def longest_step(self, change: "_Cone", square: Array) -> float:
         """`square` is its own determinant, which has a root at the boundary."""

@@ -223,9 +223,8 @@ class _Path:
         magnitudes, least, best = abs(self.A), np.inf, y
         with suppress(np.linalg.LinAlgError):
             for _ in range(_BALANCING_ROUNDS):
-                error = largest(
-                    (self.c + y @ self.A) / (np.abs(y) @ magnitudes + np.abs(self.c) + TINY)
-                )
+                terms = np.abs(y) @ magnitudes + np.abs(self.c) + TINY
+                error = largest((self.c + y @ self.A) / terms)
                 best, least = (y, error) if error < least else (best, least)
                 if least < BACKWARD_ERROR / 4:
                     break
@@ -285,10 +284,7 @@ class _Path:
                 dz, ds, dy = dz + more, ds - dv, dy + times(y, dv)
                 dy[self.is_equation] += dw
             least = [
-                min(
-                    _least_eigenvalue(root, g.of(change))
-                    for g, root in zip(groups, own, strict=True)
-                )
+                min(map(_least_eigenvalue, own, (group.of(change) for group in groups)))
                 for own, change in zip(roots, (dy, ds), strict=True)
             ]
             return dz, dy, ds, [1 / max(-each, 0.5) for each in least]
@@ -297,12 +293,10 @@ class _Path:
         _, dy, ds, longest = direction(to_zero, 1)
         a, b = np.minimum(longest, 1.0)
         power = max(1.0, 3 * min(a, b) ** 2)
-        target = (
-            gap * min(max((y + a * dy) @ (s + b * ds) / gap, 0.0), 1.0) ** power / self.eye.sum()
-        )
-        dz, dy, ds, longest = direction(
-            to_zero + target * times(self.eye, self.eye) - times(dy, ds), 3
-        )
+        left = min(max((y + a * dy) @ (s + b * ds) / gap, 0.0), 1.0)
+        target = gap * left**power / self.eye.sum()
+        corrector = to_zero + target * times(self.eye, self.eye) - times(dy, ds)
+        dz, dy, ds, longest = direction(corrector, 3)
         a, b = np.minimum((0.9 + 0.09 * min(a, b)) * np.array(longest), 1.0)
         self.z, self.y, self.s = self.z + b * dz, y + a * dy, s + b * ds
 
@@ -329,26 +323,23 @@ class Semidefinite:
 
     def candidates(self, accuracy: float, deadline: float) -> Candidates:
         path, now = self.path, perf_counter()
+        size_of_A = largest(path.A.data)
         magnitudes, least, since, proposed, best = abs(path.A), np.inf, 0, np.inf, None
         try:
             for k, (primal, dual) in zip(range(_MOST_STEPS), path.iterates(), strict=False):
                 upper, lower = float(path.c @ path.z), float(path.b @ path.y)
-                if largest(dual - path.c) * largest(path.b) < _RAY * lower * largest(path.A.data):
+                if largest(dual - path.c) * largest(path.b) < _RAY * lower * size_of_A:
                     yield self._candidate(INFEASIBLE, path.z, path.y)
                     return "its multipliers grow without end"
-                if largest(primal - path.b) * largest(path.c) < -_RAY * upper * largest(
-                    path.A.data
-                ):
+                if largest(primal - path.b) * largest(path.c) < -_RAY * upper * size_of_A:
                     yield self._candidate(UNBOUNDED, path.z, path.y)
                     return "its point grows without end"
-                misses = (
-                    largest(primal)
-                    / (largest(magnitudes @ np.abs(path.z) + np.abs(path.b)) or 1.0),
-                    largest(dual) / (largest(np.abs(path.y) @ magnitudes + np.abs(path.c)) or 1.0),
-                )
+                of_rows = largest(magnitudes @ np.abs(path.z) + np.abs(path.b)) or 1.0
+                of_slope = largest(np.abs(path.y) @ magnitudes + np.abs(path.c)) or 1.0
+                miss = max(largest(primal) / of_rows, largest(dual) / of_slope)
                 gap = max(abs(upper - lower), float(path.y @ path.s))
                 size = abs(self.program.constant + (-upper if self._of_dual else upper))
-                error = max(3 * gap / (max(accuracy, 1e-12) * size + EPS), max(misses) / _FEASIBLE)
+                error = max(3 * gap / (max(accuracy, 1e-12) * size + EPS), miss / _FEASIBLE)
                 if error < least:
                     since, least = k if error < 0.7 * least else since, error
                     best = path.z, path.y
