@@ -8,7 +8,7 @@ import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import assert_proven, reference
+from support import OLD_CVXPY, assert_proven, reference
 
 import cvxunify as cu
 from cvxunify.autodiff.numeric import Numeric
@@ -31,7 +31,8 @@ def controller():
         "curvature": cp.Parameter(2, nonneg=True),
         "bound": floor,
     }
-    slack = cp.Variable(bounds=[floor, 9])
+    # CVXPY 1.8 takes no parameter as a variable's bound.
+    slack = cp.abs(cp.Variable()) + floor if OLD_CVXPY else cp.Variable(bounds=[floor, 9])
     f = given["cost"] @ U + given["weight"] * cp.norm1(U) + slack
     f += given["curvature"] @ cp.square(X[6])
     Q = [X[0] == given["start"], U + X[1:, 0] / 50 <= given["side"]]
