@@ -61,6 +61,7 @@ def test_a_re_solve_has_the_value_and_the_dual_values_of_a_first_solve(name):
         assert dual == pytest.approx(Q[0].dual_value, rel=1e-3, abs=1e-4)
 
 
+@pytest.mark.skipif(OLD_CVXPY, reason="CVXPY 1.8 refuses an infinite value for a parameter")
 def test_right_sides_may_empty_q_and_become_infinite_and_come_back():
     x, side, cap = cp.Variable(3), cp.Parameter(2), cp.Parameter(3)
     Q = [np.array([[1, 2, 3], [-1, -2, -3]]) @ x <= side, x <= cap, cp.cumsum(x) >= -5]
